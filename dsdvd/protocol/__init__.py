@@ -1,0 +1,1 @@
+"""DSDV itself, without I/O: callers pass in the time and a random source."""

@@ -1,0 +1,1 @@
+"""Conversion between datagrams and protocol messages."""
