@@ -1,0 +1,1 @@
+"""Who can hear whom: shared by the simulator and the lab."""
