@@ -1,0 +1,258 @@
+"""Signs datagrams, and lets through only those that are genuine and fresh. After RFC 8967.
+
+A MAC shows that a key holder once sent a datagram from this address. That it is no recording
+follows from the sender's index, which is new for each run, and its counter, which only rises. An
+index is trusted once its owner has echoed a random challenge.
+
+The counter follows the sender's monotonic clock. So a response also dates the datagrams that were
+held while it was awaited, and those too young for anyone here to have taken before are released:
+first contact costs one round trip, and no broadcast has to be repeated.
+"""
+
+import secrets
+from collections.abc import Callable, Sequence
+from math import inf
+from typing import NamedTuple
+
+from dsdvd.protocol.addresses import Address
+from dsdvd.protocol.events import NextHop
+from dsdvd.wire.auth_peers import MAX_HELD, NONCE_TIME, REORDER_TIME, Budget, Handshake, Session
+from dsdvd.wire.auth_trailer import (
+    EMPTY_DATAGRAM,
+    INDEX_SIZE,
+    MAX_DATA_TRAILER,
+    NONCE_SIZE,
+    TICKS_PER_SECOND,
+    Refusal,
+    Trailer,
+    has_body,
+    sign,
+    verify,
+)
+from dsdvd.wire.keys import MAX_KEYS, Key
+
+MAX_SESSIONS = 1024
+MAX_HANDSHAKES = 512
+SESSION_TIME = 300.0
+HANDSHAKE_TIME = 30.0
+_RETRY_INTERVAL = 0.1
+_FIRST_TRIES = 10
+_LATER_TRIES = 3  # After a round with no response: the link may well be one-way.
+
+
+class Opened(NamedTuple):
+    """`accepted` goes to the codec, after `replies` have been unicast to the sender.
+
+    `tolerated` is why an accepted datagram would have been rejected, were a key required.
+    """
+
+    accepted: list[bytes]
+    replies: list[bytes]
+    rejected: str | None = None
+    tolerated: str | None = None
+
+
+class Retry(NamedTuple):
+    interface: str
+    to: Address
+    datagram: bytes
+
+
+class Authenticator:
+    """One per address family. Without keys it passes everything through unchanged."""
+
+    def __init__(
+        self,
+        keys: Sequence[Key],
+        *,
+        required: bool,
+        random_bytes: Callable[[int], bytes] = secrets.token_bytes,
+    ) -> None:
+        self._random_bytes = random_bytes
+        self._run = random_bytes(INDEX_SIZE)
+        self._counter = 0
+        self._started_at = inf
+        self._swept_at = -inf
+        self._keys: Sequence[Key] = ()
+        self._sessions: dict[NextHop, Session] = {}
+        self._handshakes: dict[NextHop, Handshake] = {}
+        self._retry_at: dict[NextHop, float] = {}
+        self._strangers = Budget(rate=100, burst=512)
+        self.set_keys(keys, required=required)
+
+    def set_keys(self, keys: Sequence[Key], *, required: bool) -> None:
+        """Sessions outlive a change of keys, so that rotation loses nothing."""
+        if len(keys) > MAX_KEYS:
+            raise ValueError(f"more than {MAX_KEYS} keys")
+        if not set(self._keys) <= set(keys):
+            self._handshakes.clear()  # They may hold datagrams under a withdrawn key.
+            self._retry_at.clear()
+        self._keys = tuple(keys)
+        self._required = required
+
+    @property
+    def overhead(self) -> int:
+        """Bytes to keep free in a datagram."""
+        return MAX_DATA_TRAILER if self._keys else 0
+
+    def is_proven(self, interface: str, source: Address) -> bool:
+        """Whether this neighbour has answered a challenge."""
+        return bool(self._keys) and NextHop(interface, source) in self._sessions
+
+    def seal(self, datagram: bytes, source: Address, to: Address | None, now: float) -> bytes:
+        """`to` is None for broadcast and multicast."""
+        if not self._keys:
+            return datagram
+        return sign(datagram, self._stamp(now), self._keys, source, to)
+
+    def open(
+        self,
+        datagram: bytes,
+        interface: str,
+        source: Address,
+        to: Address | None,
+        now: float,
+        local: Address,
+    ) -> Opened:
+        """`local` is the address that replies will be sent from."""
+        if not self._keys:
+            return Opened([datagram], [])
+        self._started_at = min(self._started_at, now)
+        self._sweep(now)
+        trailer = verify(datagram, self._keys, source, to)
+        if isinstance(trailer, Refusal):
+            if self._required:
+                return Opened([], [], rejected=trailer)
+            return Opened([datagram], [], tolerated=trailer)
+        if trailer.run == self._run:
+            return Opened([], [])  # Our own, heard by another radio.
+
+        peer = NextHop(interface, source)
+        held = self._take_response(peer, trailer, now)
+        session = self._sessions.get(peer)
+        if session is None or session.run != trailer.run:
+            if held is not None:
+                return Opened([], [], rejected=Refusal.LIMIT)
+            return self._open_unproven(datagram, trailer, peer, local, now)
+
+        opened = Opened([], [])
+        for stamp, waiting in [*(held or ()), (trailer, datagram)]:
+            if stamp.run != session.run or not session.admit(stamp.counter, now):
+                opened = opened._replace(rejected=Refusal.REPLAY)
+                continue
+            if has_body(waiting):
+                opened.accepted.append(waiting)
+            if stamp is trailer and trailer.challenge:
+                opened.replies.append(self._reply(local, source, now, response=trailer.challenge))
+        return opened
+
+    def take_retries(self, now: float) -> list[Retry]:
+        """Challenges to unicast again. On a lossy link the next broadcast may be long in coming."""
+        retries = []
+        for peer in [peer for peer, at in self._retry_at.items() if at <= now]:
+            handshake = self._handshakes[peer]
+            if nonce := self._challenge(peer, handshake, now):
+                datagram = self._reply(handshake.local, peer.address, now, challenge=nonce)
+                retries.append(Retry(peer.interface, peer.address, datagram))
+        return retries
+
+    def next_deadline(self) -> float:
+        """When to call `take_retries`."""
+        return min(self._retry_at.values(), default=inf)
+
+    def _take_response(
+        self, peer: NextHop, trailer: Trailer, now: float
+    ) -> list[tuple[Trailer, bytes]] | None:
+        """If this answers our challenge, trusts its index and returns what was held."""
+        handshake = self._handshakes.get(peer)
+        if handshake is None:
+            return None
+        asked_at = handshake.nonces.get(trailer.response, -inf)
+        if asked_at < now - NONCE_TIME:
+            return None
+        self._retry_at.pop(peer, None)
+        old = self._sessions.get(peer)
+        if old.run != trailer.run if old else len(self._sessions) < MAX_SESSIONS:
+            # The response was made after `asked_at`, and nothing from this address has been taken
+            # since `taken_at`. So whatever is less than that much older than the response is new.
+            taken_at = max(self._started_at, handshake.passed_at, old.heard_at if old else -inf)
+            span = max(0.0, min(asked_at - taken_at, REORDER_TIME))
+            floor = trailer.counter - 1 - int(span * TICKS_PER_SECOND)
+            self._sessions[peer] = Session(trailer.run, floor, now)
+        return handshake.finish()
+
+    def _open_unproven(
+        self, datagram: bytes, trailer: Trailer, peer: NextHop, local: Address, now: float
+    ) -> Opened:
+        handshake = self._handshakes.pop(peer, None) or Handshake(local, now)
+        handshake.local, handshake.heard_at = local, now
+        self._handshakes[peer] = handshake
+        if len(self._handshakes) > MAX_HANDSHAKES:
+            self._forget_handshake(next(iter(self._handshakes)))
+
+        response = challenge = b""
+        if (
+            trailer.challenge
+            and handshake.is_new_challenge(trailer)
+            and self._may_send(peer, handshake.responses, now)
+        ):
+            response = trailer.challenge
+        if peer not in self._retry_at:
+            handshake.tries_left = _LATER_TRIES if handshake.unanswered else _FIRST_TRIES
+        if response or peer not in self._retry_at:
+            challenge = self._challenge(peer, handshake, now)
+        replies = []
+        if challenge or response:
+            replies.append(self._reply(local, peer.address, now, challenge, response))
+
+        if not has_body(datagram):
+            return Opened([], replies)
+        if not self._required:
+            handshake.passed_at = now
+            return Opened([datagram], replies)
+        overflow = len(handshake.held) == MAX_HELD
+        handshake.held.append((trailer, datagram))
+        return Opened([], replies, rejected=Refusal.UNPROVEN if overflow else None)
+
+    def _challenge(self, peer: NextHop, handshake: Handshake, now: float) -> bytes:
+        """A nonce to send, or nothing if too many have been sent."""
+        self._retry_at.pop(peer, None)
+        if not self._may_send(peer, handshake.challenges, now):
+            return b""
+        handshake.unanswered = True
+        handshake.tries_left -= 1
+        if handshake.tries_left > 0:
+            self._retry_at[peer] = now + _RETRY_INTERVAL
+        nonce = self._random_bytes(NONCE_SIZE)
+        handshake.issue(nonce, now)
+        return nonce
+
+    def _may_send(self, peer: NextHop, budget: Budget, now: float) -> bool:
+        # Recordings of many other addresses must not keep a restarted neighbour out.
+        return budget.spend(now) and (peer in self._sessions or self._strangers.spend(now))
+
+    def _reply(
+        self, local: Address, to: Address, now: float, challenge: bytes = b"", response: bytes = b""
+    ) -> bytes:
+        trailer = self._stamp(now)._replace(challenge=challenge, response=response)
+        return sign(EMPTY_DATAGRAM, trailer, self._keys, local, to)
+
+    def _stamp(self, now: float) -> Trailer:
+        self._started_at = min(self._started_at, now)
+        self._counter = max(self._counter + 1, int((now - self._started_at) * TICKS_PER_SECOND))
+        return Trailer(self._run, self._counter)
+
+    def _sweep(self, now: float) -> None:
+        if now < self._swept_at + 1:
+            return
+        self._swept_at = now
+        for peer, session in list(self._sessions.items()):
+            if session.heard_at < now - SESSION_TIME:
+                del self._sessions[peer]
+        for peer, handshake in list(self._handshakes.items()):
+            if handshake.heard_at < now - HANDSHAKE_TIME:
+                self._forget_handshake(peer)
+
+    def _forget_handshake(self, peer: NextHop) -> None:
+        del self._handshakes[peer]
+        self._retry_at.pop(peer, None)

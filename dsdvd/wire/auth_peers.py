@@ -1,0 +1,92 @@
+"""What an Authenticator remembers about one sender, all of it bounded."""
+
+from collections import OrderedDict, deque
+from dataclasses import dataclass, field
+from math import inf
+
+from dsdvd.protocol.addresses import Address
+from dsdvd.wire.auth_trailer import Trailer
+
+# Radios hold broadcasts back for sleeping stations, so unicasts overtake them.
+REORDER_TIME = 3.0
+REORDER_DATAGRAMS = 1024
+NONCE_TIME = 3.0
+MAX_HELD = 8
+_MAX_ANSWERED = 16
+
+
+@dataclass(slots=True)
+class Budget:
+    """A token bucket."""
+
+    rate: float
+    burst: int
+    full_at: float = -inf
+
+    def spend(self, now: float) -> bool:
+        full_at = max(self.full_at, now)
+        if (full_at - now) * self.rate > self.burst - 1:
+            return False
+        self.full_at = full_at + 1 / self.rate
+        return True
+
+
+@dataclass(slots=True)
+class Session:
+    """A run of a neighbour that has answered a challenge, and its replay window."""
+
+    run: bytes
+    floor: int
+    heard_at: float
+    recent: OrderedDict[int, float] = field(default_factory=OrderedDict)
+
+    def admit(self, counter: int, now: float) -> bool:
+        """True once per counter, unless it was overtaken too long ago."""
+        while self.recent and (
+            len(self.recent) >= REORDER_DATAGRAMS
+            or next(iter(self.recent.values())) < now - REORDER_TIME
+        ):
+            self.floor = max(self.floor, self.recent.popitem(last=False)[0])
+        if counter <= self.floor or counter in self.recent:
+            return False
+        self.recent[counter] = self.heard_at = now
+        return True
+
+
+@dataclass(slots=True)
+class Handshake:
+    """Dealings with a sender whose datagrams have a good MAC, but may be recordings."""
+
+    local: Address
+    heard_at: float
+    passed_at: float = -inf  # When optional mode last let an unproven datagram through.
+    held: deque[tuple[Trailer, bytes]] = field(default_factory=lambda: deque(maxlen=MAX_HELD))
+    nonces: dict[bytes, float] = field(default_factory=dict)
+    tries_left: int = 0
+    unanswered: bool = False
+    answered: dict[bytes, int] = field(default_factory=dict)
+    # Apart, so that replays which use up one cannot starve the other.
+    challenges: Budget = field(default_factory=lambda: Budget(rate=3, burst=12))
+    responses: Budget = field(default_factory=lambda: Budget(rate=3, burst=12))
+
+    def issue(self, nonce: bytes, now: float) -> None:
+        """Earlier nonces stay good, or a stream of replays would outrun every response."""
+        self.nonces = {old: at for old, at in self.nonces.items() if at >= now - NONCE_TIME}
+        self.nonces[nonce] = now
+
+    def is_new_challenge(self, trailer: Trailer) -> bool:
+        """A recorded challenge is answered once, which leaves the budget to live ones."""
+        if trailer.counter <= self.answered.get(trailer.run, -1):
+            return False
+        self.answered[trailer.run] = trailer.counter
+        if len(self.answered) > _MAX_ANSWERED:
+            del self.answered[next(iter(self.answered))]
+        return True
+
+    def finish(self) -> list[tuple[Trailer, bytes]]:
+        held = list(self.held)
+        self.held.clear()
+        self.nonces.clear()
+        self.tries_left = 0
+        self.unanswered = False
+        return held

@@ -1,0 +1,106 @@
+"""The authentication trailer of a native datagram. docs/security.md has the layout."""
+
+from collections.abc import Sequence
+from enum import StrEnum
+from hashlib import blake2s
+from hmac import compare_digest
+from typing import NamedTuple
+
+from dsdvd.protocol.addresses import Address, to_bytes
+from dsdvd.wire.keys import MAX_KEYS, Key
+from dsdvd.wire.native import HEADER_SIZE, MAGIC, VERSION
+
+INDEX_SIZE = 6
+NONCE_SIZE = 8
+TICKS_PER_SECOND = 1 << 16  # A counter lasts 136 years.
+_COUNTER_SIZE = 6
+_MAC_SIZE = 12
+_FIXED_SIZE = 1 + INDEX_SIZE + _COUNTER_SIZE
+MAX_DATA_TRAILER = _FIXED_SIZE + MAX_KEYS * _MAC_SIZE
+
+_MAC_COUNT = 0x07
+_CHALLENGE = 0x08
+_RESPONSE = 0x10
+_PREAMBLE = MAGIC + bytes([VERSION])
+EMPTY_DATAGRAM = _PREAMBLE + b"\0"
+
+
+class Refusal(StrEnum):
+    """Why a datagram is not trusted. Owners see these words."""
+
+    MALFORMED = "malformed"
+    VERSION = "version"
+    UNSIGNED = "unsigned"
+    WRONG_KEY = "wrong-key"
+    REPLAY = "replay"
+    UNPROVEN = "unproven"
+    LIMIT = "limit"
+
+
+class Trailer(NamedTuple):
+    run: bytes  # The index: random, and new each time that the sender starts.
+    counter: int
+    challenge: bytes = b""
+    response: bytes = b""
+
+
+def sign(
+    datagram: bytes, trailer: Trailer, keys: Sequence[Key], source: Address, to: Address | None
+) -> bytes:
+    flags = len(keys) | _CHALLENGE * bool(trailer.challenge) | _RESPONSE * bool(trailer.response)
+    fields = (
+        bytes([flags])
+        + trailer.run
+        + trailer.counter.to_bytes(_COUNTER_SIZE)
+        + trailer.challenge
+        + trailer.response
+    )
+    size = len(fields) + len(keys) * _MAC_SIZE
+    covered = datagram[: HEADER_SIZE - 1] + bytes([size]) + datagram[HEADER_SIZE:] + fields
+    return covered + b"".join(_mac(key, source, to, covered) for key in keys)
+
+
+def verify(
+    datagram: bytes, keys: Sequence[Key], source: Address, to: Address | None
+) -> Trailer | Refusal:
+    """Reads only the two bytes that locate the MACs until one of those has matched."""
+    if len(datagram) < HEADER_SIZE or not datagram.startswith(MAGIC):
+        return Refusal.MALFORMED
+    if not datagram.startswith(_PREAMBLE):
+        return Refusal.VERSION
+    start = len(datagram) - datagram[HEADER_SIZE - 1]
+    if start == len(datagram):
+        return Refusal.UNSIGNED
+    if start < HEADER_SIZE:
+        return Refusal.MALFORMED
+    flags = datagram[start]
+    end = len(datagram) - (flags & _MAC_COUNT) * _MAC_SIZE
+    challenge_at = start + _FIXED_SIZE
+    response_at = challenge_at + NONCE_SIZE * bool(flags & _CHALLENGE)
+    extensions_at = response_at + NONCE_SIZE * bool(flags & _RESPONSE)
+    if extensions_at > end or end == len(datagram):
+        return Refusal.MALFORMED
+
+    ours = [_mac(key, source, to, datagram[:end]) for key in keys]
+    theirs = [datagram[at : at + _MAC_SIZE] for at in range(end, len(datagram), _MAC_SIZE)]
+    if not any(compare_digest(one, other) for one in ours for other in theirs):
+        return Refusal.WRONG_KEY
+    counter_at = start + 1 + INDEX_SIZE
+    return Trailer(
+        datagram[start + 1 : counter_at],
+        int.from_bytes(datagram[counter_at:challenge_at]),
+        datagram[challenge_at:response_at],
+        datagram[response_at:extensions_at],
+    )
+
+
+def has_body(datagram: bytes) -> bool:
+    """For a verified datagram. Challenges and responses travel without one."""
+    return len(datagram) > HEADER_SIZE + datagram[HEADER_SIZE - 1]
+
+
+def _mac(key: Key, source: Address, to: Address | None, covered: bytes) -> bytes:
+    sender = to_bytes(source)
+    receiver = bytes(len(sender)) if to is None else to_bytes(to)
+    message = bytes([len(sender)]) + sender + receiver + covered
+    return blake2s(message, key=key.secret, digest_size=_MAC_SIZE, person=b"dsdvd-v1").digest()
