@@ -1,0 +1,39 @@
+"""The `make_lab` fixture, for every test that needs real namespaces."""
+
+import contextlib
+
+import pytest
+
+from dsdvd.lab import Lab, LabError, become_root
+
+LABS = pytest.StashKey[list[Lab]]()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure():
+    # Only possible before there are threads or workers. If it fails, so does each lab, with why.
+    with contextlib.suppress(LabError):
+        become_root()
+
+
+@pytest.fixture
+def make_lab(request):
+    """Takes the arguments of Lab. The labs end with the test."""
+    labs = request.node.stash[LABS] = []
+
+    def make(*arguments, **options):
+        labs.append(Lab(*arguments, **options))
+        request.addfinalizer(labs[-1].close)
+        return labs[-1]
+
+    return make
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    if call.when == "call" and report.failed:
+        for lab in item.stash.get(LABS, []):
+            with contextlib.suppress(LabError):  # the test may have closed it
+                report.sections.append(("routes and logs", lab.report()))
+    return report
