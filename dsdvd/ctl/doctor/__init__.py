@@ -1,0 +1,1 @@
+"""`dsdvctl doctor`: why can't this node see its neighbour? It only ever reads."""

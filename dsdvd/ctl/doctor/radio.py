@@ -1,0 +1,196 @@
+"""The radio: kill switches, country, mode, cell, channel and power save."""
+
+import re
+import shlex
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from dsdvd.ctl.doctor.findings import Finding, find_tool, run_tool
+from dsdvd.ctl.text import count
+
+SYS_NET = Path("/sys/class/net")
+_REINSTALL = "run scripts/install again with this interface, its address and your country"
+
+
+@dataclass(frozen=True)
+class Radio:
+    """Raw facts. The text fields are what iw and nmcli print, empty where they would not."""
+
+    name: str
+    soft_blocked: bool | None = None
+    hard_blocked: bool | None = None
+    manager_switch: str = ""
+    info: str = ""
+    link: str = ""
+    regulatory: str = ""
+    power_save: str = ""
+    stations: str = ""
+    scan: str = ""
+
+
+@dataclass(frozen=True)
+class Cell:
+    """What the owner says that the other nodes use."""
+
+    ssid: str | None = None
+    bssid: str | None = None
+    channel: int | None = None
+
+
+def radio_names() -> list[str]:
+    return sorted(path.parent.name for path in SYS_NET.glob("*/phy80211"))
+
+
+def check(name: str, expected: Cell) -> Iterator[Finding]:
+    if name not in radio_names():
+        yield Finding("note", "mode", "not a Wi-Fi interface, so there is no radio to check")
+        return
+    if find_tool("iw") is None:
+        yield Finding("unknown", "mode", "iw is needed to read the radio", "sudo apt install iw")
+    yield from judge(read_radio(name), expected)
+
+
+def read_radio(name: str) -> Radio:
+    def blocked(kind: str) -> bool | None:
+        switches = list((SYS_NET / name / "phy80211").glob(f"rfkill*/{kind}"))
+        return any(path.read_text().strip() == "1" for path in switches) if switches else None
+
+    def iw(*arguments: str) -> str:
+        return run_tool("iw", "dev", name, *arguments) or ""
+
+    return Radio(
+        name,
+        soft_blocked=blocked("soft"),
+        hard_blocked=blocked("hard"),
+        manager_switch=run_tool("nmcli", "radio", "wifi") or "",
+        info=iw("info"),
+        link=iw("link"),
+        regulatory=run_tool("iw", "reg", "get") or "",
+        power_save=iw("get", "power_save"),
+        stations=iw("station", "dump"),
+        scan=iw("scan", "dump"),  # Only the kernel's cache: a real scan would leave the channel.
+    )
+
+
+def judge(radio: Radio, expected: Cell) -> Iterator[Finding]:
+    yield from _switches(radio)
+    if not radio.info:
+        if find_tool("iw"):
+            cure = f"see why `iw dev {shlex.quote(radio.name)} info` fails"
+            yield Finding("unknown", "mode", "the radio's settings cannot be read", cure)
+        return
+    yield from _country(radio)
+    mode = _field(r"^\ttype (.+)", radio.info)
+    if mode == "IBSS":
+        yield Finding("ok", "mode", "ad-hoc (IBSS)")
+        yield from _cell(radio, expected)
+    elif mode == "mesh point":
+        yield Finding("note", "mode", "802.11s, which reaches only other 802.11s radios")
+    else:
+        yield Finding(
+            "warning" if mode == "AP" or radio.link.startswith("Connected") else "problem",
+            "mode",
+            f"the radio is in {mode} mode, so it cannot hear ad-hoc nodes",
+            f"{_REINSTALL}; this ends any login that runs over {radio.name}",
+        )
+    yield from _power_save(radio)
+
+
+def _field(pattern: str, text: str) -> str | None:
+    found = re.search(pattern, text, re.MULTILINE)
+    return found[1] if found else None
+
+
+def _switches(radio: Radio) -> Iterator[Finding]:
+    if radio.hard_blocked:
+        cure = "turn on the radio's hardware switch, or enable it in the firmware"
+        yield Finding("problem", "rfkill", "the radio is blocked by hardware", cure)
+    if radio.soft_blocked:
+        cure = "sudo rfkill unblock wlan (a Raspberry Pi also stays blocked until it has a country)"
+        yield Finding("problem", "rfkill", "the radio is blocked by software", cure)
+    if radio.manager_switch.strip() == "disabled":
+        message = "NetworkManager's own Wi-Fi switch is off"
+        yield Finding("problem", "rfkill", message, "sudo nmcli radio wifi on")
+    elif radio.soft_blocked is False and not radio.hard_blocked:
+        yield Finding("ok", "rfkill", "the radio is not blocked")
+
+
+def _country(radio: Radio) -> Iterator[Finding]:
+    # A radio may have a domain of its own; brcmfmac's is the placeholder 99, whatever is set.
+    phy = _field(r"^\twiphy (\d+)", radio.info)
+    codes = [
+        _field(rf"^{section}.*\ncountry (\w\w):", radio.regulatory)
+        for section in (rf"phy#{phy}\b", "global")
+    ]
+    if country := next((code for code in codes if code and code.isalpha()), None):
+        yield Finding("ok", "country", country)
+    else:
+        yield Finding(
+            "warning",
+            "country",
+            "no country is set, so some channels cannot be used and a Raspberry Pi blocks Wi-Fi",
+            "sudo raspi-config nonint do_wifi_country CC (elsewhere: sudo iw reg set CC), "
+            "where CC is your country's code",
+        )
+
+
+def _cell(radio: Radio, expected: Cell) -> Iterator[Finding]:
+    ssid = _field(r"^\tssid (.*)", radio.info) or _field(r"^\tSSID: (.*)", radio.link)
+    bssid = _field(r"^(?:Joined IBSS|Connected to) (\S+)", radio.link)
+    channel = _field(r"^\tchannel (\d+)", radio.info)
+    if bssid is None:
+        cure = f"if it has just started, wait 15 s; otherwise {_REINSTALL}"
+        yield Finding("problem", "ssid", "the radio has not joined an ad-hoc cell", cure)
+        return
+    rejoin = "restart Wi-Fi on the smaller group of nodes while the others are in range"
+    facts = (
+        ("ssid", ssid, _as_iw_prints(expected.ssid), "give every node the same SSID"),
+        ("bssid", bssid, expected.bssid and expected.bssid.lower(), rejoin),
+        ("channel", channel, expected.channel, "give every node the same channel"),
+    )
+    for check, actual, wanted, cure in facts:
+        if actual is None:
+            yield Finding("unknown", check, "the driver does not say", "compare the nodes' setup")
+        elif wanted is None:
+            yield Finding("note", check, f"{actual}; it must be the same on every node")
+        elif actual == str(wanted):
+            yield Finding("ok", check, actual)
+        else:
+            yield Finding("problem", check, f"it is {actual}, but should be {wanted}", cure)
+
+    for entry in re.split(r"^BSS ", radio.scan, flags=re.MULTILINE)[1:]:
+        other = entry[:17]
+        if other != bssid and _field(r"^\tSSID: (.*)", entry) == ssid and " IBSS" in entry:
+            frequency = _field(r"^\tfreq: (\d+)", entry)
+            message = f"the cell may have split: {ssid} was also seen as {other} on {frequency} MHz"
+            yield Finding("warning", "bssid", message, rejoin)
+    if peers := len(re.findall(r"^Station ", radio.stations, re.MULTILINE)):
+        yield Finding("note", "cell", f"the radio has heard {count(peers, 'station')} in its cell")
+
+
+def _as_iw_prints(ssid: str | None) -> str | None:
+    """iw escapes backslashes, spaces at either end, and all but printable ASCII."""
+    if ssid is None:
+        return None
+    raw = ssid.encode(errors="surrogateescape")
+    return "".join(
+        chr(byte)
+        if (32 < byte < 127 and byte != 92) or (byte == 32 and 0 < at < len(raw) - 1)
+        else f"\\x{byte:02x}"
+        for at, byte in enumerate(raw)
+    )
+
+
+def _power_save(radio: Radio) -> Iterator[Finding]:
+    state = _field(r"^Power save: (\w+)", radio.power_save)
+    if state == "on":
+        yield Finding(
+            "warning",
+            "power-save",
+            "power save is on, which delays packets and slows repair",
+            f"sudo iw dev {shlex.quote(radio.name)} set power_save off; to keep it off, "
+            "set wifi.powersave to 2 in the NetworkManager connection",
+        )
+    else:
+        yield Finding("ok", "power-save", state or "not supported by this radio")

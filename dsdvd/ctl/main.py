@@ -1,0 +1,103 @@
+"""dsdvctl's entry point. Commands are imported on demand, since a small Pi imports slowly."""
+
+import argparse
+import io
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from dsdvd.ctl.client import Client, CommandError
+from dsdvd.ctl.names import Names
+from dsdvd.ctl.parser import build_parser
+from dsdvd.ctl.text import clean, print_json, say
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        try:
+            return _run(argv)
+        finally:
+            sys.stdout.flush()
+    except CommandError as error:
+        print(f"dsdvctl: {clean(str(error))}", file=sys.stderr)
+        return error.status
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    except OSError as error:
+        # Python flushes once more as it exits, and would complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            return 128 + signal.SIGPIPE
+        print(f"dsdvctl: {clean(str(error))}", file=sys.stderr)
+        return 1
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    parser = build_parser()
+    args = parser.parse_args(argv)
+    client = Client(args.socket)
+    match args.command:
+        case "show":
+            from dsdvd.ctl import show
+
+            return show.run(client, _names(args), args)
+        case "monitor":
+            from dsdvd.ctl import monitor
+
+            return monitor.run(client, _names(args), as_json=args.json)
+        case "top":
+            from dsdvd.ctl import top
+
+            if args.json:
+                parser.error("top prints no JSON; use monitor --json or show --json")
+            return top.run(client, _names(args), args.interval)
+        case "doctor":
+            from dsdvd.ctl.doctor import examination
+
+            return examination.run(client, args)
+        case "reload":
+            return _reload(client, as_json=args.json)
+        case "keygen":
+            return _keygen(args.output)
+        case "sim":
+            from dsdvd.sim import cli
+
+            return cli.run(args)
+    parser.print_help(sys.stderr)
+    return 2
+
+
+def _names(args: argparse.Namespace) -> Names:
+    return Names() if args.numeric else Names.load(args.hosts)
+
+
+def _reload(client: Client, *, as_json: bool) -> int:
+    result = client.ask("reload").result
+    if as_json:
+        print_json(result)
+    else:
+        say(f"Reloaded {result['config']}" if result["config"] else "Reloaded (no config file)")
+    return 0
+
+
+def _keygen(path: Path | None) -> int:
+    from dsdvd.wire.keys import generate_key
+
+    if path is None:
+        print(generate_key())
+        return 0
+    try:
+        with open(path, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            print(generate_key(), file=file, flush=True)
+            os.fsync(file.fileno())
+    except FileExistsError:
+        raise CommandError(
+            f"{path} exists, and a key is never overwritten; to add one, use: keygen >> FILE"
+        ) from None
+    except OSError as error:
+        raise CommandError(f"cannot write {path}: {error.strerror}") from None
+    return 0

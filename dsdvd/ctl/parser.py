@@ -1,0 +1,150 @@
+"""dsdvctl's command line. The shell completions are generated from it."""
+
+import argparse
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from dsdvd import __version__
+from dsdvd.daemon.config import DEFAULT_SOCKET
+from dsdvd.sim import cli as sim
+
+_SHOWN = {
+    "routes": "every destination, its next hop, and whether the kernel has the route",
+    "route": "the candidates for one address, and why one of them was chosen",
+    "neighbors": "nodes in range, link quality each way, and rejected senders",
+    "interfaces": "each interface's state, addresses and traffic",
+    "queue": "packets that are waiting for a route",
+    "status": "a summary of the daemon",
+}
+
+
+def _seconds(least: float, most: float) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        found = re.fullmatch(r"(\d+\.?\d*|\.\d+)(s|ms)?", text.strip())
+        value = float(found[1]) / (1000 if found[2] == "ms" else 1) if found else -1
+        if not least <= value <= most:
+            raise argparse.ArgumentTypeError(f"give {least:g} to {most:g} seconds, not {text!r}")
+        return value
+
+    return parse
+
+
+def _bssid(text: str) -> str:
+    if not re.fullmatch(r"[0-9a-f]{2}([:-][0-9a-f]{2}){5}", text, re.IGNORECASE):
+        raise argparse.ArgumentTypeError(f"write it as 02:12:34:56:78:9a, not {text!r}")
+    return text.replace("-", ":")
+
+
+def _add_shared(parser: argparse.ArgumentParser, *, names: bool = True) -> None:
+    """Options that work before and after the command. Their defaults are the root parser's."""
+    unset = argparse.SUPPRESS
+    parser.add_argument(
+        "--socket",
+        metavar="PATH",
+        default=unset,
+        help=f"the daemon's control socket (default: DSDVD_SOCKET, or {DEFAULT_SOCKET})",
+    )
+    parser.add_argument("--json", action="store_true", default=unset, help="print JSON")
+    if names:
+        parser.add_argument(
+            "--hosts",
+            metavar="FILE",
+            type=Path,
+            default=unset,
+            help="take names from this file (default: /etc/hosts)",
+        )
+        parser.add_argument(
+            "-n", "--numeric", action="store_true", default=unset, help="show no names"
+        )
+
+
+def _add(
+    commands: "argparse._SubParsersAction[argparse.ArgumentParser]",
+    name: str,
+    text: str,
+    *aliases: str,
+) -> argparse.ArgumentParser:
+    description = f"{text[0].upper()}{text[1:]}."
+    return commands.add_parser(
+        name, help=text, description=description, aliases=aliases, allow_abbrev=False
+    )
+
+
+def _add_show(show: argparse.ArgumentParser) -> None:
+    _add_shared(show)
+    subjects = show.add_subparsers(metavar="WHAT", required=True)
+    for name, text in _SHOWN.items():
+        subject = _add(subjects, name, text, *(["neighbours"] if name == "neighbors" else []))
+        subject.set_defaults(subject=name)
+        _add_shared(subject)
+        if name == "route":
+            subject.add_argument(
+                "address", metavar="ADDRESS", help="an IP address, or a name from the hosts file"
+            )
+        if name == "routes":
+            form = subject.add_mutually_exclusive_group()
+            form.add_argument("--tree", action="store_true", help="group them by next hop")
+            form.add_argument("--netjson", action="store_true", help="print NetJSON NetworkRoutes")
+
+
+def _add_doctor(doctor: argparse.ArgumentParser) -> None:
+    _add_shared(doctor, names=False)
+    doctor.add_argument(
+        "interfaces",
+        metavar="IFACE",
+        nargs="*",
+        help="what to check (default: the daemon's interfaces, the config's, or every radio)",
+    )
+    doctor.add_argument(
+        "--config",
+        metavar="FILE",
+        type=Path,
+        help="the config to check while the daemon is down (default: /etc/dsdvd/dsdvd.toml)",
+    )
+    doctor.add_argument("--ssid", help="the SSID that the other nodes use")
+    doctor.add_argument("--bssid", type=_bssid, help="the BSSID that the other nodes use")
+    doctor.add_argument("--channel", type=int, help="the channel that the other nodes use")
+    doctor.add_argument(
+        "--listen",
+        metavar="SECONDS",
+        type=_seconds(0, 600),
+        help="how long to listen for other nodes (default: 6, and only if there is no neighbour)",
+    )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="dsdvctl",
+        description="Inspect, diagnose and simulate a dsdvd mesh.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"dsdvctl {__version__}")
+    _add_shared(parser)
+    socket = os.environ.get("DSDVD_SOCKET") or str(DEFAULT_SOCKET)
+    parser.set_defaults(socket=socket, json=False, hosts=None, numeric=False)
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    _add_show(_add(commands, "show", "show routes, neighbours, interfaces, the queue or status"))
+    _add_shared(_add(commands, "monitor", "print route and neighbour changes as they happen"))
+    top = _add(commands, "top", "watch neighbours, routes and changes on one screen")
+    _add_shared(top)
+    top.add_argument(
+        "--interval",
+        metavar="SECONDS",
+        type=_seconds(0.1, 3600),
+        default=1.0,
+        help="time between refreshes (default: 1)",
+    )
+    _add_doctor(_add(commands, "doctor", "find out why this node cannot see a neighbour"))
+    _add_shared(_add(commands, "reload", "make the daemon read its config again"), names=False)
+    keygen = _add(commands, "keygen", "print a new key for the mesh")
+    keygen.add_argument(
+        "--output",
+        metavar="FILE",
+        type=Path,
+        help="write it to a new file that only its owner can read",
+    )
+    sim.add_arguments(_add(commands, "sim", "simulate a mesh in virtual time"))
+    return parser

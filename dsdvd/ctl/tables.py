@@ -1,0 +1,96 @@
+"""The tables that `show` and `top` share."""
+
+from dsdvd.ctl.client import Json
+from dsdvd.ctl.names import Names
+from dsdvd.ctl.text import Table, ago, cost, duration, percent, plain
+
+REJECTIONS = {
+    "malformed": "its datagrams cannot be read",
+    "version": "it speaks another version of the wire format",
+    "unsigned": "it has no key, and this node requires one",
+    "wrong-key": "it signs with a key that this node does not have",
+    "replay": "its datagrams have been seen before",
+    "unproven": "it has not answered this node's challenge",
+    "limit": "this node already tracks as many senders as it may",
+}
+
+
+def _table(headings: tuple[str, ...], rows: list[list[str]], optional: set[str]) -> Table:
+    """Leaves out the optional columns that have nothing in them."""
+    table = Table(headings, rows)
+    return table.without(
+        heading
+        for at, heading in enumerate(headings)
+        if heading in optional and all(row[at] == "-" for row in rows)
+    )
+
+
+def routes(items: list[Json], names: Names) -> Table:
+    headings = (
+        *("DESTINATION", "NAME", "ORIGIN", "NEXT-HOP", "IFACE", ">HOPS", ">COST", ">SEQ"),
+        *(">INSTALLED", ">SETTLING", "STATE", "KERNEL", "ERROR"),
+    )
+    rows = [
+        [
+            item["destination"],
+            plain(item["name"]),
+            names.label(item["origin"]),
+            plain(item["next_hop"]),
+            plain(item["interface"]),
+            plain(item["hops"]),
+            cost(item["cost"]),
+            plain(item["sequence"]),
+            ago(item["installed_ago"]),
+            duration(item["settling_time"]),
+            item["state"],
+            plain(item["kernel"]),
+            plain(item["kernel_error"]),
+        ]
+        for item in items
+    ]
+    return _table(headings, rows, {"NAME", "ORIGIN", "ERROR"})
+
+
+def neighbors(items: list[Json]) -> Table:
+    headings = (
+        *("NEIGHBOUR", "NAME", "IFACE", "STATE", ">RX", ">TX", ">COST", ">RTT", ">HEARD"),
+        *(">FOR", ">ROUTES", "PROFILE"),
+    )
+    rows = [
+        [
+            item["address"],
+            plain(item["name"]),
+            item["interface"],
+            item["state"],
+            percent(item["rx_quality"]),
+            percent(item["tx_quality"]),
+            cost(item["cost"]),
+            duration(item["round_trip"]),
+            ago(item["heard_ago"]),
+            duration(item["changed_ago"] and round(item["changed_ago"])),
+            str(item["routes"]),
+            item["profile"],
+        ]
+        for item in items
+    ]
+    return _table(headings, rows, {"NAME"})
+
+
+def rejected(items: list[Json], names: Names) -> Table:
+    rows = [
+        [
+            names.label(item["address"]),
+            item["interface"],
+            str(item["count"]),
+            ago(item["last_ago"]),
+            item["reason"],
+            REJECTIONS.get(item["reason"], "-"),
+        ]
+        for item in items
+    ]
+    return Table(("REJECTED", "IFACE", ">DATAGRAMS", ">LAST", "REASON", "MEANING"), rows)
+
+
+def duplicate(item: Json, names: Names) -> str:
+    who = "this node and another" if item["ours"] else "two other nodes"
+    return f"{names.label(item['address'])} is used by {who}"
