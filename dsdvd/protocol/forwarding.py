@@ -1,0 +1,216 @@
+"""From table entries to the one route per prefix that the kernel should hold.
+
+Among several origins of a prefix the nearest wins. A rival must be nearer by half a hop, which
+stops flapping, and since every link costs more than that, settled choices cannot form a loop.
+
+When a prefix is lost, its packets would fall to a shorter mesh route, perhaps straight back to a
+neighbour that still sends them to us. So it is held unreachable until every neighbour knows.
+"""
+
+from collections.abc import Callable, Mapping
+
+from dsdvd.protocol.addresses import (
+    Prefix,
+    address_of,
+    contains,
+    length_of,
+    network_of,
+    origin_of,
+    prefix_of,
+    width_of,
+)
+from dsdvd.protocol.context import Context
+from dsdvd.protocol.entry import Entry
+from dsdvd.protocol.events import HOLD, NextHop
+from dsdvd.protocol.messages import HOP_COST
+from dsdvd.protocol.neighbor import Neighbor
+from dsdvd.protocol.pacing import NEVER
+from dsdvd.protocol.sequence import newer
+
+_ADOPTION_TIME = 15.0
+_HOLD_POLL = 0.2
+
+
+class Forwarding:
+    def __init__(
+        self,
+        context: Context,
+        adopted: Mapping[Prefix, NextHop],
+        probe: Callable[[Neighbor, float], None],
+    ) -> None:
+        self._context = context
+        self._probe = probe
+        self.routes: dict[Prefix, NextHop] = dict(adopted)
+        self.adopted = {prefix: hop for prefix, hop in adopted.items() if hop != HOLD}
+        self.chosen: dict[Prefix, Entry] = {}  # For offered networks only.
+        self.refused: set[Prefix] = set()
+        self._offered: dict[Prefix, list[Entry]] = {}
+        self._dirty: dict[Prefix, None] = {}
+        self._changes: dict[Prefix, NextHop | None] = {}
+        self._before: dict[Prefix, NextHop | None] = {}
+        self._lost: set[Prefix] = set()
+        self._held = {prefix for prefix, hop in adopted.items() if hop == HOLD}
+        self._networks: dict[int, set[Prefix]] = {}  # Routed prefixes, by length.
+        for prefix in self.adopted:
+            self._index(prefix, True)
+        settings = context.settings
+        wait = _ADOPTION_TIME if settings.fast_repair else settings.hold_time
+        self._adoption_ends_at = context.started_at + wait if self.adopted else NEVER
+        self._poll_at = context.started_at + wait if self._held else NEVER
+
+    def entries_for(self, prefix: Prefix) -> list[Entry]:
+        offered = self._offered.get(prefix, [])
+        host = self._context.entries.get(prefix)
+        return [host, *offered] if host else offered
+
+    def add(self, entry: Entry) -> None:
+        prefix = prefix_of(entry.destination)
+        entry.refused = prefix in self.refused
+        if origin_of(entry.destination):
+            self._offered.setdefault(prefix, []).append(entry)
+        self.touch(entry)
+
+    def discard(self, entry: Entry) -> None:
+        prefix = prefix_of(entry.destination)
+        if origin_of(entry.destination):
+            self._offered[prefix].remove(entry)
+            if not self._offered[prefix]:
+                del self._offered[prefix]
+        self.touch(entry)
+
+    def touch(self, entry: Entry) -> None:
+        self._dirty[prefix_of(entry.destination)] = None
+
+    def disown(self, stale: Callable[[Prefix, NextHop], bool]) -> None:
+        """Give up adopted routes that have turned out to be stale."""
+        for prefix in [prefix for prefix, hop in self.adopted.items() if stale(prefix, hop)]:
+            del self.adopted[prefix]
+            self._dirty[prefix] = None
+
+    def next_deadline(self) -> float:
+        return min(self._adoption_ends_at if self.adopted else NEVER, self._poll_at)
+
+    def advance(self, now: float) -> None:
+        if self.adopted and now >= self._adoption_ends_at:
+            self.disown(lambda prefix, hop: True)
+        if now >= self._poll_at:
+            self._dirty.update(dict.fromkeys(self._held))
+            for neighbor in {n for prefix in self._held for n in self._unaware(prefix, now)}:
+                if neighbor.up and not neighbor.classic and self._context.settings.fast_repair:
+                    self._probe(neighbor, now)  # Its answer says how much it knows.
+            self._poll_at = NEVER
+        while self._dirty:
+            dirty, self._dirty = self._dirty, {}
+            for prefix in dirty:
+                self._decide(prefix, now)
+        if self._held and self._poll_at == NEVER:
+            self._poll_at = now + _HOLD_POLL
+
+    def take_changes(self) -> dict[Prefix, NextHop | None]:
+        if not self._changes:
+            return {}
+        changes = {p: hop for p, hop in self._changes.items() if hop != self._before[p]}
+        self._changes, self._before = {}, {}
+        return changes
+
+    def clear(self) -> None:
+        for prefix in list(self.routes):
+            self._set(prefix, None)
+        self._dirty.clear()
+
+    def _decide(self, prefix: Prefix, now: float) -> None:
+        entries = self.entries_for(prefix)
+        best = self._nearest(prefix, entries)
+        hop: NextHop | None = None
+        if best is not None:
+            self.adopted.pop(prefix, None)
+            self._lost.discard(prefix)
+            hop = best.via.hop if best.via else None
+        elif prefix in self.adopted:
+            return
+        elif not entries:
+            self._lost.discard(prefix)
+        else:
+            self._lost.add(prefix)
+            if self._covered(prefix) and (self._on_offer(entries) or self._unaware(prefix, now)):
+                hop = HOLD
+        if hop != self.routes.get(prefix):
+            self._set(prefix, hop)
+
+    def _nearest(self, prefix: Prefix, entries: list[Entry]) -> Entry | None:
+        if prefix not in self._offered:
+            self.chosen.pop(prefix, None)
+            return entries[0] if entries and entries[0].reachable else None
+        current = self.chosen.pop(prefix, None)
+        best = min(
+            (entry for entry in entries if entry.reachable),
+            key=lambda entry: entry.route.cost - (HOP_COST // 2 if entry is current else 0),
+            default=None,
+        )
+        if best is not None:
+            self.chosen[prefix] = best
+        return best
+
+    def _set(self, prefix: Prefix, hop: NextHop | None) -> None:
+        self._before.setdefault(prefix, self.routes.get(prefix))
+        self._changes[prefix] = hop
+        if hop is None:
+            del self.routes[prefix]
+        else:
+            self.routes[prefix] = hop
+        if hop == HOLD:
+            self._held.add(prefix)
+        else:
+            self._held.discard(prefix)
+        routed = hop is not None and hop != HOLD
+        if not routed and prefix in self.refused:
+            self.refused.remove(prefix)
+            for entry in self.entries_for(prefix):
+                entry.refused = False
+        if self._index(prefix, routed):
+            inside = self._lost if routed else self._held
+            self._dirty.update({p: None for p in inside if p != prefix and contains(prefix, p)})
+
+    def _index(self, prefix: Prefix, routed: bool) -> bool:
+        """Track which networks have routes; whether that changed."""
+        length = length_of(prefix)
+        if length == width_of(prefix) or routed == (prefix in self._networks.get(length, ())):
+            return False
+        self._networks.setdefault(length, set()).symmetric_difference_update((prefix,))
+        return True
+
+    def _covered(self, prefix: Prefix) -> bool:
+        return any(
+            length < length_of(prefix) and network_of(address_of(prefix), length) in networks
+            for length, networks in self._networks.items()
+        )
+
+    def _on_offer(self, entries: list[Entry]) -> bool:
+        """A route that we cannot use yet may well lead through us."""
+        return any(
+            neighbor.up and entry.destination in neighbor.offers
+            for neighbor in self._context.neighbors.values()
+            for entry in entries
+        )
+
+    def _unaware(self, prefix: Prefix, now: float) -> list[Neighbor]:
+        """Neighbours that may still route this prefix through us."""
+        return [
+            neighbor
+            for entry in self.entries_for(prefix)
+            if entry.advertised and now - entry.installed_at < 2 * self._context.settings.hold_time
+            for neighbor in self._context.neighbors.values()
+            if neighbor.was_up
+            and (neighbor.acked < entry.serial or not entry.advertised.sequence & 1)
+            and not _is_upstream(neighbor, entry)
+        ]
+
+
+def _is_upstream(neighbor: Neighbor, entry: Entry) -> bool:
+    """Whether the invariant bars this neighbour from ever using a route that we advertised."""
+    offer = neighbor.offers.get(entry.destination)
+    if offer is None or entry.best_sequence is None:
+        return False
+    if offer.sequence == entry.best_sequence:
+        return offer.cost <= entry.best_cost
+    return newer(offer.sequence, entry.best_sequence)

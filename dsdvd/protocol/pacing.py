@@ -1,0 +1,55 @@
+"""Rate limits and per-key timers."""
+
+import heapq
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+NEVER = float("inf")
+
+
+@dataclass(slots=True)
+class Bucket:
+    """Allows `burst` events at once, and `rate` a second in the long run."""
+
+    rate: float
+    burst: int
+    _full_at: float = -NEVER
+
+    def ready_at(self) -> float:
+        return self._full_at - (self.burst - 1) / self.rate
+
+    def take(self, now: float) -> bool:
+        if now < self.ready_at():
+            return False
+        self._full_at = max(self._full_at, now) + 1 / self.rate
+        return True
+
+
+@dataclass(slots=True)
+class Timers:
+    """At most one deadline per key; the earliest that was asked for wins."""
+
+    _due: dict[int, float] = field(default_factory=dict)
+    _heap: list[tuple[float, int]] = field(default_factory=list)
+
+    def set(self, key: int, at: float) -> None:
+        if at < self._due.get(key, NEVER):
+            self._due[key] = at
+            heapq.heappush(self._heap, (at, key))
+            if len(self._heap) > 2 * len(self._due) + 64:
+                self._heap = sorted((at, key) for key, at in self._due.items())
+
+    def cancel(self, key: int) -> None:
+        self._due.pop(key, None)
+
+    def next_at(self) -> float:
+        heap = self._heap
+        while heap and self._due.get(heap[0][1]) != heap[0][0]:
+            heapq.heappop(heap)
+        return heap[0][0] if heap else NEVER
+
+    def pop_due(self, now: float) -> Iterator[int]:
+        while self.next_at() <= now:
+            key = heapq.heappop(self._heap)[1]
+            del self._due[key]
+            yield key
