@@ -1,0 +1,1 @@
+"""Runs the daemon's router and codec, and older algorithms, in virtual time."""

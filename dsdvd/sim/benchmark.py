@@ -1,0 +1,114 @@
+"""The simulator's speed, and how control traffic grows with the mesh: scripts/sim-bench."""
+
+import argparse
+import resource
+import statistics
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+from dsdvd.protocol.settings import PROFILES
+from dsdvd.sim.engine import Simulation, dsdv
+from dsdvd.sim.output import align
+from dsdvd.sim.progress import Progress
+from dsdvd.sim.report import measure
+from dsdvd.sim.scenario import Scenario
+from dsdvd.topology.generate import grid
+
+GRIDS = {50: (10, 5), 100: (10, 10), 200: (20, 10), 500: (25, 20), 1000: (40, 25)}
+SETTLE_TIME = 60.0
+CHANNEL_BYTES = 1_000_000 / 8
+SHARING = 5  # On a grid, a node's channel carries its own frames and four neighbours'.
+
+
+class Measurement(NamedTuple):
+    nodes: int
+    duration: float
+    converged_at: float | None
+    loops: int
+    idle_rate: float  # Frame bytes per node per second, after SETTLE_TIME.
+    wall: float
+    cpu: float
+    megabytes: float
+
+
+def run_grid(nodes: int, profile: str, duration: float) -> Measurement:
+    """Meant for a process of its own, so that the peak memory is this run's."""
+    wall, cpu, progress = time.monotonic(), time.process_time(), Progress()
+    simulation = Simulation(Scenario(grid(*GRIDS[nodes]), duration), dsdv(PROFILES[profile]))
+    totals, settled_bytes = simulation.network.totals, 0
+    for second in range(1, round(duration) + 1):
+        simulation.run_until(second)
+        if second == SETTLE_TIME:
+            settled_bytes = totals.control_bytes
+        progress.show(f"{nodes} nodes, {profile}: {second} of {duration:g} virtual seconds")
+    report = measure(simulation)
+    progress.clear()
+    return Measurement(
+        nodes,
+        duration,
+        report.convergence_time,
+        report.loops,
+        (totals.control_bytes - settled_bytes) / nodes / (duration - SETTLE_TIME),
+        time.monotonic() - wall,
+        time.process_time() - cpu,
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+    )
+
+
+def channel_limits(results: list[Measurement]) -> tuple[float, float]:
+    """The sizes that fill the channel, if neighbours share it and if all nodes do.
+
+    Both come from a straight line fitted to bytes per node against size.
+    """
+    slope, base = statistics.linear_regression(
+        [result.nodes for result in results], [result.idle_rate for result in results]
+    )
+    spread = (CHANNEL_BYTES / SHARING - base) / slope
+    together = ((base**2 + 4 * slope * CHANNEL_BYTES) ** 0.5 - base) / (2 * slope)
+    return spread, together
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="scripts/sim-bench", description="Measure the simulator, and DSDV on growing grids."
+    )
+    parser.add_argument("--sizes", type=int, nargs="+", choices=GRIDS, default=list(GRIDS))
+    parser.add_argument("--profile", choices=PROFILES, help="only this profile")
+    args = parser.parse_args(argv)
+
+    for profile in [args.profile] if args.profile else PROFILES:
+        results = []
+        for nodes in sorted(set(args.sizes)):
+            # After settling, a whole number of either profile's periods.
+            duration = 300.0 if nodes <= 100 else 120.0
+            with ProcessPoolExecutor(1) as pool:
+                results.append(pool.submit(run_grid, nodes, profile, duration).result())
+        header = ["nodes", "virtual s", "converged", "loops", "idle B/node/s"]
+        header += ["wall s", "CPU s", "x real time (CPU)", "peak MB"]
+        print(f"{profile} profile\n{align([header, *map(_row, results)])}")
+        if len(results) > 1:
+            spread, together = channel_limits(results)
+            print(f"1 Mbit/s fills at about {spread:.0f} nodes if a node and its four neighbours")
+            print(f"share it, and at about {together:.0f} if all nodes do.")
+        print(flush=True)
+    return 0
+
+
+def _row(result: Measurement) -> list[str]:
+    return [
+        str(result.nodes),
+        f"{result.duration:g}",
+        "never" if result.converged_at is None else f"{result.converged_at:.1f} s",
+        str(result.loops),
+        f"{result.idle_rate:.1f}",
+        f"{result.wall:.1f}",
+        f"{result.cpu:.1f}",
+        f"{result.duration / result.cpu:.1f}",
+        f"{result.megabytes:.0f}",
+    ]
+
+
+if __name__ == "__main__":
+    sys.exit(main())

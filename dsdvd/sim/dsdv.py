@@ -1,0 +1,242 @@
+"""A node that drives the real router and codec in the order that the daemon does."""
+
+import math
+import random
+from typing import cast
+
+from dsdvd.protocol.addresses import Destination, Prefix, prefix_of
+from dsdvd.protocol.events import HOLD, Event, NextHop
+from dsdvd.protocol.messages import HOP_COST, Outgoing, Packet, Record, Update
+from dsdvd.protocol.queue import PacketQueue
+from dsdvd.protocol.router import Router
+from dsdvd.protocol.sequence import next_even
+from dsdvd.protocol.settings import Settings
+from dsdvd.protocol.views import route_views
+from dsdvd.sim.arp import NeighborTable, Notice
+from dsdvd.sim.forwarding import HELD, NO_ROUTE
+from dsdvd.sim.medium import FRAME_OVERHEAD, MAX_DATAGRAM
+from dsdvd.sim.network import Network, Node, Row
+from dsdvd.sim.scenario import FIRST_ADDRESS, Restart, node_address
+from dsdvd.sim.traffic import PACKET_SIZE, DataPacket
+from dsdvd.wire.native import NativeCodec
+
+_CODEC = NativeCodec(4)
+_SEQUENCE_BLOCK = 1024  # The state file reserves numbers ahead, so a restart skips some.
+_TIMER_RESOLUTION = 0.001
+_MAX_OVERDUE = 5000
+
+
+class StuckRouterError(RuntimeError):
+    """The router keeps naming a deadline that has passed; a daemon would spin."""
+
+
+def _interface(cost: float) -> str:
+    """A router has one cost per interface, so links of each other cost get their own."""
+    return "wlan0" if cost == 1 else f"cost{cost}"
+
+
+class DsdvNode(Node):
+    def __init__(self, network: Network, index: int, settings: Settings) -> None:
+        super().__init__(network, index)
+        self.settings = settings
+        self.router: Router | None = None
+        self.events: list[tuple[float, Event]] = []
+        self.kernel = NeighborTable(network, index, lambda n: self._peer(n).kernel, self._notice)
+        self._costs = {
+            link.a + link.b - index: round(link.cost * HOP_COST) / HOP_COST
+            for link in network.scenario.topology.links
+            if link.cost != 1 and index in (link.a, link.b)
+        }
+        self._hops: dict[int, NextHop] = {}
+        self._offered: set[Prefix] = set()
+        self._sequence = network.scenario.first_sequence
+        self._queue: PacketQueue[DataPacket] = PacketQueue(settings)
+        self._heard: dict[tuple[int, Destination], tuple[float, Record]] = {}
+        self._timer_at = math.inf
+        self._overdue = 0
+
+    def start(self) -> None:
+        now = self.clock.now
+        left = self.network.tables.routes[self.index]
+        self.router = router = Router(
+            self.settings,
+            now=now,
+            rng=random.Random(self.rng.getrandbits(64)),
+            sequence=self._sequence,
+            adopted={
+                prefix: HOLD if hop == HELD else self._hop(hop) for prefix, hop in left.items()
+            },
+        )
+        address = node_address(self.index)
+        costs = {1.0}
+        if self._costs:
+            ends = (a + b - self.index for a, b in self.medium.links if self.index in (a, b))
+            costs = {self._costs.get(neighbor, 1.0) for neighbor in ends}
+        for cost in sorted(costs):
+            router.set_interface(_interface(cost), address, now, cost=cost)
+        router.set_local([address], sorted(self._offered), now)
+        self._step(router)
+
+    def stop(self, restart: Restart) -> None:
+        if router := self.router:
+            if restart.kind == "clean":
+                router.shut_down(self.clock.now)
+                self._step(router)
+            self._sequence = next_even(router.sequence + _SEQUENCE_BLOCK)
+        if not restart.keep_sequence:
+            self._sequence = 0
+        if restart.kind == "cold":
+            self.kernel.entries.clear()
+        self.router = None
+        self._timer_at = math.inf
+        self._queue = PacketQueue(self.settings)
+        self._heard.clear()
+
+    def set_offered(self, prefixes: set[Prefix]) -> None:
+        self._offered = prefixes
+        if router := self.router:
+            router.set_local([node_address(self.index)], sorted(prefixes), self.clock.now)
+            self._step(router)
+
+    def table(self) -> list[Row]:
+        return [
+            Row(
+                view.destination,
+                view.next_hop.address - FIRST_ADDRESS
+                if view.next_hop and view.next_hop != HOLD
+                else None,
+                view.cost,
+                {"hops": view.hops, "sequence": view.sequence, "state": view.state},
+            )
+            for view in (route_views(self.router, self.clock.now) if self.router else ())
+        ]
+
+    def send_data(self, hop: int, packet: DataPacket) -> None:
+        self.kernel.send(hop, super().send_data, hop, packet)
+
+    def saw_frame(self, sender: int) -> None:
+        self.kernel.saw_frame(sender)
+
+    def unroutable(self, packet: DataPacket, reason: int) -> None:
+        if reason == NO_ROUTE and (router := self.router):
+            now = self.clock.now
+            self._queue.expire(now)
+            if self._queue.add(packet.target, packet, PACKET_SIZE, now):
+                router.route_wanted(packet.target, now)
+                self._step(router)
+
+    def has_heard(self, neighbor: int, prefix: Prefix) -> bool:
+        other = self._peer(neighbor).router
+        if other is None or self.router is None:
+            return False
+        for view in route_views(other, self.clock.now):
+            if prefix_of(view.destination) != prefix:
+                continue
+            _, record = self._heard.get((neighbor, view.destination), (0, None))
+            if record is None or view.state == "adopted":
+                return False
+            told = None if record.sequence & 1 else record.cost / HOP_COST
+            if (told, record.sequence) != (view.cost, view.sequence):
+                return False
+        return True
+
+    def _peer(self, index: int) -> "DsdvNode":
+        return cast(DsdvNode, self.network.nodes[index])
+
+    def _hop(self, neighbor: int) -> NextHop:
+        if (hop := self._hops.get(neighbor)) is None:
+            interface = _interface(self._costs.get(neighbor, 1.0))
+            hop = self._hops[neighbor] = NextHop(interface, node_address(neighbor))
+        return hop
+
+    def _notice(self, notice: Notice, neighbor: int) -> None:
+        if router := self.router:
+            report = {
+                "started": router.probe_started,
+                "answered": router.probe_answered,
+                "failed": router.probe_failed,
+                "seen": router.neighbor_seen,
+            }[notice]
+            report(self._hop(neighbor), self.clock.now)
+            self._step(router)
+
+    def _deliver(self, receiver: int, packet: Packet, sent_at: float) -> None:
+        node = self._peer(receiver)
+        if router := node.router:
+            if self.network.tables.origins:
+                node._note_records(self.index, packet, sent_at)
+            router.receive(*node._hop(self.index), packet, self.clock.now)
+            node._step(router)
+
+    def _note_records(self, sender: int, packet: Packet, sent_at: float) -> None:
+        """Keeps, for the checker, the latest news of each offered network from each neighbour."""
+        for message in packet.messages:
+            for record in message.records if isinstance(message, Update) else ():
+                key = sender, record.destination
+                offered = prefix_of(record.destination) in self.network.tables.origins
+                if offered and sent_at >= self._heard.get(key, (0.0, None))[0]:
+                    self._heard[key] = sent_at, record
+
+    def _wake(self) -> None:
+        if self.clock.now == self._timer_at and self.router:
+            self._timer_at = math.inf
+            self._step(self.router)
+
+    def _step(self, router: Router) -> None:
+        now = self.clock.now
+        router.advance(now)
+        if routes := router.take_routes():
+            self._install(routes)
+        for outgoing in router.take_packets(now):
+            self._send(outgoing)
+        for event in router.take_events():
+            self.events.append((now, event))
+        if self.network.checker.open:
+            self.network.checker.review()
+
+        deadline = router.next_deadline()
+        if deadline > now:
+            self._overdue = 0
+        else:
+            self._overdue += 1
+            if self._overdue > _MAX_OVERDUE:
+                raise StuckRouterError(f"node {self.index} still wants {deadline} at {now}")
+            deadline = now + _TIMER_RESOLUTION
+        if deadline < self._timer_at:
+            self._timer_at = deadline
+            self.clock.at(deadline, self._wake)
+
+    def _install(self, routes: dict[Prefix, NextHop | None]) -> None:
+        changes = {
+            prefix: None if hop is None else HELD if hop == HOLD else hop.address - FIRST_ADDRESS
+            for prefix, hop in routes.items()
+        }
+        self.network.install(self.index, changes)
+        if self._queue.packets:
+            self._queue.expire(self.clock.now)
+            for prefix, hop in changes.items():
+                if hop is not None and hop != HELD:
+                    for packet in self._queue.release(prefix):
+                        self.forward(packet)
+
+    def _send(self, outgoing: Outgoing) -> None:
+        for datagram in _CODEC.encode(outgoing.packet, MAX_DATAGRAM):
+            if outgoing.to is not None:
+                neighbor = outgoing.to - FIRST_ADDRESS
+                self.kernel.send(neighbor, self._transmit, datagram, [neighbor], True)
+                continue
+            receivers = list(self.medium.losses[self.index])
+            if self._costs:
+                receivers = [n for n in receivers if self._hop(n).interface == outgoing.interface]
+            self._transmit(datagram, receivers, False)
+
+    def _transmit(self, datagram: bytes, receivers: list[int], unicast: bool) -> None:
+        totals = self.network.totals
+        totals.control_frames += 1
+        totals.control_bytes += len(datagram) + FRAME_OVERHEAD
+        # Packets are immutable, so one decoding serves every receiver.
+        packet, bad_records = _CODEC.decode(datagram)
+        if bad_records:
+            raise ValueError(f"the codec rejects {bad_records} records sent by node {self.index}")
+        now = self.clock.now
+        self.medium.send(self.index, receivers, self._deliver, packet, now, unicast=unicast)

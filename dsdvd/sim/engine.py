@@ -1,0 +1,131 @@
+"""One scenario under one algorithm: starts the nodes, applies the faults and sends the flows."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+from dsdvd.protocol.settings import Settings
+from dsdvd.sim.dsdv import DsdvNode
+from dsdvd.sim.network import Network, Node
+from dsdvd.sim.reach import ReachMonitor
+from dsdvd.sim.scenario import (
+    MIN_DOWNTIME,
+    Announce,
+    Cut,
+    Fault,
+    Mend,
+    Restart,
+    Scenario,
+    Withdraw,
+    node_address,
+)
+from dsdvd.sim.traffic import DataPacket, FlowRecord
+
+Algorithm: TypeAlias = Callable[[Network, int], Node]
+
+_MOVEMENT_STEP = 0.2
+_DRAIN_TIME = 1.0  # Flows stop this long before the end, so that nothing is lost to the cut-off.
+
+
+def dsdv(settings: Settings) -> Algorithm:
+    return partial(DsdvNode, settings=settings)
+
+
+class Simulation:
+    """Without `watch` it skips the cost of timing convergence and repairs."""
+
+    def __init__(self, scenario: Scenario, algorithm: Algorithm, *, watch: bool = True) -> None:
+        self.scenario = scenario
+        self.network = network = Network(scenario)
+        self.clock = network.clock
+        self.nodes = network.nodes
+        self.nodes.extend(algorithm(network, index) for index in range(scenario.topology.size))
+        self.reach = ReachMonitor(network, watch=watch)
+        network.on_change = self.reach.routes_changed
+        self.flows = [FlowRecord(flow) for flow in scenario.flows]
+        self._traffic_rng = network.rng("traffic")
+        self._stops = [0] * len(self.nodes)  # A later stop cancels a start that is pending.
+
+        if scenario.movement:
+            self._move()
+        for fault in scenario.faults:
+            self.clock.at(fault.at, self.apply, fault)
+        starts = network.rng("starts")
+        for index in range(len(self.nodes)):
+            self.clock.at(starts.uniform(0, scenario.start_spread), self._start, index, 0)
+        for record in self.flows:
+            phase = self._traffic_rng.random() / record.flow.rate
+            self.clock.at(record.flow.start + phase, self._send, record)
+
+    def run_until(self, time: float) -> None:
+        self.clock.run_until(time)
+
+    def apply(self, fault: Fault) -> None:
+        """Applies the fault now, whatever its `at`."""
+        match fault:
+            case Cut():
+                self.network.medium.cut(fault)
+            case Mend():
+                self.network.medium.mend(fault.a, fault.b)
+            case Restart():
+                self._stop(fault)
+            case Announce() | Withdraw():
+                self._offer(fault)
+        self._links_changed()
+
+    def _links_changed(self) -> None:
+        self.reach.links_changed()
+        for node in self.nodes:
+            node.links_changed()
+
+    def _stop(self, restart: Restart) -> None:
+        index, network = restart.node, self.network
+        self.nodes[index].stop(restart)
+        if restart.kind != "warm":
+            network.install(index, dict.fromkeys(network.tables.routes[index]))
+        if restart.kind == "cold":
+            network.medium.set_powered(index, False)
+        self._stops[index] += 1
+        downtime = max(restart.downtime, MIN_DOWNTIME)
+        self.clock.after(downtime, self._start, index, self._stops[index])
+
+    def _start(self, index: int, stops: int) -> None:
+        if stops == self._stops[index]:
+            if not self.network.medium.powered[index]:
+                self.network.medium.set_powered(index, True)
+                self._links_changed()
+            self.nodes[index].start()
+
+    def _offer(self, fault: Announce | Withdraw) -> None:
+        tables, index, prefix = self.network.tables, fault.node, fault.prefix
+        offered = tables.local[index] - {node_address(index)}
+        if isinstance(fault, Announce):
+            tables.offer(index, prefix)
+            self.network.checker.check(index, [prefix])
+            self.nodes[index].set_offered(offered | {prefix})
+        elif prefix in offered:
+            # As on a reload, the daemon acts while the network is still attached.
+            self.nodes[index].set_offered(offered - {prefix})
+            tables.local[index].remove(prefix)
+            self.network.checker.check(index, [prefix])
+
+    def _move(self) -> None:
+        assert self.scenario.movement
+        pairs = self.scenario.movement.links(self.clock.now)
+        if self.network.medium.set_in_range(pairs, self.scenario.movement_loss):
+            self._links_changed()
+        self.clock.after(_MOVEMENT_STEP, self._move)
+
+    def _send(self, record: FlowRecord) -> None:
+        flow, medium = record.flow, self.network.medium
+        if self.clock.now >= min(flow.stop, self.scenario.duration - _DRAIN_TIME):
+            return
+        source, target = flow.ends or self._traffic_rng.sample(range(len(self.nodes)), 2)
+        components = medium.components()
+        deliverable = components[source] == components[target]
+        record.sent += 1
+        record.deliverable += deliverable
+        record.last_sent_at = self.clock.now
+        if medium.powered[source]:
+            self.nodes[source].forward(DataPacket(node_address(target), record, deliverable))
+        self.clock.after(1 / flow.rate, self._send, record)

@@ -1,0 +1,118 @@
+"""What the nodes of one run share, and what is common to nodes whatever their algorithm."""
+
+import random
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dsdvd.protocol.addresses import Prefix
+from dsdvd.sim.checker import LoopChecker
+from dsdvd.sim.clock import Clock
+from dsdvd.sim.forwarding import LOCAL, Tables
+from dsdvd.sim.medium import Medium
+from dsdvd.sim.scenario import Restart, Scenario
+from dsdvd.sim.traffic import DataPacket
+
+
+@dataclass(slots=True)
+class Totals:
+    """Bytes are whole frames as sent, each counted once however many nodes hear it."""
+
+    control_bytes: int = 0
+    control_frames: int = 0
+    probe_bytes: int = 0
+    route_changes: int = 0
+    last_change_at: float = 0.0
+
+
+class Row(NamedTuple):
+    """A line of a node's routing table; `details` are the algorithm's own columns."""
+
+    destination: Prefix
+    next_hop: int | None
+    cost: float | None
+    details: Mapping[str, str | int | float | None]
+
+
+class Network:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.clock = Clock()
+        self.medium = Medium(scenario.topology, scenario.channel, self.clock, self.rng("medium"))
+        self.tables = Tables(scenario.topology.size)
+        self.checker = LoopChecker(self.tables, self.clock, self._exchanged)
+        self.totals = Totals()
+        self.nodes: list[Node] = []
+        self.on_change: Callable[[list[Prefix]], None] = lambda prefixes: None
+
+    def rng(self, purpose: str) -> random.Random:
+        """A stream of its own, so that every algorithm meets the same traffic and start times."""
+        return random.Random(f"{self.scenario.seed}/{purpose}")
+
+    def install(self, node: int, changes: Mapping[Prefix, int | None]) -> None:
+        if changed := self.tables.write(node, changes):
+            self.totals.route_changes += len(changed)
+            self.totals.last_change_at = self.clock.now
+            self.checker.check(node, changed)
+            self.on_change(changed)
+
+    def arrive(self, node: int, sender: int, packet: DataPacket) -> None:
+        if self.medium.powered[node]:
+            self.nodes[node].saw_frame(sender)
+            self.nodes[node].forward(packet)
+
+    def _exchanged(self, node: int, next_hop: int, prefix: Prefix) -> bool:
+        return self.nodes[node].has_heard(next_hop, prefix)
+
+
+class Node(ABC):
+    def __init__(self, network: Network, index: int) -> None:
+        self.network = network
+        self.clock = network.clock
+        self.medium = network.medium
+        self.index = index
+        self.rng = network.rng(f"node {index}")
+
+    @abstractmethod
+    def start(self) -> None: ...
+
+    @abstractmethod
+    def stop(self, restart: Restart) -> None:
+        """Ends the routing process; the caller sees to the power and the forwarding table."""
+
+    @abstractmethod
+    def table(self) -> list[Row]: ...
+
+    def forward(self, packet: DataPacket) -> None:
+        hop = self.network.tables.next_hop(self.index, packet.target)
+        if hop == LOCAL:
+            packet.delivered(self.clock.now)
+        elif hop < 0:
+            self.unroutable(packet, hop)
+        elif packet.ttl:
+            packet.ttl -= 1
+            self.send_data(hop, packet)
+
+    def send_data(self, hop: int, packet: DataPacket) -> None:
+        if self.medium.carries(self.index, hop, unicast=True):
+            flight = self.medium.flight_time()
+            self.clock.after(flight, self.network.arrive, hop, self.index, packet)
+
+    def has_heard(self, neighbor: int, prefix: Prefix) -> bool:
+        """Whether the neighbour's current routes to this prefix have reached this node."""
+        return True
+
+    # An algorithm overrides those of the following that it has a use for.
+
+    def unroutable(self, packet: DataPacket, reason: int) -> None:
+        return
+
+    def saw_frame(self, sender: int) -> None:
+        return
+
+    def links_changed(self) -> None:
+        return
+
+    def set_offered(self, prefixes: set[Prefix]) -> None:
+        return

@@ -1,0 +1,27 @@
+"""A progress line on standard error, which stays silent for short jobs."""
+
+import sys
+import time
+
+
+class Progress:
+    """Rewrites one line on a terminal, and adds one now and then elsewhere."""
+
+    def __init__(self) -> None:
+        self._terminal = sys.stderr.isatty()
+        self._interval = 0.25 if self._terminal else 10.0
+        self._due = time.monotonic() + (1.0 if self._terminal else 5.0)
+        self._shown = False
+
+    def show(self, text: str) -> None:
+        if time.monotonic() >= self._due:
+            self._due = time.monotonic() + self._interval
+            self._shown = self._terminal
+            sys.stderr.write(f"\r{text}\x1b[K" if self._terminal else f"{text}\n")
+            sys.stderr.flush()
+
+    def clear(self) -> None:
+        if self._shown:
+            self._shown = False
+            sys.stderr.write("\r\x1b[K")
+            sys.stderr.flush()

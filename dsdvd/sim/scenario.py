@@ -1,0 +1,106 @@
+"""What to simulate. Nodes are indexes into the topology, and times are seconds from the start."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from dsdvd.protocol.addresses import Address, Prefix, parse_address
+from dsdvd.topology.model import Topology
+from dsdvd.topology.movement import RandomWaypoint
+
+FIRST_ADDRESS = parse_address("10.0.0.1")
+MIN_DOWNTIME = 0.5  # What starting a process takes.
+
+
+def node_address(node: int) -> Address:
+    return FIRST_ADDRESS + node
+
+
+@dataclass(frozen=True, slots=True)
+class Channel:
+    """A frame takes `delay` plus up to `jitter`; a reordered one, up to `reorder_delay` more."""
+
+    delay: float = 0.002
+    jitter: float = 0.0
+    duplicate: float = 0.0
+    reorder: float = 0.0
+    reorder_delay: float = 0.05
+
+
+@dataclass(frozen=True, slots=True)
+class Cut:
+    """The link goes silent, or just lossy or one-way if other losses are given."""
+
+    at: float
+    a: int
+    b: int
+    loss_ab: float = 1.0
+    loss_ba: float = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class Mend:
+    """The link is as the topology has it again."""
+
+    at: float
+    a: int
+    b: int
+
+
+# cold: the power fails. warm: the daemon dies and the kernel forwards on. clean: it says goodbye.
+RestartKind: TypeAlias = Literal["cold", "warm", "clean"]
+
+
+@dataclass(frozen=True, slots=True)
+class Restart:
+    """With an infinite `downtime` the node never returns."""
+
+    at: float
+    node: int
+    kind: RestartKind = "cold"
+    downtime: float = MIN_DOWNTIME
+    keep_sequence: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class Announce:
+    at: float
+    node: int
+    prefix: Prefix
+
+
+@dataclass(frozen=True, slots=True)
+class Withdraw:
+    at: float
+    node: int
+    prefix: Prefix
+
+
+Fault: TypeAlias = Cut | Mend | Restart | Announce | Withdraw
+
+
+@dataclass(frozen=True, slots=True)
+class Flow:
+    """`rate` packets a second. Without `ends`, each packet goes between a new random pair."""
+
+    ends: tuple[int, int] | None
+    rate: float = 4.0
+    start: float = 0.0
+    stop: float = math.inf
+
+
+@dataclass(frozen=True, slots=True)
+class Scenario:
+    """Nodes start at random within `start_spread`. `movement` replaces the topology's links."""
+
+    topology: Topology
+    duration: float = 120.0
+    seed: int = 0
+    faults: Sequence[Fault] = ()
+    flows: Sequence[Flow] = ()
+    channel: Channel = Channel()
+    movement: RandomWaypoint | None = None
+    movement_loss: float = 0.0  # On the links that movement makes.
+    start_spread: float = 1.0
+    first_sequence: int = 0
