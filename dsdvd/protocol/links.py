@@ -11,12 +11,11 @@ from dsdvd.protocol.addresses import Address
 from dsdvd.protocol.context import Context
 from dsdvd.protocol.events import DuplicateAddress, LimitReached, NeighborChanged, NextHop
 from dsdvd.protocol.messages import Hello, Packet, Probe
-from dsdvd.protocol.neighbor import Check, Interface, Neighbor
+from dsdvd.protocol.neighbor import PROBE_SPACING, Check, Interface, Neighbor
 from dsdvd.protocol.pacing import NEVER, Bucket
-from dsdvd.protocol.quality import link_cost
+from dsdvd.protocol.quality import CLEAN, link_cost
 
 _LIVELY_TIME = 20.0  # How long hellos stay frequent after a link comes or goes.
-_PROBE_SPACING = 0.1
 _LAST_CHANCE = 0.02  # If we were stalled, the answer may be waiting unread.
 _MAX_CONGESTION = 10.0
 _MAX_RETRY_GAP = 16.0
@@ -178,13 +177,13 @@ class Links:
         timeout = self._timeout(neighbor, now)
         if neighbor.up and neighbor.history.samples < 16:
             timeout *= 2  # Too few samples to know that it isn't merely lossy.
-        neighbor.check = Check(now, now + timeout, probe_at=now + _PROBE_SPACING)
+        neighbor.check = Check(now, now + timeout, probe_at=now + _spacing(neighbor))
         self.probe(neighbor, now)
 
     def _run_check(self, neighbor: Neighbor, check: Check, now: float) -> None:
         if now < check.fails_at:
             if now >= check.probe_at:
-                check.probe_at = now + max(_PROBE_SPACING, neighbor.delay)
+                check.probe_at = now + _spacing(neighbor)
                 self.probe(neighbor, now)
         elif not check.overdue:
             check.overdue, check.fails_at, check.probe_at = True, now + _LAST_CHANCE, NEVER
@@ -226,3 +225,9 @@ class Links:
         self._context.report(NeighborChanged(neighbor.hop, up, reason))
         self.stir(neighbor.interface, now)
         self._on_change(neighbor, now)
+
+
+def _spacing(neighbor: Neighbor) -> float:
+    """Only a lossy link needs as many tries as its timeout allows for."""
+    lossy = min(neighbor.rx_quality, neighbor.tx_quality or 1) < CLEAN
+    return PROBE_SPACING if lossy else 2 * PROBE_SPACING

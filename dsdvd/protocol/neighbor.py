@@ -9,7 +9,7 @@ from dsdvd.protocol.messages import HOP_COST
 from dsdvd.protocol.pacing import NEVER
 from dsdvd.protocol.quality import History, probes_needed
 
-KERNEL_PROBE_SPACING = 0.05
+PROBE_SPACING = 0.05
 MAX_PROBE_TIMEOUT = 3.0
 _DELAY_HALF_LIFE = 10.0
 _COLD_AFTER = 3.0
@@ -110,5 +110,5 @@ class Neighbor:
     def probe_timeout(self, floor: float, now: float) -> float:
         if now - self.sampled_at > _COLD_AFTER:
             floor *= 5 / 3  # The link may have slowed since it last carried traffic.
-        lossy = probes_needed(self.tx_quality or 1.0, self.rx_quality) * KERNEL_PROBE_SPACING
+        lossy = probes_needed(self.tx_quality or 1.0, self.rx_quality) * PROBE_SPACING
         return max(floor, min(max(2.5 * self.delay, lossy), MAX_PROBE_TIMEOUT))

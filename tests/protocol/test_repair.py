@@ -1,0 +1,210 @@
+"""The default profile: links, repair and quietness."""
+
+import itertools
+import string
+
+import pytest
+
+from dsdvd.protocol.events import NeighborChanged
+from dsdvd.protocol.messages import CatchUp, Request, Update
+from dsdvd.protocol.views import explain, neighbor_views
+from tests.protocol.mesh import RADIO, Mesh, address, hop
+
+RING = "AB BC CD DE EF FG GH HA"
+
+
+def settled(links, **options):
+    mesh = Mesh(links, **options)
+    mesh.run(60)
+    assert mesh.routed()
+    return mesh
+
+
+def probe(mesh, name, neighbor):
+    mesh.routers[name].probe_started(hop(neighbor), mesh.now)
+    mesh.step(name)
+
+
+def downs(mesh):
+    return [e for _, e in mesh.events if isinstance(e, NeighborChanged) and not e.up]
+
+
+def test_a_line_of_twenty_routes_within_two_seconds():
+    names = string.ascii_uppercase[:20]
+    mesh = Mesh(" ".join(map("".join, itertools.pairwise(names))))
+    mesh.run(2)
+    assert mesh.routed()
+    assert mesh.route("A", "T").hops == 19
+
+
+def test_a_one_way_link_is_never_used():
+    mesh = Mesh("AB BC")
+    mesh.link("A", "C", loss=0, back=1)
+    mesh.run(120)
+    assert (mesh.path("A", "C"), mesh.path("C", "A")) == ("ABC", "CBA")
+    states = {view.hop: view.state for view in neighbor_views(mesh.routers["C"], mesh.now)}
+    assert states == {hop("A"): "one-way", hop("B"): "up"}
+
+
+def test_a_link_that_turns_one_way_goes_down_at_both_ends():
+    mesh = settled("AB BC CA")
+    mesh.link("A", "C", loss=0, back=1)
+    mesh.run(10)
+    assert (mesh.path("A", "C"), mesh.path("C", "A")) == ("ABC", "CBA")
+
+
+@pytest.mark.parametrize(("metric", "path"), [("loss", "ABC"), ("hops", "AC")])
+def test_a_lossy_shortcut_is_avoided_unless_only_hops_count(metric, path):
+    mesh = Mesh("AB BC", metric=metric)
+    mesh.link("A", "C", loss=0.6)
+    mesh.run(60)
+    assert mesh.path("A", "C") == path
+    assert mesh.route("A", "B").cost == 1
+
+
+def test_a_very_lossy_link_stays_up_and_in_sync():
+    mesh = Mesh("BC")
+    mesh.link("A", "B", loss=0.8)
+    mesh.start("A")
+    mesh.run(90)
+    assert mesh.routed()
+    assert not mesh.run(200, until=lambda: not mesh.routed())
+
+
+def test_a_safe_alternative_takes_over_without_a_request():
+    mesh = settled("AB AC BD CD")
+    old = mesh.path("A", "D")[1]
+    mesh.cut("A", old)
+    probe(mesh, "A", old)
+    assert mesh.run(0.6, until=lambda: mesh.kernel["A"][address("D")] != hop(old))
+    assert mesh.path("A", "D")[-1] == "D"
+    asked = [request.destination for request in mesh.messages(Request, "A", since=60)]
+    assert address("D") not in asked
+
+
+def test_without_a_safe_alternative_a_fresh_number_repairs_the_route():
+    mesh = settled(RING)
+    before = mesh.route("A", "D").sequence
+    mesh.cut("B", "C")
+    probe(mesh, "B", "C")
+    assert mesh.run(0.7, until=lambda: mesh.path("A", "D") == "AHGFED")
+    assert (before + 1, 0) in mesh.advertised("B", "D", since=60)
+    assert mesh.route("A", "D").sequence == before + 2
+
+
+def test_a_lost_request_is_retried():
+    mesh = settled(RING)
+    mesh.cut("B", "C")
+    probe(mesh, "B", "C")
+    mesh.drop = lambda _, __, packet: any(isinstance(m, Request) for m in packet.messages)
+    assert not mesh.run(1, until=lambda: mesh.path("A", "D")[-1] == "D")
+    mesh.drop = lambda *_: False
+    assert mesh.run(1, until=lambda: mesh.path("A", "D")[-1] == "D")
+
+
+def test_a_retraction_from_another_neighbour_leaves_a_working_route_alone():
+    mesh = settled("AB AC BD CD")
+    used = mesh.path("A", "D")[1]
+    other = "B" if used == "C" else "C"
+    mesh.cut(other, "D")
+    probe(mesh, other, "D")
+    assert not mesh.run(20, until=lambda: mesh.path("A", "D") != f"A{used}D")
+    assert any(number & 1 for number, _ in mesh.advertised(other, "D", since=60))
+
+
+def test_a_false_alarm_is_undone_at_once_and_makes_probing_more_patient():
+    mesh = settled("AB BC")
+    mesh.cut("A", "B")
+    probe(mesh, "A", "B")
+    mesh.run(0.7)
+    assert mesh.kernel["A"] == {}
+    mesh.routers["A"].probe_answered(hop("B"), mesh.now)
+    mesh.step("A")
+    assert mesh.kernel["A"][address("C")] == hop("B")
+    probe(mesh, "A", "B")
+    assert not mesh.run(1.5, until=lambda: not mesh.kernel["A"])
+
+
+def test_a_congested_neighbour_is_given_longer():
+    mesh = settled("AB")
+    mesh.cut("A", "B")
+    probe(mesh, "A", "B")
+    for _ in range(10):
+        mesh.run(0.2)
+        mesh.routers["A"].neighbor_seen(hop("B"), mesh.now)
+    assert not downs(mesh)
+    assert mesh.run(1, until=lambda: downs(mesh))
+
+
+def test_an_idle_link_that_dies_is_noticed_through_its_hellos():
+    mesh = settled(RING)
+    mesh.cut("B", "C")
+    assert mesh.run(8, until=mesh.routed)
+
+
+def test_the_shortest_path_returns_when_a_link_does():
+    mesh = settled(RING)
+    mesh.cut("B", "C")
+    mesh.run(20)
+    mesh.link("B", "C")
+    mesh.run(40)
+    assert mesh.path("A", "D") == "ABCD"
+    assert mesh.route("A", "D").cost == 3
+
+
+def test_a_missed_update_is_fetched_by_unicast():
+    mesh = settled("AB BC")
+    mesh.drop = lambda sender, receiver, packet: (
+        receiver == "A" and packet.counted and any(isinstance(m, Update) for m in packet.messages)
+    )
+    mesh.link("C", "D")
+    mesh.start("D")
+    assert mesh.run(0.5, until=lambda: address("D") in mesh.kernel["A"])
+    assert mesh.messages(CatchUp, "A", since=60)[0].after > 0
+
+
+def test_an_idle_mesh_sends_only_hellos_and_one_dump_a_minute():
+    mesh = settled(RING)
+    mesh.run(40)
+    mesh.sent.clear()
+    routes = {name: dict(table) for name, table in mesh.kernel.items()}
+    mesh.run(570)
+    assert mesh.kernel == routes
+    assert {to for _, _, to, _ in mesh.sent} == {None}
+    assert len(mesh.messages(Update, "A")) in (9, 10)
+
+
+def test_an_interface_cost_steers_routes():
+    mesh = settled("AB AC BD CD")
+    used = mesh.path("A", "D")[1]
+    mesh.routers[used].set_interface(RADIO, address(used), mesh.now, cost=3)
+    mesh.step(used)
+    mesh.run(1)
+    assert used not in mesh.path("A", "D")
+    assert mesh.route(used, "D").cost == 3
+
+
+def test_a_route_is_explained_by_its_candidates():
+    mesh = settled("AB BC CA CD")
+    (explanation,) = explain(mesh.routers["A"], address("D"), mesh.now)
+    seen = [(c.next_hop, c.cost, c.chosen, c.safe) for c in explanation.candidates]
+    assert seen == [(hop("C"), 2, True, True), (hop("B"), 3, False, False)]
+    assert explain(mesh.routers["A"], address("Z"), mesh.now) == []
+
+
+def test_nothing_new_is_advertised_while_kernel_writes_are_outstanding():
+    mesh = settled("AB")
+    router = mesh.routers["A"]
+    router.set_local([address("A"), address("Z")], [], mesh.now)
+    held = router.take_packets(mesh.now + 6, updates=False)
+    assert [type(m).__name__ for out in held for m in out.packet.messages] == ["Hello"]
+    (released,) = router.take_packets(mesh.now + 6)
+    assert address("Z") in [r.destination for r in released.packet.messages[0].records]
+
+
+def test_a_route_that_the_kernel_refuses_is_not_advertised():
+    mesh = settled("AB BC")
+    for refused, path in [(True, "A?"), (False, "ABC")]:
+        mesh.routers["B"].set_refused(address("C"), refused, mesh.now)
+        mesh.run(0.1)
+        assert mesh.path("A", "C") == path

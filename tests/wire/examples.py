@@ -1,0 +1,47 @@
+"""The packets whose bytes docs/protocol.md fixes for all later releases."""
+
+from dsdvd.protocol.addresses import make_destination
+from dsdvd.protocol.addresses import parse_address as ip
+from dsdvd.protocol.addresses import parse_prefix as net
+from dsdvd.protocol.messages import (
+    INFINITY,
+    OLD,
+    Answer,
+    CatchUp,
+    Goodbye,
+    Hello,
+    Packet,
+    Probe,
+    Record,
+    Request,
+    Update,
+)
+
+LAN = make_destination(net("192.168.1.0/24"), ip("10.0.0.3"))
+
+
+def broadcast(message):
+    return Packet(0x11223344, 7, True, [message])
+
+
+def unicast(message):
+    return Packet(0x11223344, 7, False, [message])
+
+
+HOSTS = [
+    Record(ip("10.0.0.1"), 100, 0, 0, OLD),
+    Record(ip("10.0.0.3"), 8, 2, 40, 1.5),
+    Record(ip("10.0.0.4"), 21, 0, INFINITY, OLD),
+]
+EXAMPLES = {
+    "hello": (4, broadcast(Hello(5.0, 12, [(ip("10.0.0.2"), 100), (ip("10.0.0.5"), 70)], 1.0))),
+    "update": (4, broadcast(Update(HOSTS, 9, 12, 12))),
+    "update, network": (4, broadcast(Update([Record(LAN, 8, 2, 32, OLD)], 12, 13, 13))),
+    "update, classic": (4, broadcast(Update([Record(ip("10.0.0.1"), 100, 0, 0, 0.0)]))),
+    "update, IPv6": (6, broadcast(Update([Record(ip("fd00::1"), 100, 0, 0, OLD)], 0, 1, 1))),
+    "probe": (4, unicast(Probe(1000))),
+    "answer": (4, unicast(Answer(1000, 12))),
+    "catch-up": (4, unicast(CatchUp(9))),
+    "request": (4, unicast(Request(ip("10.0.0.4"), 22, 64))),
+    "goodbye": (4, broadcast(Goodbye())),
+}
