@@ -1,12 +1,14 @@
 """Runs many fault schedules against both DSDV profiles: scripts/sim-schedules."""
 
 import argparse
+import re
 import sys
 import time
 import traceback
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
-from dsdvd.protocol.addresses import format_prefix
+from dsdvd.protocol.addresses import Prefix, format_prefix, parse_prefix
 from dsdvd.protocol.settings import PROFILES
 from dsdvd.sim.progress import Progress
 from dsdvd.sim.scenario import Announce, Scenario, Withdraw
@@ -20,6 +22,9 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--count", type=int, default=10_000, help="schedules to run (10000)")
     parser.add_argument("--first", type=int, default=0, help="the first seed (0)")
     parser.add_argument("--replay", type=int, metavar="SEED", help="print and run one schedule")
+    parser.add_argument(
+        "--trace", type=parse_prefix, nargs="+", metavar="PREFIX", help="print all news of these"
+    )
     parser.add_argument("--profile", choices=PROFILES, help="only this profile")
     parser.add_argument("--jobs", type=int, default=2, help="processes (2)")
     args = parser.parse_args(argv)
@@ -34,7 +39,9 @@ def main(argv: list[str] | None = None) -> int:
     cases = [(seed, profile) for seed in seeds for profile in profiles]
     progress, failures, cpu = Progress(), 0, 0.0
     with ProcessPoolExecutor(args.jobs) as pool:
-        results = zip(cases, pool.map(_check, cases, chunksize=10), strict=True)
+        results = zip(
+            cases, pool.map(partial(_check, args.trace), cases, chunksize=10), strict=True
+        )
         for done, ((seed, profile), (problem, spent)) in enumerate(results, 1):
             cpu += spent
             if problem:
@@ -64,13 +71,13 @@ def describe(scenario: Scenario) -> str:
         if isinstance(fault, Announce | Withdraw):
             line = line.replace(str(fault.prefix), format_prefix(fault.prefix))
         lines.append(line)
-    return "\n".join(lines)
+    return re.sub(r"(\.\d{4})\d+", r"\1", "\n".join(lines))
 
 
-def _check(case: tuple[int, str]) -> tuple[str | None, float]:
+def _check(trace: list[Prefix] | None, case: tuple[int, str]) -> tuple[str | None, float]:
     started = time.process_time()
     try:
-        problem = check_schedule(make_schedule(case[0]), PROFILES[case[1]])
+        problem = check_schedule(make_schedule(case[0]), PROFILES[case[1]], trace=trace)
     except Exception:  # A crash is a finding like any other, and the rest must still run.
         problem = traceback.format_exc(limit=-2).rstrip()
     return problem, time.process_time() - started

@@ -45,6 +45,8 @@ class Simulation:
         self.flows = [FlowRecord(flow) for flow in scenario.flows]
         self._traffic_rng = network.rng("traffic")
         self._stops = [0] * len(self.nodes)  # A later stop cancels a start that is pending.
+        # Per node whose daemon is not running, the reloads that wait for it.
+        self._down: dict[int, list[Announce | Withdraw]] = {i: [] for i in range(len(self.nodes))}
 
         if scenario.movement:
             self._move()
@@ -86,6 +88,7 @@ class Simulation:
         if restart.kind == "cold":
             network.medium.set_powered(index, False)
         self._stops[index] += 1
+        self._down.setdefault(index, [])
         downtime = max(restart.downtime, MIN_DOWNTIME)
         self.clock.after(downtime, self._start, index, self._stops[index])
 
@@ -95,11 +98,15 @@ class Simulation:
                 self.network.medium.set_powered(index, True)
                 self._links_changed()
             self.nodes[index].start()
+            for reload in self._down.pop(index):
+                self._offer(reload)
 
     def _offer(self, fault: Announce | Withdraw) -> None:
         tables, index, prefix = self.network.tables, fault.node, fault.prefix
         offered = tables.local[index] - {node_address(index)}
-        if isinstance(fault, Announce):
+        if index in self._down and (isinstance(fault, Withdraw) or self._down[index]):
+            self._down[index].append(fault)
+        elif isinstance(fault, Announce):
             tables.offer(index, prefix)
             self.network.checker.check(index, [prefix])
             self.nodes[index].set_offered(offered | {prefix})

@@ -7,6 +7,7 @@ import math
 import random
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TypeAlias
 
 from dsdvd.protocol.addresses import Prefix, format_destination, parse_prefix
@@ -28,6 +29,7 @@ from dsdvd.sim.scenario import (
     Scenario,
     Withdraw,
 )
+from dsdvd.sim.trace import TracedNode
 from dsdvd.topology import generate
 from dsdvd.topology.model import Link, Topology, pair_of
 
@@ -56,7 +58,7 @@ def make_schedule(seed: int) -> Scenario:
     flows = []
     now = end = rng.choice([0.5, 3.0, 20.0, 20.0])
     for _ in range(rng.randint(1, 10)):
-        now += _pause(rng)
+        now = round(now + _pause(rng), 3)
         if rng.random() < 0.3:
             source, target = rng.sample(range(topology.size), 2)
             flows.append(Flow((source, target), 5.0, max(now - 0.5, 0.0), now + 2.0))
@@ -138,10 +140,14 @@ def _offer_fault(
 
 
 def check_schedule(
-    scenario: Scenario, settings: Settings, oracle: Oracle = least_costs
+    scenario: Scenario,
+    settings: Settings,
+    oracle: Oracle = least_costs,
+    trace: list[Prefix] | None = None,
 ) -> str | None:
     """Returns what went wrong, if anything did."""
-    simulation = Simulation(scenario, dsdv(settings), watch=False)
+    algorithm = partial(TracedNode, settings=settings, prefixes=trace) if trace else dsdv(settings)
+    simulation = Simulation(scenario, algorithm, watch=False)
     checker, totals = simulation.network.checker, simulation.network.totals
     now = scenario.duration
     right_since, judged, wrong = math.inf, -1, None
