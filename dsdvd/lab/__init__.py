@@ -7,6 +7,7 @@ from dsdvd.lab.namespaces import LabError, become_root
 from dsdvd.lab.node import Node, Route
 from dsdvd.lab.traffic import Flow, Transfer, tcp_transfer
 from dsdvd.lab.waiting import wait_for
+from dsdvd.lab.watch import RouteWatch
 
 __all__ = [
     "Counts",
@@ -19,6 +20,7 @@ __all__ = [
     "Node",
     "Radio",
     "Route",
+    "RouteWatch",
     "Transfer",
     "become_root",
     "tcp_transfer",

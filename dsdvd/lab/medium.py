@@ -137,6 +137,8 @@ class Medium:
         power, which stands in for 802.11 retries. Frames take `delay` ± `jitter` s each way.
         """
         back = loss if loss_back is None else loss_back
+        if a is b:
+            raise LabError("a link needs two different nodes")
         if not (0 <= loss <= 1 and 0 <= back <= 1):
             raise LabError(f"loss must be from 0 to 1, not {loss} and {back}")
         self._reach[a][b] = Reach(loss, delay, jitter)

@@ -24,14 +24,18 @@ def start_babeld(node: Node, *arguments: str) -> Daemon:
 
 def start_bird(node: Node) -> Daemon:
     """BIRD speaking Babel. It leaves the kernel's settings to its owner."""
+    enable_forwarding(node)
+    config = node.directory / "bird.conf"
+    interfaces = ", ".join(f'"{name}"' for name in node.radios)
+    config.write_text(_BIRD_CONFIG.format(address=node.address, interfaces=interfaces))
+    command = ["bird", "-f", "-c", config, "-s", node.directory / "bird.sock"]
+    return Daemon(node, node.directory, command)
+
+
+def enable_forwarding(node: Node) -> None:
     redirects = {
         f"net.ipv4.conf.{interface}.{way}_redirects": 0
         for interface in ("all", *node.radios)
         for way in ("send", "accept")
     }
     node.set_sysctls({"net.ipv4.ip_forward": 1, "net.ipv6.conf.all.forwarding": 1, **redirects})
-    config = node.directory / "bird.conf"
-    interfaces = ", ".join(f'"{name}"' for name in node.radios)
-    config.write_text(_BIRD_CONFIG.format(address=node.address, interfaces=interfaces))
-    command = ["bird", "-f", "-c", config, "-s", node.directory / "bird.sock"]
-    return Daemon(node, node.directory, command)

@@ -1,0 +1,1 @@
+"""scripts/bench: dsdvd and its peers in the same lab scenarios."""

@@ -1,0 +1,59 @@
+"""Every scenario, and how much of the machine one run of it takes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from dsdvd.lab.bench import delivery, repair, scale, steady
+from dsdvd.lab.bench.contenders import CONTENDERS, STATIC
+from dsdvd.lab.bench.trial import Trial, Values
+from dsdvd.topology.model import Topology
+
+MESH = "mesh:"  # begins the name of a scenario that was made from a file
+ALONE = 1000.0
+_DAEMONS = tuple(name for name in CONTENDERS if name != STATIC)
+
+
+@dataclass(frozen=True, slots=True)
+class Scenario:
+    name: str
+    run: Callable[[Trial], Values]
+    nodes: int
+    seconds: int  # roughly, once the daemons have started
+    wave: str  # runs with the same wave may share the machine
+    cores: float  # roughly what a run with dsdvd keeps busy
+    repeats: int = 1
+    contenders: Sequence[str] = _DAEMONS
+
+
+def scenarios(meshes: dict[str, Topology]) -> list[Scenario]:
+    lossy = partial(delivery.shortcut, loss=0.7, loss_back=0.7)
+    one_way = partial(delivery.shortcut, loss=1.0, loss_back=0.0)
+    delayed = partial(steady.slow_link, delay=0.15, jitter=0.05)
+    stop = partial(repair.restart, clean_stop=True)
+    return [
+        Scenario("cut", repair.cut, 8, 120, "cut", 0.03, repeats=5),
+        Scenario("merge", repair.merge, 8, 90, "cut", 0.03, repeats=3),
+        Scenario("idle", steady.idle, 49, 130, "idle", 0.1),
+        Scenario("idle-key", steady.idle_with_key, 49, 130, "idle", 0.1, contenders=["dsdvd"]),
+        Scenario("mobile", delivery.mobile, 30, 160, "mobile", 0.3, repeats=3),
+        Scenario("lossy", lossy, 3, 110, "links", 0.03),
+        Scenario("one-way", one_way, 3, 110, "links", 0.03),
+        Scenario("saturated", steady.slow_link, 4, 110, "links", 0.03, contenders=[*CONTENDERS]),
+        Scenario("delayed", delayed, 4, 110, "links", 0.03, contenders=[*CONTENDERS]),
+        Scenario("restart", repair.restart, 5, 115, "links", 0.02, repeats=6),
+        Scenario("stop-start", stop, 5, 115, "links", 0.02, repeats=3),
+        *(
+            Scenario(
+                MESH + name,
+                partial(delivery.real_mesh, topology=m),
+                m.size,
+                150,
+                "mesh",
+                m.size / 200,
+            )
+            for name, m in meshes.items()
+        ),
+        Scenario("scale", scale.scale, 2, 35, "scale", ALONE, contenders=["dsdvd"]),
+        Scenario("start-up", repair.start_up, 10, 10, "start-up", ALONE, repeats=3),
+    ]

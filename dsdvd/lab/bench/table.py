@@ -1,0 +1,70 @@
+"""The results as a Markdown table, which also reads well in a terminal."""
+
+import re
+from pathlib import Path
+
+from dsdvd.lab.bench.contenders import CONTENDERS, STATIC
+from dsdvd.lab.bench.figures import Figure, figures, number
+from dsdvd.lab.bench.results import Results
+from dsdvd.lab.namespaces import LabError
+
+_BEGIN, _END = "<!-- results: written by scripts/bench --page -->", "<!-- end of results -->"
+_CROWDED = 0.9
+
+
+def render(results: Results) -> str:
+    runs = results.all()
+    names = [n for n in CONTENDERS if n != STATIC and any(run.contender == n for run in runs)]
+    rows = [["", *(CONTENDERS[name].label for name in names), "Target for dsdvd", "Met"]]
+    for figure in figures(results):
+        title = f"{figure.label} ({figure.unit})" if figure.unit else figure.label
+        cells = [_cell(figure, results, name) for name in names]
+        rows.append([_plain(title), *cells, *_judgement(figure, results)])
+    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows]
+    machines = "; ".join(sorted({run.machine for run in runs}))
+    lines += ["", _plain(f"Measured on {max(run.date for run in runs)} on {machines}.")]
+    if crowded := sorted({run.scenario for run in runs if run.busy > _CROWDED}):
+        lines += [_plain(f"The CPU was over {_CROWDED:.0%} busy during: {', '.join(crowded)}.")]
+    for run in runs:
+        if run.error:
+            lines += [
+                "",
+                _plain(
+                    f"Failed: {run.scenario}, {run.contender}, seed {run.seed}: {run.error[:200]}"
+                ),
+            ]
+    return "\n".join(lines) + "\n"
+
+
+def fill_page(path: Path, content: str) -> None:
+    """Replace what stands between the two marks."""
+    before, begin, rest = path.read_text().partition(_BEGIN)
+    _, end, after = rest.partition(_END)
+    if not end:
+        raise LabError(f"{path} needs the lines {_BEGIN} and {_END}")
+    path.write_text(f"{before}{begin}\n\n{content}\n{end}{after}")
+
+
+def _cell(figure: Figure, results: Results, contender: str) -> str:
+    if figure.failed(results, contender):
+        return "failed"
+    value = figure.value(results, contender)
+    return "" if value is None else number(value)
+
+
+def _judgement(figure: Figure, results: Results) -> tuple[str, str]:
+    if figure.target is None:
+        return "", ""
+    text, limit = figure.target.text, figure.limit(results)
+    if figure.target.rivals and limit is not None:
+        text += f" ({number(limit)})"
+    return text, {True: "yes", False: "**no**", None: "not run"}[figure.met(results)]
+
+
+def _plain(text: str) -> str:
+    """File names and error messages must not become markup or terminal escapes."""
+    return re.sub(
+        r"[|<>\[\]`*\\]", r"\\\g<0>", "".join(c if c.isprintable() else " " for c in text)
+    )

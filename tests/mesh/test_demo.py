@@ -1,0 +1,29 @@
+"""The demo tells its whole story, and its prompt works."""
+
+import re
+import subprocess
+import sys
+
+
+def demo(*arguments, typed=""):
+    command = [sys.executable, "-m", "dsdvd.lab.demo", *arguments]
+    return subprocess.run(command, input=typed, capture_output=True, text=True)
+
+
+def test_the_tour_and_the_prompt():
+    typed = "path a c\na dsdvctl show neighbours\nz ping\nlink a a\nlink a c 7\nstop f\nnodes\n"
+    result = demo("--keep", typed=typed)
+    assert (result.returncode, result.stderr) == (0, "")
+    tour, prompt = result.stdout.split("The mesh is up.")
+    assert "bytes from 10.0.0.3" in tour
+    assert re.findall(r"f received packet (\d)", tour) == list("12345")
+    assert "a → e → d → c" in tour
+    for expected in ("a → e → d → c", "10.0.0.5", "no node", "different", "0 to 1", "stopped  f"):
+        assert expected in prompt
+
+
+def test_a_bad_topology_file_gets_one_line(tmp_path):
+    (tmp_path / "mesh.json").write_text("{")
+    result = demo("--topology", tmp_path / "mesh.json")
+    assert result.returncode == 1
+    assert re.fullmatch(r"demo: .*mesh\.json.*\n", result.stderr)
