@@ -1,0 +1,1 @@
+"""The daemon: joins the protocol, the wire formats and the kernel."""

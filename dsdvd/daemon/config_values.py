@@ -1,0 +1,148 @@
+"""Readers for single config values. Each raises ValueError that says what to write instead."""
+
+import re
+from collections.abc import Callable
+from ipaddress import ip_address
+from pathlib import Path
+from typing import TypeAlias
+
+from dsdvd.daemon.policy import is_martian
+from dsdvd.protocol.addresses import Prefix, format_prefix, parse_prefix
+
+Reader: TypeAlias = Callable[[object], object]
+
+MAX_LIST = 1024
+_UNITS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600}
+_PROTOCOLS = {"kernel": 2, "boot": 3, "static": 4, "ra": 9, "bird": 12, "dhcp": 16, "babel": 42}
+
+
+def show(value: object) -> str:
+    """As the owner typed it, on one short line."""
+    if isinstance(value, str) and re.search("[0-9A-Fa-f]{40}", value):
+        return "what looks like a key"
+    if isinstance(value, list | dict):
+        return "a list" if isinstance(value, list) else "a table"
+    text = str(value).lower() if isinstance(value, bool) else ascii(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def choice(*options: str | bool) -> Reader:
+    def read(value: object) -> object:
+        if not any(type(value) is type(option) and value == option for option in options):
+            raise ValueError(f"{show(value)} is not allowed; use {' or '.join(map(show, options))}")
+        return value
+
+    return read
+
+
+boolean = choice(True, False)
+
+
+def number(low: float, high: float, *, whole: bool = False) -> Reader:
+    def read(value: object) -> object:
+        if isinstance(value, bool) or not isinstance(value, int if whole else int | float):
+            raise ValueError(
+                f"{show(value)} is not a {'whole ' * whole}number; write one, without quotes"
+            )
+        if not low <= value <= high:
+            raise ValueError(f"{show(value)} is out of range; use {low} to {high}")
+        return value if whole else float(value)
+
+    return read
+
+
+def duration(low: float, high: float) -> Reader:
+    def read(value: object) -> float:
+        text = value.strip().lower() if isinstance(value, str) else ""
+        match = re.fullmatch(r"([0-9]+\.?[0-9]*|\.[0-9]+) ?([a-z]*)", text)
+        if match and match[2] in _UNITS:
+            seconds = float(match[1]) * _UNITS[match[2]]
+        elif isinstance(value, int | float) and not isinstance(value, bool):
+            seconds = value
+        else:
+            raise ValueError(f'{show(value)} is not a duration; write it like 15, "15s" or "500ms"')
+        if not low <= seconds <= high:
+            raise ValueError(f"{show(value)} is out of range; use {low:g} to {high:g} seconds")
+        return float(seconds)
+
+    return read
+
+
+def several(read_one: Reader, limit: int = MAX_LIST) -> Reader:
+    """A list, or one value standing for a list of one."""
+
+    def read(value: object) -> tuple[object, ...]:
+        values = value if isinstance(value, list) else [value]
+        if len(values) > limit:
+            raise ValueError(f"{len(values)} entries are too many; list at most {limit}")
+        return tuple(dict.fromkeys(map(read_one, values)))
+
+    return read
+
+
+def prefix(value: object) -> Prefix:
+    try:
+        return parse_prefix(value.strip() if isinstance(value, str) and "%" not in value else "")
+    except ValueError as error:
+        if "host bits" in str(error):
+            raise
+        raise ValueError(
+            f'{show(value)} is not a prefix; write it like "192.168.5.0/24" or "fd00:5::/64"'
+        ) from None
+
+
+def routable_prefix(value: object) -> Prefix:
+    if is_martian(result := prefix(value)):
+        raise ValueError(f"{format_prefix(result)} cannot be routed; use a unicast network")
+    return result
+
+
+def interface_name(value: object) -> str:
+    if (
+        not isinstance(value, str)
+        or not re.fullmatch(r"(?:(?![/:,*])[!-~]){1,15}", value)
+        or value in (".", "..", "all", "default", "lo")
+    ):
+        raise ValueError(f"{show(value)} is not a mesh interface's name; see 'ip link' for them")
+    return value
+
+
+def path(value: object) -> Path:
+    if not isinstance(value, str) or not value or not value.isprintable():
+        raise ValueError(f"{show(value)} is not a path; write one in quotes")
+    if re.fullmatch("[0-9A-Fa-f]{40,}", value.strip()):
+        raise ValueError("this looks like a key; put it in a file, and give that file's path")
+    return Path(value)
+
+
+def route_protocol(value: object) -> object:
+    if isinstance(value, str):
+        choice(*_PROTOCOLS)(value)
+        return _PROTOCOLS[value]
+    return number(0, 255, whole=True)(value)
+
+
+def own_protocol(value: object) -> object:
+    """The daemon removes unknown routes with its own number, so it must not share one."""
+    if number(0, 255, whole=True)(value) in (*range(19), 42, 84, 99, *range(186, 199)):
+        raise ValueError(f"{value} marks other software's routes; pick a free number, such as 169")
+    return value
+
+
+def table(value: object) -> object:
+    if value == "main":
+        return 254
+    if number(1, 0xFFFF_FFFF, whole=True)(value) == 255:
+        raise ValueError("255 is the kernel's table of local addresses; pick another")
+    return value
+
+
+def listen_address(value: object) -> tuple[str, int]:
+    host, _, port = str(value).rpartition(":")
+    host = "127.0.0.1" if host in ("", "localhost") else host.strip("[]")
+    try:
+        if 0 < int(port) < 65536:
+            return str(ip_address(host)), int(port)
+    except ValueError:
+        pass
+    raise ValueError(f'{show(value)} is not a port or address; write 9269 or "127.0.0.1:9269"')

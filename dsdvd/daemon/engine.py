@@ -1,0 +1,258 @@
+"""The loop: news goes into the routers, and out come kernel routes and then datagrams.
+
+Every callback ends in `turn`, and one timer stands for every deadline, so an idle node wakes only
+to send or hear a hello.
+"""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Callable
+from math import inf
+
+from dsdvd.daemon.config import Config
+from dsdvd.daemon.direct import DirectHosts
+from dsdvd.daemon.family import Family
+from dsdvd.daemon.fib import Fib
+from dsdvd.daemon.holding import Holding
+from dsdvd.daemon.liveness import Liveness
+from dsdvd.daemon.logs import log
+from dsdvd.daemon.port import Port
+from dsdvd.daemon.senders import Senders
+from dsdvd.daemon.state import State
+from dsdvd.daemon.view import DaemonEvent, RouteChanged
+from dsdvd.linux import routes
+from dsdvd.linux.interfaces import parse_link_event
+from dsdvd.linux.neighbors import NeighborTable
+from dsdvd.linux.netlink import Netlink
+from dsdvd.protocol.addresses import (
+    Address,
+    Prefix,
+    address_of,
+    family_of,
+    format_address,
+    format_prefix,
+)
+from dsdvd.protocol.events import HOLD, DuplicateAddress, Event, NeighborChanged, NextHop
+
+_WRITE_TIME = 0.01  # Between hellos and control clients, while thousands of routes are written.
+_REPAIR_TIME = 0.5
+
+
+def slot_of(config: Config) -> routes.Slot:
+    return routes.Slot(config.kernel_table, config.kernel_protocol, config.kernel_metric)
+
+
+class Engine:
+    def __init__(self, config: Config, state: State) -> None:
+        self._loop = asyncio.get_running_loop()
+        self.families: dict[int, Family] = {}
+        self.counters: Counter[str] = Counter()
+        self.senders = Senders()
+        self.listeners: list[Callable[[DaemonEvent], None]] = []
+        self.own_macs: set[bytes] = set()
+        self.log_routes = False
+        self.host_changed = asyncio.Event()
+        self.failure: asyncio.Future[Exception] = self._loop.create_future()
+        self._state = state
+        self._writer = Netlink()
+        self._host_events = routes.open_host_events(self._writer)
+        self._neighbors = NeighborTable()
+        self._liveness = Liveness()
+        self._ports: dict[tuple[int, int], Port] = {}  # By family and interface index.
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = inf
+        self.fib = Fib(self._writer, slot_of(config), state.owners, self.counters)
+        self.holding = Holding(self.fib, config.settings, self.counters, self._on_held, self.turn)
+        self.direct = DirectHosts(self.fib, self._neighbors, self.holding.queue.waiting)
+
+    def start(self) -> None:
+        self._loop.add_reader(self._host_events.socket, self._after, self._read_host_events)
+        self._loop.add_reader(self._neighbors.socket, self._after, self._read_neighbors)
+        self.turn()
+
+    def close(self) -> None:
+        self._arm(inf)
+        for port in list(self._ports.values()):
+            self.close_port(port)
+        self.holding.close()
+        self._loop.remove_reader(self._host_events.socket)
+        self._loop.remove_reader(self._neighbors.socket)
+        for resource in (self._host_events, self._neighbors, self._writer):
+            resource.close()
+
+    def add_port(self, port: Port) -> None:
+        family = self.families[port.family]
+        family.ports[port.name] = self._ports[port.family, port.index] = port
+        self._neighbors.watch(self._ports)
+        self._loop.add_reader(port.link.socket, self._after, family.read, port)
+        self._loop.add_reader(port.tap.socket, self._after, self._read_frames, port)
+
+    def close_port(self, port: Port) -> None:
+        del self._ports[port.family, port.index]
+        self._liveness.forget(port)
+        self.families[port.family].close_port(port.name, time.monotonic())
+
+    def retire(self, number: int) -> None:
+        """Says goodbye while this node still forwards, so that others can route round it first."""
+        family, now = self.families[number], time.monotonic()
+        family.router.shut_down(now)
+        family.transmit(now, updates=True)
+        self._take_routes(family)
+        for port in list(family.ports.values()):
+            self.close_port(port)
+        del self.families[number]
+
+    def flush(self) -> None:
+        """Writes every outstanding route, however long that takes."""
+        while self.fib.kernel.dirty:
+            self._write_batch(time.monotonic())
+
+    def publish(self, event: DaemonEvent) -> None:
+        for listener in list(self.listeners):
+            try:
+                listener(event)
+            except Exception as error:  # A control client must not disturb routing.
+                log.error("internal_error", exc_info=error)
+
+    def turn(self) -> None:
+        try:
+            self._turn(time.monotonic())
+        except Exception as error:
+            # With no timer armed the node would look alive and route nothing. Better to restart.
+            if not self.failure.done():
+                self.failure.set_result(error)
+
+    def _after(self, read: Callable[..., None], *arguments: object) -> None:
+        read(*arguments)
+        self.turn()
+
+    def _on_timer(self) -> None:
+        self._timer_at = inf
+        self.turn()
+
+    def _turn(self, now: float) -> None:
+        kernel, holding, direct = self.fib.kernel, self.holding, self.direct
+        if self._liveness.probes:
+            self._read_neighbors()  # If this process was held up, the answer may be waiting.
+            now = time.monotonic()
+        if now >= holding.due_at:
+            holding.advance(now)
+        if now >= direct.due_at:
+            direct.advance(now)
+        if now >= kernel.retry_at:
+            kernel.retry(now)
+        self._advance(now)
+        if kernel.dirty:
+            self._read_host_events()  # So as not to replace a route that has just changed hands.
+            now = time.monotonic()
+            self._advance(now)
+            until = time.monotonic() + _WRITE_TIME
+            while kernel.dirty and (now := time.monotonic()) < until:
+                self._write_batch(now)
+            if kernel.out_of_step:
+                self.host_changed.set()
+        settled = not kernel.dirty
+        deadline = min(holding.due_at, direct.due_at, kernel.retry_at) if settled else now
+        for family in self.families.values():
+            self._state.reserve(family.number, family.router.sequence, now)
+            family.transmit(now, updates=settled)
+            for event in family.router.take_events():
+                self._report(event, now)
+            deadline = min(deadline, family.next_deadline(updates=settled))
+        self._arm(deadline)
+
+    def _arm(self, deadline: float) -> None:
+        if deadline != self._timer_at:
+            if self._timer is not None:
+                self._timer.cancel()
+            self._timer_at = deadline
+            self._timer = self._loop.call_at(deadline, self._on_timer) if deadline < inf else None
+
+    def _advance(self, now: float) -> None:
+        for family in self.families.values():
+            family.router.advance(now)
+            self._take_routes(family)
+
+    def _take_routes(self, family: Family) -> None:
+        if changes := family.router.take_routes():
+            if self.listeners or self.log_routes:
+                for prefix, hop in changes.items():
+                    self._report_route(prefix, hop)
+            self.fib.update(changes)
+
+    def _write_batch(self, now: float) -> None:
+        kernel = self.fib.kernel
+        prefixes = kernel.flush(now)
+        for prefix in prefixes:
+            if family := self.families.get(family_of(prefix)):
+                family.router.set_refused(prefix, prefix in kernel.refused, now)
+        if self.holding.queue.waiting:
+            self.holding.release(prefixes)
+
+    def _read_host_events(self) -> None:
+        kernel = self.fib.kernel
+        messages, changed = self._host_events.read()
+        if changed:
+            self.counters["netlink_overflows"] += 1
+            log.info("netlink_overflow", action="reading the kernel's tables again")
+            kernel.resync()  # Now, as the next write depends on who owns what.
+        for message in messages:
+            if message.kind in (routes.NEW_ROUTE, routes.DELETE_ROUTE):
+                if route := routes.parse_route(message.body):
+                    kernel.notice(route, deleted=message.kind == routes.DELETE_ROUTE)
+                continue
+            changed = True
+            if message.kind in (routes.NEW_LINK, routes.DELETE_LINK):
+                index, running = parse_link_event(message.body)
+                for port in [port for port in self._ports.values() if port.index == index]:
+                    if not running:  # At once: a rescan could miss a short flap.
+                        self.close_port(port)
+        if changed or kernel.out_of_step:
+            self.host_changed.set()
+
+    def _read_neighbors(self) -> None:
+        events, overflowed = self._neighbors.read()
+        if overflowed:
+            self.counters["netlink_overflows"] += 1
+        now = time.monotonic()
+        for index, address, state, mac in events:
+            if port := self._ports.get((family_of(address), index)):
+                router = self.families[port.family].router
+                self._liveness.on_state(router, port, address, state, mac, now)
+                self.direct.on_state(port.name, address, state, now)
+
+    def _read_frames(self, port: Port) -> None:
+        frames, now = port.tap.read(), time.monotonic()
+        self._liveness.on_frames({frame.mac for frame in frames}, now)
+        if any(frame.from_our_address and frame.mac not in self.own_macs for frame in frames):
+            self._report(DuplicateAddress(port.address, ours=True), now)
+
+    def _on_held(self, address: Address, now: float) -> None:
+        if family := self.families.get(family_of(address)):
+            family.router.route_wanted(address, now)
+            known = address in family.router.context.entries
+            self.direct.seek(address, now, delay=_REPAIR_TIME if known else 0)
+
+    def _report(self, event: Event, now: float) -> None:
+        if isinstance(event, NeighborChanged):
+            log.info(
+                "neighbor_up" if event.up else "neighbor_down",
+                neighbor=format_address(event.neighbor.address),
+                interface=event.neighbor.interface,
+                reason=event.reason,
+            )
+        elif isinstance(event, DuplicateAddress):
+            if not self.senders.duplicate(address_of(event.destination), event.ours, now):
+                return
+        else:
+            log.warning("limit_reached", limit=event.limit, cure=f"raise max_{event.limit}")
+        self.publish(event)
+
+    def _report_route(self, prefix: Prefix, hop: NextHop | None) -> None:
+        self.publish(RouteChanged(prefix, self.fib.mesh.get(prefix), hop))
+        if hop is None or hop == HOLD:
+            log.debug("route_lost", prefix=format_prefix(prefix))
+        else:
+            via = format_address(hop.address)
+            log.debug("route_set", prefix=format_prefix(prefix), via=via, interface=hop.interface)

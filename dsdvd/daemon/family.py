@@ -1,0 +1,128 @@
+"""One address family's router, with its path to and from the wire."""
+
+import random
+import time
+from collections.abc import Mapping
+
+from dsdvd.daemon.config import Config
+from dsdvd.daemon.logs import log
+from dsdvd.daemon.policy import LINK_LOCAL, Plan, is_martian
+from dsdvd.daemon.port import Port
+from dsdvd.daemon.senders import Senders
+from dsdvd.linux.sockets import Datagram
+from dsdvd.protocol.addresses import Address, Prefix, contains, format_address, format_prefix
+from dsdvd.protocol.events import NextHop
+from dsdvd.protocol.router import Router
+from dsdvd.wire.auth import Authenticator
+from dsdvd.wire.codec import Codec, MalformedError, VersionError
+from dsdvd.wire.native import NativeCodec
+from dsdvd.wire.ns3 import Ns3Codec
+
+_READ_TIME = 0.01  # However much is arriving, timers and other sockets get their turn.
+
+
+class Family:
+    def __init__(
+        self,
+        number: int,
+        config: Config,
+        plan: Plan,
+        sequence: int,
+        adopted: Mapping[Prefix, NextHop],
+        senders: Senders,
+    ) -> None:
+        self.number = number
+        self.plan = plan
+        self.ports: dict[str, Port] = {}
+        self.codec: Codec = Ns3Codec() if config.wire == "ns3" else NativeCodec(number)
+        self.auth = Authenticator(config.keys, required=config.auth == "required")
+        self.router = Router(
+            config.settings,
+            now=time.monotonic(),
+            rng=random.Random(),
+            sequence=sequence,
+            accepts=plan.filter.accepts,
+            adopted=adopted,
+        )
+        self._senders = senders
+        self._offered: frozenset[Prefix] = frozenset()
+
+    def configure(self, config: Config, plan: Plan, now: float) -> None:
+        """Call once the ports are in place."""
+        self.auth.set_keys(config.keys, required=config.auth == "required")
+        for name, port in self.ports.items():
+            options = config.options(name)
+            self.router.set_interface(
+                name, port.address, now, cost=options.cost, hello_interval=options.hello_interval
+            )
+        if (config.settings, plan.filter) != (self.router.settings, self.plan.filter):
+            self.router.reconfigure(config.settings, plan.filter.accepts, now)
+        self.router.set_local(plan.addresses, plan.offered, now)
+        for prefix in sorted(plan.offered ^ self._offered):
+            event = "network_offered" if prefix in plan.offered else "network_withdrawn"
+            log.info(event, prefix=format_prefix(prefix))
+        self.plan, self._offered = plan, plan.offered
+
+    def close_port(self, name: str, now: float) -> None:
+        self.ports.pop(name).close()
+        self.router.remove_interface(name, now)
+
+    def read(self, port: Port) -> None:
+        now = time.monotonic()
+        until = now + _READ_TIME
+        while now < until and (datagram := port.link.receive()):
+            self._receive(port, datagram, now)
+            now = time.monotonic()
+
+    def transmit(self, now: float, *, updates: bool) -> None:
+        auth = self.auth
+        for interface, to, packet in self.router.take_packets(now, updates=updates):
+            if port := self.ports.get(interface):
+                for datagram in self.codec.encode(packet, port.payload_limit - auth.overhead):
+                    port.send(auth.seal(datagram, port.address, to, now), to, now)
+        for interface, to, datagram in auth.take_retries(now):
+            if port := self.ports.get(interface):
+                port.send(datagram, to, now)
+
+    def next_deadline(self, *, updates: bool) -> float:
+        return min(self.router.next_deadline(updates=updates), self.auth.next_deadline())
+
+    def _is_on_link(self, source: Address) -> bool:
+        return contains(LINK_LOCAL, source) if self.number == 6 else not is_martian(source)
+
+    def _receive(self, port: Port, datagram: Datagram, now: float) -> None:
+        data, source, to = datagram
+        port.count("datagrams_received")
+        port.count("bytes_received", len(data))
+        sender = NextHop(port.name, source)
+        if not self._is_on_link(source):
+            port.count("rejected")
+            self._senders.reject(sender, "bad-source", now)
+            return
+        opened = self.auth.open(data, port.name, source, to, now, port.address)
+        for reply in opened.replies:
+            port.send(reply, source, now)
+        if opened.rejected:
+            port.count("malformed" if opened.rejected == "malformed" else "rejected")
+            self._senders.reject(sender, opened.rejected, now)
+        if opened.tolerated:
+            port.count("tolerated")
+            self._senders.tolerate(sender, opened.tolerated, now)
+        elif opened.accepted:
+            self._senders.tolerated.pop(sender, None)
+        for accepted in opened.accepted:
+            self._deliver(port, sender, accepted, now)
+
+    def _deliver(self, port: Port, sender: NextHop, datagram: bytes, now: float) -> None:
+        try:
+            packet, bad_records = self.codec.decode(datagram)
+            if bad_records:
+                port.count("bad_records", bad_records)
+            self.router.receive(port.name, sender.address, packet, now)
+        except MalformedError as error:
+            port.count("malformed")
+            reason = "version" if isinstance(error, VersionError) else "malformed"
+            self._senders.reject(sender, reason, now)
+        except Exception as error:  # A bug must not let one datagram stop every node in range.
+            port.count("internal_errors")
+            log.error("internal_error", sender=format_address(sender.address), exc_info=error)

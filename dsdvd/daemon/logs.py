@@ -1,0 +1,98 @@
+"""Structured logs for a terminal, the journal or a collector, at a bounded rate."""
+
+import json
+import sys
+import time
+from collections.abc import Iterator, MutableMapping
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from dsdvd.linux.process import is_journal
+
+BURST = 30  # Lines per kind of event; after that, one every REFILL_TIME.
+REFILL_TIME = 10.0
+_PRIORITIES = {"debug": 7, "info": 6, "warning": 4, "error": 3}
+_COLORS = {"debug": "2", "info": "32", "warning": "33", "error": "31"}
+
+
+@contextmanager
+def _hidden(module: str) -> Iterator[None]:
+    present = module in sys.modules
+    sys.modules.setdefault(module, None)  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        if not present:
+            del sys.modules[module]
+
+
+with _hidden("rich"):  # structlog would load it, at 4 MB, for tracebacks that we do not use.
+    import structlog
+
+log = structlog.get_logger()
+
+
+class RateLimit:
+    """A token bucket for each event. The next line that gets through counts those dropped."""
+
+    def __init__(self) -> None:
+        self._buckets: dict[str, tuple[float, float, int]] = {}
+
+    def __call__(
+        self, _: object, level: str, entry: MutableMapping[str, Any]
+    ) -> MutableMapping[str, Any]:
+        if level == "debug":
+            return entry
+        now = time.monotonic()
+        tokens, checked_at, dropped = self._buckets.get(entry["event"], (BURST, now, 0))
+        tokens = min(BURST, tokens + (now - checked_at) / REFILL_TIME)
+        if tokens < 1:
+            self._buckets[entry["event"]] = (tokens, now, dropped + 1)
+            raise structlog.DropEvent
+        self._buckets[entry["event"]] = (tokens - 1, now, 0)
+        if dropped:
+            entry["suppressed"] = dropped
+        return entry
+
+
+def _quoted(value: object) -> str:
+    text = str(value)
+    plain = text and text.isprintable() and not {" ", '"'} & set(text)
+    return text if plain else json.dumps(text)
+
+
+class _Stderr:
+    def msg(self, line: str) -> None:
+        with suppress(OSError):  # A full disk or a closed pipe must not stop routing.
+            sys.stderr.write(line + "\n")
+            sys.stderr.flush()
+
+    debug = info = warning = error = msg
+
+
+def configure_logs(log_format: str, threshold: str) -> None:
+    journal, terminal = is_journal(2), sys.stderr.isatty()
+
+    def render(_: object, level: str, entry: MutableMapping[str, Any]) -> str:
+        priority = f"<{_PRIORITIES[level]}>" if journal else ""
+        now = time.time()
+        milliseconds = f".{int(now % 1 * 1000):03d}"
+        if log_format == "json":
+            stamp = time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(now)) + milliseconds + "Z"
+            return priority + json.dumps(
+                {"timestamp": stamp, "level": level, "event": entry.pop("event"), **entry},
+                default=str,
+            )
+        words = [entry.pop("event"), *(f"{key}={_quoted(value)}" for key, value in entry.items())]
+        if journal:
+            return priority + " ".join(words)
+        label = f"\x1b[{_COLORS[level]}m{level:7}\x1b[0m" if terminal else f"{level:7}"
+        stamp = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(now)) + milliseconds
+        return " ".join([stamp, label, *words])
+
+    stderr = _Stderr()
+    structlog.configure(
+        processors=[RateLimit(), structlog.processors.format_exc_info, render],
+        wrapper_class=structlog.make_filtering_bound_logger(threshold),
+        logger_factory=lambda: stderr,
+    )

@@ -1,0 +1,78 @@
+"""The `dsdvd` command."""
+
+import argparse
+import gc
+import signal
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+from typing import NoReturn
+
+from dsdvd import __version__
+from dsdvd.daemon.config import DEFAULT_SOCKET, DEFAULT_STATE_DIR, Config, ConfigError, StartError
+from dsdvd.daemon.config_file import load_config
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"dsdvd: {message}; see 'dsdvd --help'\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="dsdvd",
+        description="Route a mesh with DSDV. Runs in the foreground; flags override the config.",
+        epilog="SIGTERM and SIGINT stop and clean up. SIGUSR2 exits and leaves the routes in "
+        "place for a restart. SIGHUP reloads.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("interfaces", nargs="*", metavar="IFACE", help="an interface that faces the mesh")
+    add("-c", "--config", type=Path, metavar="FILE", help="TOML config file (default: none)")
+    add("--check", action="store_true", help="check the config and the key file, then exit")
+    add("--socket", metavar="PATH", help=f"control socket (default: {DEFAULT_SOCKET})")
+    add("--state-dir", metavar="DIR", help=f"for the state file (default: {DEFAULT_STATE_DIR})")
+    add("--profile", metavar="NAME", help="default, or classic for DSDV as published")
+    add("--key-file", metavar="FILE", help="authenticate with the keys in this file")
+    add("--announce", action="append", metavar="PREFIX", help="offer a network (repeatable)")
+    add("--wire", metavar="FORMAT", help="native (default), or ns3 to join ns-3 nodes")
+    add("--log-format", metavar="FORMAT", help="text (default) or json")
+    add("--log-level", metavar="LEVEL", help="debug, info (default), warning or error")
+    add("--version", action="version", version=f"dsdvd {__version__}")
+    return parser
+
+
+def main(argv: list[str] | None = None) -> int:
+    flags = vars(build_parser().parse_intermixed_args(argv))
+    path, check = flags.pop("config"), flags.pop("check")
+    overrides = {key: value for key, value in flags.items() if value not in (None, [])}
+
+    def load() -> Config:
+        return load_config(path, overrides)
+
+    try:
+        config = load()
+        if check:
+            return _check(config)
+        # These wait until the daemon can act on them.
+        held = (signal.SIGHUP, signal.SIGINT, signal.SIGTERM, signal.SIGUSR2)
+        signal.pthread_sigmask(signal.SIG_BLOCK, held)
+        gc.disable()
+        from dsdvd.daemon.service import run
+
+        return run(config, load)
+    except (ConfigError, StartError) as error:
+        print(f"dsdvd: {error}", file=sys.stderr)
+        return 2 if isinstance(error, ConfigError) else 1
+
+
+def _check(config: Config) -> int:
+    if config.metrics_listen and not find_spec("prometheus_client"):
+        raise ConfigError("metrics need prometheus-client; install dsdvd[metrics]")
+    if config.key_file_exposed:
+        print("dsdvd: warning: other users can read the key file; chmod o= it", file=sys.stderr)
+    print(
+        f"config ok: {' '.join(config.interfaces)}, {config.profile} profile, "
+        f"{len(config.keys) or 'no'} key{'s' * (len(config.keys) > 1)}"
+    )
+    return 0

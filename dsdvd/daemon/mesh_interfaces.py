@@ -1,0 +1,145 @@
+"""Follows the configured interfaces as they appear, flap and change address."""
+
+import errno
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping
+
+from dsdvd.daemon.config import Config, StartError
+from dsdvd.daemon.engine import Engine
+from dsdvd.daemon.family import Family
+from dsdvd.daemon.logs import log
+from dsdvd.daemon.policy import LINK_LOCAL, broadcast_of, routable_addresses
+from dsdvd.daemon.port import Binding, Port
+from dsdvd.daemon.view import InterfaceChanged, InterfaceState, InterfaceView
+from dsdvd.linux.interfaces import Interface
+from dsdvd.linux.sockets import BROADCAST, GROUP
+from dsdvd.protocol.addresses import contains, format_address
+
+_ADVICE = {
+    "missing": "waiting for it to appear; 'ip link' lists the names",
+    "down": "waiting for it to come up and join a cell",
+    "no-address": "waiting for an address; add one with 'ip address add'",
+}
+_CURES = {
+    errno.EADDRINUSE: "stop the other dsdvd, or whatever else has that port",
+    errno.EACCES: "run as root, or grant CAP_NET_BIND_SERVICE",
+}
+
+
+def binding_for(config: Config, interface: Interface, family: int) -> Binding | None:
+    """None if this family is switched off there, or has no address to send from."""
+    options = config.options(interface.name)
+    if family == 6:
+        local = [item.address for item in interface.addresses if contains(LINK_LOCAL, item.address)]
+        if not local or not options.ipv6:
+            return None
+        return Binding(interface.name, interface.index, min(local), GROUP)
+    candidates = routable_addresses(config, interface, 4)
+    if not candidates or not options.ipv4:
+        return None
+    inside = (i for i in candidates if any(contains(p, i.address) for p in config.mesh_prefix))
+    chosen = next(inside, candidates[0])
+    subnet_wide = config.wire == "ns3" and chosen.length < 31
+    everyone = broadcast_of(chosen.network) if subnet_wide else BROADCAST
+    return Binding(interface.name, interface.index, chosen.address, everyone)
+
+
+class MeshInterfaces:
+    def __init__(self, engine: Engine) -> None:
+        self.errors: dict[str, str] = {}  # Why an interface's sockets would not open.
+        self._engine = engine
+        self._counters: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self._reported: dict[str, object] = {}
+
+    def update(
+        self,
+        config: Config,
+        interfaces: Mapping[str, Interface],
+        slow: Collection[str],
+        *,
+        starting: bool,
+    ) -> None:
+        """On `slow` interfaces the kernel's probes could not be tuned."""
+        self.errors = {}
+        for family in self._engine.families.values():
+            bindings = {
+                name: binding_for(config, interfaces[name], family.number)
+                for name in config.interfaces
+                if name in interfaces and interfaces[name].running
+            }
+            for name, port in list(family.ports.items()):
+                if port.binding != bindings.get(name):
+                    self._engine.close_port(port)
+            for name, binding in bindings.items():
+                if binding and name not in family.ports:
+                    self._open(family, binding, starting)
+            for name, port in family.ports.items():
+                port.set_mtu(interfaces[name].mtu)
+                wanted = config.settings.fast_repair and config.options(name).fast_liveness
+                port.fast_liveness = wanted and name not in slow
+        self._engine.fib.set_interfaces(
+            {
+                name: port.index
+                for family in self._engine.families.values()
+                for name, port in family.ports.items()
+            }
+        )
+        self._report(self.views(config, interfaces))
+
+    def views(self, config: Config, interfaces: Mapping[str, Interface]) -> list[InterfaceView]:
+        return [self._view(config, name, interfaces.get(name)) for name in config.interfaces]
+
+    def _ports(self, name: str) -> list[Port]:
+        families = self._engine.families.values()
+        return [family.ports[name] for family in families if name in family.ports]
+
+    def _view(self, config: Config, name: str, interface: Interface | None) -> InterfaceView:
+        ports = self._ports(name)
+        state: InterfaceState = "up" if ports else "no-address"
+        if interface is None or not interface.running:
+            state = "down" if interface else "missing"
+        elif name in self.errors and not ports:
+            state = "failed"
+        return InterfaceView(
+            name,
+            state,
+            interface.index if interface else None,
+            interface.mtu if interface else None,
+            tuple((item.address, item.length) for item in interface.addresses) if interface else (),
+            tuple(port.family for port in ports),
+            config.options(name).cost,
+            any(port.fast_liveness for port in ports),
+            self.errors.get(name) or next((port.error for port in ports if port.error), None),
+            self._counters[name],
+        )
+
+    def _open(self, family: Family, binding: Binding, starting: bool) -> None:
+        counters = [self._counters[binding.name], self._engine.counters]
+        try:
+            self._engine.add_port(Port(binding, family.codec.port, counters))
+        except OSError as error:
+            cure = _CURES.get(error.errno or 0)
+            problem = (
+                f"cannot open UDP port {family.codec.port} on {binding.name}: {error.strerror}; "
+                f"{cure or 'trying again'}"
+            )
+            if starting and cure:
+                raise StartError(problem) from None
+            self.errors[binding.name] = problem
+
+    def _report(self, views: list[InterfaceView]) -> None:
+        reported, self._reported = self._reported, {}
+        for view in views:
+            name = view.name
+            addresses = " ".join(format_address(port.address) for port in self._ports(name))
+            self._reported[name] = (view.state, addresses, self.errors.get(name))
+            if self._reported[name] == reported.get(name):
+                continue
+            self._engine.publish(InterfaceChanged(name, view.state))
+            if name in self.errors:
+                log.error("interface_failed", interface=name, cause=self.errors[name])
+            elif view.state == "up":
+                log.info("interface_up", interface=name, address=addresses)
+            else:
+                advice = _ADVICE[view.state]
+                log.warning("interface_waiting", interface=name, state=view.state, action=advice)

@@ -1,0 +1,166 @@
+"""Makes the kernel hold the routes that are wanted, and keeps it that way.
+
+The kernel's atomic replace ignores who owns a route. So we replace only what we know to be ours,
+create exclusively otherwise, and stand back from a prefix that someone else routes.
+"""
+
+import errno
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable
+from itertools import islice
+from math import inf
+from typing import NamedTuple
+
+from dsdvd.daemon.logs import log
+from dsdvd.linux.netlink import MAX_BATCH, Netlink, Request
+from dsdvd.linux.routes import MAIN_TABLE, Route, Slot, add_request, delete_request, dump_routes
+from dsdvd.protocol.addresses import Prefix, format_prefix
+
+FOREIGN = "a route that is not dsdvd's takes precedence"
+_FIRST_RETRY, _LAST_RETRY = 0.25, 30.0
+
+
+class Refusal(NamedTuple):
+    error: str
+    retry_at: float
+    delay: float
+
+
+class Reconciler:
+    """`owners` are the (table, protocol) pairs that mark a route as ours: the slot's, and those
+    of earlier configurations while their routes are being moved."""
+
+    def __init__(
+        self,
+        netlink: Netlink,
+        slot: Slot,
+        owners: Iterable[tuple[int, int]],
+        wanted: Callable[[Prefix], Route | None],
+        counters: Counter[str],
+    ) -> None:
+        self.slot = slot
+        self.owners = {*owners, slot[:2]}
+        self.installed: dict[Prefix, Route] = {}
+        self.foreign: list[Route] = []
+        self.refused: dict[Prefix, Refusal] = {}
+        self.dirty: dict[Prefix, None] = {}
+        self.retry_at = inf
+        self.out_of_step = False  # The kernel's answers show that a resync is needed.
+        self._netlink = netlink
+        self._wanted = wanted
+        self._counters = counters
+        self._blocked: set[Prefix] = set()
+
+    def mark(self, prefixes: Iterable[Prefix]) -> None:
+        self.dirty.update(dict.fromkeys(prefixes))
+
+    def move_to(self, slot: Slot) -> None:
+        if slot != self.slot:
+            self.slot = slot
+            self.owners.add(slot[:2])
+            self.resync()
+            self.mark(self.installed)
+
+    def resync(self) -> None:
+        """Read the kernel's tables. When a link goes down, IPv4 drops its routes unannounced."""
+        installed: dict[Prefix, Route] = {}
+        foreign, surplus = [], []
+        for route in dump_routes(self._netlink):
+            if route.slot[:2] not in self.owners:
+                if route.slot.table in (MAIN_TABLE, self.slot.table):
+                    foreign.append(route)
+            elif route.prefix in installed:
+                surplus.append(route)
+            else:
+                installed[route.prefix] = route._replace(dead=False) if route.dead else route
+        for route in surplus[:MAX_BATCH]:
+            self._netlink.write([delete_request(route)])
+        blocked = {route.prefix for route in foreign if self._blocks(route)}
+        self.mark(prefix for prefix, _ in installed.items() ^ self.installed.items())
+        self.mark(blocked ^ self._blocked)
+        self.installed, self.foreign, self._blocked = installed, foreign, blocked
+        self.owners = {self.slot[:2], *(route.slot[:2] for route in installed.values())}
+        self.out_of_step = bool(surplus)
+
+    def notice(self, route: Route, *, deleted: bool) -> None:
+        """Someone else has changed a route."""
+        prefix = route.prefix
+        if route.slot[:2] not in self.owners:
+            self.out_of_step |= route.slot.table in (MAIN_TABLE, self.slot.table)
+            if not deleted and self._blocks(route):
+                self._blocked.add(prefix)
+                self.dirty[prefix] = None
+        elif deleted and self.installed.get(prefix) == route._replace(dead=False):
+            del self.installed[prefix]
+            self.dirty[prefix] = None
+            self._counters["routes_restored"] += 1
+        else:
+            self.out_of_step = True
+
+    def retry(self, now: float) -> None:
+        """Give refused routes another try, if their time has come."""
+        self.mark(prefix for prefix, refusal in self.refused.items() if refusal.retry_at <= now)
+        later = (refusal.retry_at for refusal in self.refused.values() if refusal.retry_at > now)
+        self.retry_at = min(later, default=inf)
+
+    def flush(self, now: float) -> list[Prefix]:
+        """Writes one batch, and returns the prefixes that it settled, for better or worse."""
+        prefixes = list(islice(self.dirty, MAX_BATCH))
+        adding: list[Route] = []
+        requests: list[Request] = []
+        removing: list[Route] = []
+        for prefix in prefixes:
+            del self.dirty[prefix]
+            route, old = self._wanted(prefix), self.installed.get(prefix)
+            if route is not None and prefix in self._blocked:
+                self._refuse(prefix, FOREIGN, inf)
+                route = None
+            elif route in (None, old):
+                self.refused.pop(prefix, None)
+            if route is None:
+                if old is not None:
+                    removing.append(self.installed.pop(prefix))
+            elif route != old:
+                adding.append(route)
+                requests.append(add_request(route, replace=_same_place(route, old)))
+        errors = self._netlink.write(requests)
+        for position, route in enumerate(adding):
+            old, code = self.installed.pop(route.prefix, None), errors.get(position)
+            # After a failure the old route must go too: its next hop may no longer be safe.
+            if old is not None and (code or not _same_place(route, old)):
+                removing.append(old)
+            if code:
+                self.out_of_step |= code == errno.EEXIST
+                self._refuse(route.prefix, os.strerror(code), now)
+            else:
+                self.installed[route.prefix] = route
+                self.refused.pop(route.prefix, None)
+        failures = self._netlink.write([delete_request(route) for route in removing])
+        for position, code in failures.items():
+            if code not in (errno.ESRCH, errno.ENOENT):
+                self.installed.setdefault(removing[position].prefix, removing[position])
+                self._refuse(removing[position].prefix, os.strerror(code), now)
+        self._counters["routes_written"] += (
+            len(adding) + len(removing) - len(errors) - len(failures)
+        )
+        return prefixes
+
+    def _blocks(self, route: Route) -> bool:
+        return route.slot.table == self.slot.table and route.slot.metric <= self.slot.metric
+
+    def _refuse(self, prefix: Prefix, error: str, now: float) -> None:
+        old = self.refused.get(prefix)
+        delay = min(2 * old.delay, _LAST_RETRY) if old else _FIRST_RETRY
+        self.refused[prefix] = Refusal(error, now + delay, delay)
+        self.retry_at = min(self.retry_at, now + delay)
+        if old is None or old.error != error:
+            self._counters["routes_refused"] += 1
+            log.warning("route_refused", prefix=format_prefix(prefix), cause=error)
+
+
+def _same_place(route: Route, old: Route | None) -> bool:
+    return old is not None and (old.slot.table, old.slot.metric) == (
+        route.slot.table,
+        route.slot.metric,
+    )

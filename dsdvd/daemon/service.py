@@ -1,0 +1,165 @@
+"""The life of the process: locks, signals, systemd, and the servers beside the daemon."""
+
+import asyncio
+import errno
+import gc
+import socket
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from signal import SIG_UNBLOCK, SIGHUP, SIGINT, SIGTERM, SIGUSR2, Signals, pthread_sigmask
+from typing import Any
+
+from dsdvd import __version__
+from dsdvd.daemon.config import Config, ConfigError, StartError
+from dsdvd.daemon.control import ControlServer
+from dsdvd.daemon.daemon import Daemon
+from dsdvd.daemon.logs import configure_logs, log
+from dsdvd.daemon.state import State
+from dsdvd.linux import process
+
+_CLAIM_TIME = 1.0  # A daemon that has just been told to stop may still be on its way out.
+
+
+def run(config: Config, load: Callable[[], Config]) -> int:
+    """The exit status. Raises StartError."""
+    if missing := process.missing_capabilities():
+        raise StartError(
+            f"not permitted to manage the network without {' and '.join(missing)}; "
+            "run it as root (sudo), or as the systemd service"
+        )
+    configure_logs(config.log_format, config.log_level)
+    with _claim(config):
+        return asyncio.run(_serve(config, load))
+
+
+def _claim(config: Config) -> socket.socket:
+    """Two daemons that mark their routes alike would each remove the other's."""
+    give_up_at = time.monotonic() + _CLAIM_TIME
+    while True:
+        with suppress(OSError):
+            return process.claim(f"dsdvd/{config.kernel_table}/{config.kernel_protocol}")
+        if time.monotonic() > give_up_at:
+            raise StartError(
+                "another dsdvd is already running; stop it first (systemctl stop dsdvd), "
+                "or add the interface to its config"
+            )
+        time.sleep(0.02)
+
+
+async def _serve(config: Config, load: Callable[[], Config]) -> int:
+    asyncio.get_running_loop().set_exception_handler(_log_exception)
+    with ExitStack() as stack:
+        fallback = config.socket.with_name(config.socket.name + ".state")
+        state = State(config.state_dir, fallback, process.network_identity())
+        stack.callback(state.close)
+        try:
+            daemon = Daemon(config, load, state)
+            stack.callback(daemon.close)
+            stack.callback((await _open_control(daemon)).close)
+            await daemon.start()
+        except OSError as error:
+            raise StartError(
+                f"cannot start: {error}; check that nothing bars netlink, packet or raw sockets"
+            ) from None
+        return await _supervise(daemon)
+
+
+async def _open_control(daemon: Daemon) -> ControlServer:
+    path = daemon.config.socket
+    try:
+        control = ControlServer(daemon, path)
+        await control.start()
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            raise StartError(
+                f"another dsdvd is already running, with its control socket at {path}; "
+                "stop it first, or choose another path with --socket"
+            ) from None
+        raise StartError(
+            f"cannot open the control socket {path}: {error.strerror}; "
+            "choose a path that this user can write with --socket"
+        ) from None
+    return control
+
+
+async def _supervise(daemon: Daemon) -> int:
+    loop = asyncio.get_running_loop()
+    stop: asyncio.Future[Signals] = loop.create_future()
+
+    def on_signal(number: Signals) -> None:
+        if stop.done():
+            return
+        if number != SIGHUP:
+            stop.set_result(number)
+            return
+        with suppress(ConfigError):  # It has been logged.
+            daemon.reload()
+
+    signals = (SIGHUP, SIGINT, SIGTERM, SIGUSR2)
+    for number in signals:
+        loop.add_signal_handler(number, on_signal, number)
+    pthread_sigmask(SIG_UNBLOCK, signals)
+    follower = asyncio.create_task(daemon.follow_host())
+    tasks = [follower, asyncio.create_task(_export_metrics(daemon))]
+    if timeout := process.watchdog_timeout():
+        tasks.append(asyncio.create_task(_feed_watchdog(timeout)))
+    await asyncio.sleep(0)
+    gc.freeze()  # What the imports made never dies, and collections need not walk it.
+    gc.enable()
+    config = daemon.config
+    log.info(
+        "ready", version=__version__, interfaces=" ".join(config.interfaces), profile=config.profile
+    )
+    daemon.notify_ready()
+
+    failure = daemon.engine.failure
+    endings: list[asyncio.Future[Any]] = [stop, failure, follower]
+    await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
+    process.notify("STOPPING=1")
+    for task in tasks:
+        task.cancel()
+    if not stop.done():
+        error = failure.result() if failure.done() else follower.exception()
+        log.error("internal_error", action="exiting, with routes left in place", exc_info=error)
+        return 1
+    if stop.result() != SIGUSR2:
+        daemon.withdraw()
+    routes = "kept" if stop.result() == SIGUSR2 else "removed"
+    log.info("stopped", signal=stop.result().name, routes=routes)
+    return 0
+
+
+async def _feed_watchdog(timeout: float) -> None:
+    while True:
+        process.notify("WATCHDOG=1")
+        await asyncio.sleep(timeout / 3)
+
+
+async def _export_metrics(daemon: Daemon) -> None:
+    """Follows reloads. A node that cannot be monitored should still route."""
+    while True:
+        listen, serving = daemon.config.metrics_listen, False
+        with ExitStack() as stack:
+            try:
+                if listen:
+                    from dsdvd.daemon.metrics import MetricsServer
+
+                    server = MetricsServer(daemon, *listen)
+                    await server.start()
+                    stack.callback(server.close)
+                    serving = True
+            except ImportError:
+                cause, cure = "prometheus-client is missing", "install dsdvd[metrics]"
+                log.error("metrics_off", cause=cause, cure=cure)
+            except OSError as error:
+                log.error("metrics_off", cause=error, cure="change metrics.listen, and reload")
+            while True:
+                await daemon.reloaded.wait()
+                daemon.reloaded.clear()
+                if not serving or daemon.config.metrics_listen != listen:
+                    break
+
+
+def _log_exception(_: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    log.error("internal_error", cause=context["message"], exc_info=context.get("exception"))

@@ -1,0 +1,106 @@
+"""The protocol's UDP socket on one link."""
+
+import socket
+import struct
+from typing import NamedTuple
+
+from dsdvd.linux import bpf
+from dsdvd.protocol.addresses import IPV6, Address, family_of, from_bytes, parse_address, to_bytes
+
+BROADCAST = parse_address("255.255.255.255")
+GROUP = parse_address("ff02::6473:6476")  # The group id spells "dsdv".
+
+_IP_PKTINFO = 8
+_FORCE = {socket.SO_SNDBUF: 32, socket.SO_RCVBUF: 33}
+_BUFFER_SIZE = 1 << 20
+_LOOPED_BACK = b"\0\0\0\5"
+_NETWORK_CONTROL = 0xC0  # DSCP CS6: Wi-Fi queues it ahead of bulk traffic.
+
+
+def enlarge_buffers(sock: socket.socket) -> None:
+    for option, forced in _FORCE.items():
+        try:
+            sock.setsockopt(socket.SOL_SOCKET, forced, _BUFFER_SIZE)
+        except PermissionError:  # In a user namespace, the system's maximum has to do.
+            sock.setsockopt(socket.SOL_SOCKET, option, _BUFFER_SIZE)
+
+
+def packet_info(family: int, interface: int, source: Address = 0) -> list[tuple[int, int, bytes]]:
+    """Ancillary data that fixes the interface, and perhaps the source, of what is sent."""
+    if family == 4:
+        info = struct.pack("=I4s4x", interface, to_bytes(source))
+        return [(socket.IPPROTO_IP, _IP_PKTINFO, info)]
+    info = struct.pack("=16sI", to_bytes(source | IPV6), interface)
+    return [(socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, info)]
+
+
+def host_text(address: Address) -> str:
+    family = socket.AF_INET6 if address & IPV6 else socket.AF_INET
+    return socket.inet_ntop(family, to_bytes(address))
+
+
+class Datagram(NamedTuple):
+    data: bytes
+    source: Address
+    to: Address | None  # None if it was for everyone.
+
+
+class LinkSocket:
+    """Sends straight over the link, whatever the routing table says."""
+
+    def __init__(
+        self, name: str, index: int, address: Address, everyone: Address, port: int
+    ) -> None:
+        self._ipv4 = family_of(address) == 4
+        self._port = port
+        self._everyone = (host_text(everyone), port)
+        self._info = packet_info(family_of(address), index, address)
+        family = socket.AF_INET if self._ipv4 else socket.AF_INET6
+        self.socket = socket.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        try:
+            self._configure(name, index)
+            self.socket.bind(("", port))
+        except OSError:
+            self.socket.close()
+            raise
+
+    def _configure(self, name: str, index: int) -> None:
+        option = self.socket.setsockopt
+        option(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name.encode())
+        enlarge_buffers(self.socket)
+        if self._ipv4:
+            option(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+            option(socket.SOL_SOCKET, socket.SO_DONTROUTE, 1)
+            option(socket.IPPROTO_IP, socket.IP_TTL, 1)
+            option(socket.IPPROTO_IP, socket.IP_TOS, _NETWORK_CONTROL)
+            option(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+            bpf.attach(self.socket, [[bpf.Field(bpf.PACKET_TYPE, _LOOPED_BACK)]], keep=False)
+        else:
+            for key, value in (
+                (socket.IPV6_V6ONLY, 1),
+                (socket.IPV6_MULTICAST_LOOP, 0),
+                (socket.IPV6_MULTICAST_HOPS, 1),
+                (socket.IPV6_UNICAST_HOPS, 1),
+                (socket.IPV6_TCLASS, _NETWORK_CONTROL),
+                (socket.IPV6_RECVPKTINFO, 1),
+            ):
+                option(socket.IPPROTO_IPV6, key, value)
+            membership = struct.pack("=16sI", to_bytes(GROUP), index)
+            option(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, membership)
+
+    def send(self, data: bytes, to: Address | None) -> None:
+        target = self._everyone if to is None else (host_text(to), self._port)
+        self.socket.sendmsg([data], self._info, 0, target)
+
+    def receive(self) -> Datagram | None:
+        try:
+            data, ancillary, _, sender = self.socket.recvmsg(0xFFFF, 64)
+        except OSError:
+            return None
+        info = ancillary[0][2]
+        if self._ipv4:
+            # The kernel names the local address that took it, and then the one in the header.
+            to = from_bytes(info[8:]) if info[4:8] == info[8:] else None
+            return Datagram(data, from_bytes(socket.inet_aton(sender[0])), to)
+        source = from_bytes(socket.inet_pton(socket.AF_INET6, sender[0].partition("%")[0]))
+        return Datagram(data, source, None if info[0] == 0xFF else from_bytes(info[:16]))

@@ -1,0 +1,116 @@
+"""Sets what a mesh node needs, changes nothing else's behaviour, and can put it all back."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from pathlib import Path
+
+# Check a next hop in use about every 150 ms, retry every 50 ms, and persist for 3 s: the router
+# has its own, shorter timeout. An unknown host is sought for 0.8 s.
+_LIVENESS = {
+    "base_reachable_time_ms": 150,
+    "delay_first_probe_time": 0,
+    "retrans_time_ms": 50,
+    "ucast_solicit": 60,
+    "mcast_solicit": 16,
+}
+
+
+class Sysctls:
+    """Keys are paths below /proc/sys/net. `originals` holds the old value of each one changed."""
+
+    def __init__(self, originals: Mapping[str, int], root: Path = Path("/proc/sys/net")) -> None:
+        self.originals = dict(originals)
+        self._root = root
+
+    def plan(
+        self, family: int, mesh: Collection[str], attached: Iterable[str], probed: Iterable[str]
+    ) -> dict[str, int]:
+        """`attached` interfaces lead to offered networks; `probed` ones get fast liveness."""
+        wanted = self._plan_ipv4(mesh, attached) if family == 4 else self._plan_ipv6()
+        for name in mesh:
+            wanted[f"ipv{family}/conf/{name}/accept_redirects"] = 0
+        for name in probed:
+            wanted |= {f"ipv{family}/neigh/{name}/{key}": n for key, n in _LIVENESS.items()}
+        return wanted
+
+    def _plan_ipv4(self, mesh: Collection[str], attached: Iterable[str]) -> dict[str, int]:
+        # IPv4 forwards by the setting of the interface that a packet came in on.
+        wanted = {f"ipv4/conf/{name}/forwarding": 1 for name in (*mesh, *attached)}
+        # For these two the larger of `all` and the interface's own value counts. So `all` must be
+        # 0, and every other interface takes over its old value. Even a loose reverse-path filter
+        # would drop the first hello from a /32.
+        for setting in ("rp_filter", "send_redirects"):
+            if everywhere := self._original(f"ipv4/conf/all/{setting}"):
+                for name in self._names("ipv4"):
+                    key = f"ipv4/conf/{name}/{setting}"
+                    wanted[key] = max(everywhere, self._original(key) or 0)
+            wanted |= {f"ipv4/conf/{name}/{setting}": 0 for name in ("all", *mesh)}
+        return wanted
+
+    def _plan_ipv6(self) -> dict[str, int]:
+        # IPv6 forwards everywhere or nowhere, and a forwarding interface drops what it has learnt
+        # from router advertisements unless accept_ra is 2.
+        if self._original("ipv6/conf/all/forwarding"):
+            return {}
+        wanted = {}
+        for name in self._names("ipv6"):
+            forwarding, accept_ra = f"ipv6/conf/{name}/forwarding", f"ipv6/conf/{name}/accept_ra"
+            wanted[forwarding] = 1
+            if not self._original(forwarding) and self._original(accept_ra) == 1:
+                wanted[accept_ra] = 2
+        return wanted
+
+    def apply(self, wanted: Mapping[str, int], remember: Callable[[], None]) -> dict[str, OSError]:
+        """Also restores what is no longer wanted. Returns the keys that could not be written.
+
+        `remember` is called when `originals` has changed, before any new value is written.
+        """
+        before = dict(self.originals)
+        released = {key: value for key, value in before.items() if key not in wanted}
+        for key, value in wanted.items():
+            if (current := self._read(key)) is not None and current != value:
+                self.originals.setdefault(key, current)
+        if self.originals != before:
+            remember()
+        errors = self._write(released, ("all", "default", ""), accept_ra_first=False)
+        errors |= self._write(wanted, ("default", "", "all"), accept_ra_first=True)
+        for key in released:
+            del self.originals[key]
+        if released:
+            remember()
+        return errors
+
+    def _write(
+        self, values: Mapping[str, int], order: tuple[str, ...], *, accept_ra_first: bool
+    ) -> dict[str, OSError]:
+        """Order matters, since writing `all` or `default` can overwrite an interface's value."""
+
+        def rank(key: str) -> tuple[bool, int]:
+            _, _, name, setting = key.split("/")
+            position = order.index(name if name in order else "")
+            return (setting == "accept_ra") != accept_ra_first, position
+
+        errors = {}
+        for key in sorted(values, key=rank):
+            try:
+                if self._read(key) not in (None, values[key]):
+                    (self._root / key).write_text(str(values[key]))
+            except FileNotFoundError:
+                pass  # The interface has just gone.
+            except OSError as error:
+                errors[key] = error
+        return errors
+
+    def _names(self, family: str) -> list[str]:
+        try:
+            return [path.name for path in (self._root / family / "conf").iterdir()]
+        except OSError:
+            return []
+
+    def _original(self, key: str) -> int | None:
+        return self.originals[key] if key in self.originals else self._read(key)
+
+    def _read(self, key: str) -> int | None:
+        try:
+            return int((self._root / key).read_bytes())
+        except (OSError, ValueError):
+            return None
