@@ -1,5 +1,6 @@
 """dsdvctl's side of the control socket."""
 
+import contextlib
 import grp
 import json
 import os
@@ -60,10 +61,9 @@ class Client:
         with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM) as connection:
             try:
                 self._connect(connection)
-                try:
+                # A daemon at its limit hangs up early, and leaves its reason to be read.
+                with contextlib.suppress(BrokenPipeError):
                     connection.sendall(json.dumps({"version": VERSION, **request}).encode() + b"\n")
-                except BrokenPipeError:
-                    pass  # A daemon at its limit hangs up early, and leaves its reason to be read.
                 with connection.makefile("rb") as stream:
                     while raw := stream.readline(_MAX_LINE):
                         if not raw.endswith(b"\n") and len(raw) < _MAX_LINE:

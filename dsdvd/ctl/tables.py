@@ -4,6 +4,7 @@ from dsdvd.ctl.client import Json
 from dsdvd.ctl.names import Names
 from dsdvd.ctl.text import Table, ago, cost, duration, percent, plain
 
+RECENT = 60.0  # Older trouble is history: four periods of the slower profile have passed.
 REJECTIONS = {
     "malformed": "its datagrams cannot be read",
     "version": "it speaks another version of the wire format",

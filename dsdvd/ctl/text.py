@@ -10,14 +10,12 @@ from typing import NamedTuple
 from rich.cells import cell_len
 
 _COLORS = {
-    "green": ("active", "up", "installed", "ok", "added", "on"),
-    "yellow": (
-        *("settling", "adopted", "one-way", "pending", "waiting", "warning", "held", "changed"),
-    ),
-    "red": ("broken", "refused", "down", "missing", "problem", "removed", "blocked"),
-    "cyan": ("local", "note"),
+    "green": "active up installed ok added",
+    "yellow": "settling adopted one-way pending warning held queued changed no-address unknown",
+    "red": "broken refused down missing problem removed failed absent",
+    "cyan": "local note",
 }
-COLOR_OF = {word: color for color, words in _COLORS.items() for word in words}
+COLOR_OF = {word: color for color, words in _COLORS.items() for word in words.split()}
 _ANSI = {"bold": 1, "red": 31, "green": 32, "yellow": 33, "cyan": 36}
 
 
@@ -51,19 +49,28 @@ def say(text: str = "", style: str | None = None) -> None:
     print(paint(clean(text), style))
 
 
-def print_table(table: Table) -> None:
-    """Never cuts or wraps a cell. rich's tables do both, and take seconds for 10,000 rows."""
+def lay_out(table: Table) -> list[list[str]]:
+    """The headings and the rows, cleaned and padded. No cell is ever cut or wrapped.
+
+    rich's tables do both, and take seconds for 10,000 rows.
+    """
     right = [heading.startswith(">") for heading in table.headings]
     rows = [[heading.lstrip(">") for heading in table.headings]]
     rows += [[clean(cell) for cell in row] for row in table.rows]
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    for number, row in enumerate(rows):
-        cells = []
-        for cell, width, flush_right in zip(row, widths, right, strict=True):
-            padding = " " * (width - cell_len(cell))
-            shown = paint(cell, COLOR_OF.get(cell) if number else "bold") if cell else ""
-            cells.append(padding + shown if flush_right else shown + padding)
-        print("  ".join(cells).rstrip())
+
+    def pad(cell: str, width: int, flush_right: bool) -> str:
+        padding = " " * (width - cell_len(cell))
+        return padding + cell if flush_right else cell + padding
+
+    return [list(map(pad, row, widths, right)) for row in rows]
+
+
+def print_table(table: Table) -> None:
+    headings, *rows = lay_out(table)
+    print(paint("  ".join(headings).rstrip(), "bold"))
+    for row in rows:
+        print("  ".join(paint(cell, COLOR_OF.get(cell.strip())) for cell in row).rstrip())
 
 
 def print_fields(fields: Iterable[tuple[str, str]]) -> None:

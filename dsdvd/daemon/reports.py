@@ -224,6 +224,8 @@ def status(daemon: DaemonView, now: float) -> Report:
         "wire": config.wire,
         "auth": config.auth if config.keys else "off",
         "key_fingerprints": [key.fingerprint for key in config.keys],
+        "key_file": config.key_file and str(config.key_file),
+        "key_file_exposed": config.key_file_exposed,
         "interfaces": {view.name: view.state for view in daemon.interface_views()},
         "addresses": [
             format_address(address)

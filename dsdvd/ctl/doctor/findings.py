@@ -4,14 +4,16 @@ import os
 import shutil
 import subprocess
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeAlias
+
+Level: TypeAlias = Literal["ok", "note", "unknown", "warning", "problem"]
 
 
 @dataclass(frozen=True)
 class Finding:
     """`unknown` is a check that could not be made; its cure says how to make it."""
 
-    level: Literal["ok", "note", "unknown", "warning", "problem"]
+    level: Level
     check: str
     message: str
     cure: str | None = None

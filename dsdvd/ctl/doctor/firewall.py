@@ -159,7 +159,7 @@ def parse_iptables(tool: str, text: str) -> list[RuleTable]:
 
 
 def _iptables_rule(words: list[str]) -> Rule:
-    matches = []
+    matches: list[Match] = []
     for at, (word, value) in enumerate(zip(words, [*words[1:], ""], strict=False)):
         if word in ("-j", "-g"):
             if value.isupper() and value.lower() in _VERDICTS:
@@ -228,7 +228,7 @@ class _Walk:
 
 
 def judge(tables: Iterable[RuleTable], interface: str, port: int) -> Iterator[Finding]:
-    ours = {"l4proto": "udp", "dport": port, "sport": port, "state": "new"}
+    ours: dict[str, Any] = {"l4proto": "udp", "dport": port, "sport": port, "state": "new"}
     arriving, leaving = {**ours, "iifname": interface}, {**ours, "oifname": interface}
     relayed = {"iifname": interface, "oifname": interface, "state": "new"}
     packets = {"prerouting": arriving, "input": arriving, "forward": relayed}

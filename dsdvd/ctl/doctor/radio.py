@@ -10,7 +10,6 @@ from dsdvd.ctl.doctor.findings import Finding, find_tool, run_tool
 from dsdvd.ctl.text import count
 
 SYS_NET = Path("/sys/class/net")
-_REINSTALL = "run scripts/install again with this interface, its address and your country"
 
 
 @dataclass(frozen=True)
@@ -92,9 +91,14 @@ def judge(radio: Radio, expected: Cell) -> Iterator[Finding]:
             "warning" if mode == "AP" or radio.link.startswith("Connected") else "problem",
             "mode",
             f"the radio is in {mode} mode, so it cannot hear ad-hoc nodes",
-            f"{_REINSTALL}; this ends any login that runs over {radio.name}",
+            f"{_rejoin(radio)}; this ends any login that runs over {radio.name}",
         )
     yield from _power_save(radio)
+
+
+def _rejoin(radio: Radio) -> str:
+    interface = shlex.quote(radio.name)
+    return f"sudo scripts/install --interface {interface} --address ADDRESS --country CC"
 
 
 def _field(pattern: str, text: str) -> str | None:
@@ -140,14 +144,14 @@ def _cell(radio: Radio, expected: Cell) -> Iterator[Finding]:
     bssid = _field(r"^(?:Joined IBSS|Connected to) (\S+)", radio.link)
     channel = _field(r"^\tchannel (\d+)", radio.info)
     if bssid is None:
-        cure = f"if it has just started, wait 15 s; otherwise {_REINSTALL}"
+        cure = f"if it has just started, wait 15 s; otherwise {_rejoin(radio)}"
         yield Finding("problem", "ssid", "the radio has not joined an ad-hoc cell", cure)
         return
-    rejoin = "restart Wi-Fi on the smaller group of nodes while the others are in range"
+    merge = "restart Wi-Fi on the smaller group of nodes while the others are in range"
     facts = (
-        ("ssid", ssid, _as_iw_prints(expected.ssid), "give every node the same SSID"),
-        ("bssid", bssid, expected.bssid and expected.bssid.lower(), rejoin),
-        ("channel", channel, expected.channel, "give every node the same channel"),
+        ("ssid", ssid, _as_iw_prints(expected.ssid), f"{_rejoin(radio)} --ssid SSID"),
+        ("bssid", bssid, expected.bssid and expected.bssid.lower(), merge),
+        ("channel", channel, expected.channel, f"{_rejoin(radio)} --channel NUMBER"),
     )
     for check, actual, wanted, cure in facts:
         if actual is None:
@@ -164,7 +168,7 @@ def _cell(radio: Radio, expected: Cell) -> Iterator[Finding]:
         if other != bssid and _field(r"^\tSSID: (.*)", entry) == ssid and " IBSS" in entry:
             frequency = _field(r"^\tfreq: (\d+)", entry)
             message = f"the cell may have split: {ssid} was also seen as {other} on {frequency} MHz"
-            yield Finding("warning", "bssid", message, rejoin)
+            yield Finding("warning", "bssid", message, merge)
     if peers := len(re.findall(r"^Station ", radio.stations, re.MULTILINE)):
         yield Finding("note", "cell", f"the radio has heard {count(peers, 'station')} in its cell")
 

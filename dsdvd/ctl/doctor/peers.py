@@ -1,0 +1,95 @@
+"""What the running daemon has noticed about other nodes."""
+
+from collections.abc import Iterator
+
+from dsdvd.ctl import tables
+from dsdvd.ctl.client import Json
+from dsdvd.ctl.doctor.findings import Finding, Level
+from dsdvd.ctl.names import Names
+from dsdvd.ctl.tables import RECENT
+from dsdvd.ctl.text import ago, count, percent
+
+_CONFIRMING_TIME = 2.0
+_POOR_QUALITY = 0.5
+
+SAME_KEY = "copy one key file to both nodes and reload; `dsdvctl show status` shows fingerprints"
+NEW_ADDRESS = "give one of the two a new address; a cloned SD card is the usual cause"
+_REFUSALS = {
+    "wrong-key": ("key", SAME_KEY),
+    "unsigned": ("key", f'{SAME_KEY}. To admit it meanwhile, set auth = "optional" here'),
+    "version": ("version", "upgrade the node that has the older `dsdvd --version`"),
+    "malformed": ("datagrams", "check that it runs dsdvd, with the same wire setting"),
+    "replay": ("key", "if this goes on, someone is replaying its traffic, or shares its address"),
+    "unproven": ("one-way", "it probably cannot hear this node; run dsdvctl doctor there"),
+    "limit": ("datagrams", "look for a host that floods the channel with invented senders"),
+}
+
+
+def refusal(address: str, reason: str, detail: str = "") -> Finding:
+    check, cure = _REFUSALS.get(reason, ("datagrams", "run dsdvctl doctor on that node"))
+    certain = reason in ("wrong-key", "unsigned", "version", "unproven")
+    message = f"{address} is rejected: {tables.REJECTIONS.get(reason, reason)}{detail}"
+    return Finding("problem" if certain else "warning", check, message, cure)
+
+
+def check(interface: str, report: Json, profile: str) -> Iterator[Finding]:
+    neighbors = [one for one in report["neighbors"] if one["interface"] == interface]
+    up = {one["address"]: one for one in neighbors if one["state"] == "up"}
+    for item in report["rejected"]:
+        if item["interface"] != interface:
+            continue
+        detail = f" ({count(item['count'], 'datagram')}, the last {ago(item['last_ago'])})"
+        accepted = up.get(item["address"])
+        if item["last_ago"] > RECENT or (accepted and accepted["heard_ago"] < item["last_ago"]):
+            message = f"{item['address']} was rejected earlier: {item['reason']}{detail}"
+            yield Finding("note", "datagrams", message)
+        else:
+            yield refusal(item["address"], item["reason"], detail)
+    for neighbor in neighbors:
+        yield from _check_link(neighbor, profile)
+    if up:
+        yield Finding("ok", "neighbors", f"{count(len(up), 'neighbour')} up")
+    else:
+        yield Finding(
+            "problem",
+            "neighbors",
+            "there is no working neighbour",
+            "mend what else is found here, then run dsdvctl doctor on the other node "
+            "and compare the two",
+        )
+
+
+def _check_link(neighbor: Json, profile: str) -> Iterator[Finding]:
+    address, state = neighbor["address"], neighbor["state"]
+    if state == "down" or (state == "one-way" and neighbor["heard_ago"] > RECENT):
+        message = f"{address} has gone silent; it was last heard {ago(neighbor['heard_ago'])}"
+        yield Finding("warning", "neighbors", message, "check its power, its range and its daemon")
+    elif state == "one-way" and neighbor["changed_ago"] < _CONFIRMING_TIME:
+        yield Finding("note", "one-way", f"the link with {address} is still being confirmed")
+    elif state == "one-way":
+        yield Finding(
+            "problem",
+            "one-way",
+            f"this node hears {address}, but {address} does not hear this node",
+            "run dsdvctl doctor there, to see if its key or firewall turns this node away; "
+            "otherwise move the nodes or their aerials, or raise this one's transmit power",
+        )
+    else:
+        heard, heard_by = neighbor["rx_quality"], neighbor["tx_quality"]
+        if any(share is not None and share < _POOR_QUALITY for share in (heard, heard_by)):
+            message = (
+                f"the link with {address} is poor: {percent(heard)} of its broadcasts arrive "
+                f"here, and {percent(heard_by)} of ours there"
+            )
+            cure = "move the nodes or their aerials, try another channel, or add a node between"
+            yield Finding("warning", "link-quality", message, cure)
+    if neighbor["profile"] != profile:
+        message = f"{address} runs the {neighbor['profile']} profile, and this node the {profile}"
+        yield Finding("warning", "profile", message, "set the same profile on every node")
+
+
+def check_duplicates(report: Json) -> Iterator[Finding]:
+    for item in report["duplicates"]:
+        message = f"{tables.duplicate(item, Names())} (last seen {ago(item['last_ago'])})"
+        level: Level = "problem" if item["last_ago"] <= 5 * RECENT else "note"
+        yield Finding(level, "duplicate-address", message, NEW_ADDRESS)
