@@ -28,6 +28,7 @@ from dsdvd.protocol.pacing import NEVER
 from dsdvd.protocol.sequence import newer
 
 _ADOPTION_TIME = 15.0
+_MEETING_TIME = 3.0  # After a start, until the neighbours have been heard.
 _HOLD_POLL = 0.2
 
 
@@ -95,7 +96,8 @@ class Forwarding:
             self.disown(lambda prefix, hop: True)
         if now >= self._poll_at:
             self._dirty.update(dict.fromkeys(self._held))
-            for neighbor in {n for prefix in self._held for n in self._unaware(prefix, now)}:
+            unaware = (n for prefix in self._held for n in self._unaware(prefix, now))
+            for neighbor in dict.fromkeys(unaware):
                 if neighbor.up and not neighbor.classic and self._context.settings.fast_repair:
                     self._probe(neighbor, now)  # Its answer says how much it knows.
             self._poll_at = NEVER
@@ -132,7 +134,9 @@ class Forwarding:
             self._lost.discard(prefix)
         else:
             self._lost.add(prefix)
-            if self._covered(prefix) and (self._on_offer(entries) or self._unaware(prefix, now)):
+            if self._covered(prefix) and (
+                self._in_doubt(entries, now) or self._unaware(prefix, now)
+            ):
                 hop = HOLD
         if hop != self.routes.get(prefix):
             self._set(prefix, hop)
@@ -185,8 +189,13 @@ class Forwarding:
             for length, networks in self._networks.items()
         )
 
-    def _on_offer(self, entries: list[Entry]) -> bool:
-        """A route that we cannot use yet may well lead through us."""
+    def _in_doubt(self, entries: list[Entry], now: float) -> bool:
+        """A route that we cannot use yet may well lead through us, and so may one not yet heard."""
+        context = self._context
+        if now < context.started_at + _MEETING_TIME:
+            return True
+        if not context.settings.fast_repair:
+            return context.just_started(now) and any(entry.guarded for entry in entries)
         return any(
             neighbor.up and entry.destination in neighbor.offers
             for neighbor in self._context.neighbors.values()

@@ -79,6 +79,7 @@ class Neighbor:
 
     offers: dict[Destination, Offer] = field(default_factory=dict)
     stale: set[Destination] = field(default_factory=set)  # Offers of its previous run.
+    complete: bool = False  # We have had its whole table at least once.
     adopting: bool = True
     greeted: bool = False
     head: int = 0

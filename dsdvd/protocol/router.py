@@ -296,6 +296,8 @@ class Router:
             self._review(neighbor, now, heard=True)
         if fast and neighbor.stale and now - neighbor.restarted_at > self.settings.hold_time:
             neighbor.adopting = False
+        # Its own record comes with each full dump.
+        neighbor.complete = neighbor.complete or any(r.cost == 0 for r in update.records)
         self.table.learn(neighbor, update.records, now)
         if not fast and any(
             record.sequence & 1 and record.destination == neighbor.hop.address

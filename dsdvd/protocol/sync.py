@@ -1,6 +1,6 @@
 """Keeping our copy of each neighbour's table complete, by following its serial numbers."""
 
-from dsdvd.protocol.addresses import prefix_of
+from dsdvd.protocol.addresses import origin_of, prefix_of
 from dsdvd.protocol.context import Context
 from dsdvd.protocol.forwarding import Forwarding
 from dsdvd.protocol.messages import CatchUp, Hello, Update
@@ -34,6 +34,8 @@ class Sync:
         neighbor.head = max(neighbor.head, update.head)
         if not neighbor.was_up:
             return
+        if update.after <= neighbor.synced and update.upto >= neighbor.head:
+            neighbor.complete = neighbor.complete or not neighbor.offers
         # A late datagram can overwrite newer news here, but then the gap gets it sent again.
         if current or update.upto > neighbor.synced:
             self._table.learn(neighbor, update.records, now)
@@ -51,6 +53,9 @@ class Sync:
         """Ask for what is missing or clear out what is stale, and return when to look again."""
         if neighbor.in_sync:
             neighbor.behind_since = neighbor.catch_up_at = NEVER
+            if neighbor.synced and not neighbor.complete:
+                neighbor.complete = True
+                self._table.reconsider(filter(origin_of, neighbor.offers), now)
             if (neighbor.stale or self._forwarding.adopted) and not neighbor.adopting:
                 self._sweep(neighbor, now)
             return NEVER

@@ -101,7 +101,7 @@ class Table:
             newest_on_offer |= offer.sequence == entry.newest
             if total > cost or (total == cost and neighbor is not current):
                 continue
-            if self.is_safe(entry, neighbor, offer):
+            if self.is_safe(entry, neighbor, offer, now):
                 via, chosen, cost = neighbor, offer, total
             else:
                 unsafe.append(neighbor)
@@ -126,10 +126,9 @@ class Table:
             self._requests.pursue(entry, need, unsafe, now)
             self.timers.set(destination, entry.ask_at)
 
-    def is_safe(self, entry: Entry, neighbor: Neighbor, offer: Offer) -> bool:
-        return selection.is_feasible(entry, neighbor, offer) and (
-            not entry.guarded or self._passes_guard(entry, neighbor, offer)
-        )
+    def is_safe(self, entry: Entry, neighbor: Neighbor, offer: Offer, now: float) -> bool:
+        feasible = selection.is_feasible(entry, neighbor, offer)
+        return feasible and self._passes_guard(entry, neighbor, offer, now)
 
     def neighbor_changed(self, neighbor: Neighbor, now: float) -> None:
         if not neighbor.up:
@@ -156,6 +155,7 @@ class Table:
         for destination in sorted(self._origin.entries.keys() - destinations):
             entry = self._entries[destination]
             self._origin.release(entry)
+            entry.advertised = entry.advertised or entry.route  # An earlier run may have said it.
             self.lose(entry, entry.route.sequence, now)
         for destination in sorted(destinations - self._origin.entries.keys()):
             entry = self._entries.get(destination) or self._create(destination, now)
@@ -209,7 +209,9 @@ class Table:
             kept = route.sequence if neighbor is entry.via else next_even(route.sequence)
             offer = offer._replace(sequence=kept)
         if selection.supersedes(entry, offer.sequence, offer.cost + neighbor.cost):
-            if not self._passes_guard(entry, neighbor, offer):
+            if not self._passes_guard(entry, neighbor, offer, now):
+                if entry.reachable and not entry.guarded and offer.sequence != route.sequence:
+                    self.lose(entry, offer.sequence, now)  # Shows the destination what to pass.
                 return
             self._take(entry, neighbor, offer, now)
         elif neighbor is not entry.via or offer.sequence != route.sequence:
@@ -258,12 +260,18 @@ class Table:
         entry.settled_at = NEVER
         self._advertiser.note(entry, urgency, now)
 
-    def _passes_guard(self, entry: Entry, neighbor: Neighbor, offer: Offer) -> bool:
-        # A network's kernel route doesn't say which origin it led to, so only hosts match here.
-        kept = neighbor is entry.via or (
-            self._forwarding.adopted.get(entry.destination) == neighbor.hop
-        )
-        return selection.passes_guard(entry, offer, self._context.started_at, kept)
+    def _passes_guard(self, entry: Entry, neighbor: Neighbor, offer: Offer, now: float) -> bool:
+        context = self._context
+        just_started = context.just_started(now)
+        if not (just_started or entry.guarded) or neighbor is entry.via:
+            return True
+        if origin_of(entry.destination):
+            # Until we have its whole table, we can't know what else it routes through us.
+            if not neighbor.complete:
+                return False
+        elif self._forwarding.adopted.get(entry.destination) == neighbor.hop:
+            return True  # For hosts only: a network's kernel route doesn't name its origin.
+        return selection.passes_guard(entry, offer, context.started_at, just_started)
 
     def _wanted(self, destination: Destination) -> bool:
         return origin_of(destination) not in self._origin.entries and self.accepts(destination)

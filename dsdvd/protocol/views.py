@@ -93,7 +93,7 @@ def explain(router: Router, address: Address, now: float) -> list[Explanation]:
     for entry in sorted(router.forwarding.entries_for(prefix), key=lambda e: e.route.cost):
         route = _route_view(router, entry)
         candidates = [
-            _candidate(router, entry, neighbor, offer)
+            _candidate(router, entry, neighbor, offer, now)
             for neighbor in router.context.neighbors.values()
             if (offer := _offer(entry, neighbor))
         ]
@@ -164,9 +164,11 @@ def _offer(entry: Entry, neighbor: Neighbor) -> Offer | None:
     return neighbor.offers.get(entry.destination)
 
 
-def _candidate(router: Router, entry: Entry, neighbor: Neighbor, offer: Offer) -> CandidateView:
+def _candidate(
+    router: Router, entry: Entry, neighbor: Neighbor, offer: Offer, now: float
+) -> CandidateView:
     chosen = neighbor is entry.via
-    safe = chosen or router.table.is_safe(entry, neighbor, offer)
+    safe = chosen or router.table.is_safe(entry, neighbor, offer, now)
     cost = offer.cost + neighbor.cost
     if chosen:
         note = "in use"
