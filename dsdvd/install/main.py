@@ -89,7 +89,7 @@ def _install(host: Host, checkout: Path, options: argparse.Namespace) -> None:
         service.add_user(host)
         # Undone last first: by the time the old version restarts, its config must be back.
         switch = service.Switch(host)
-        settings.write(host, release)
+        settings.write(host)
         host.run(release / "bin/dsdvd", "--check", "--config", layout.CONFIG, user=layout.USER)
         switch.to(checkout, release)
         if cell:

@@ -13,9 +13,9 @@ from dsdvd.install.layout import BIN, CURRENT, SERVICE, SHARE, UNITS, USER
 
 PROBATION = 3.0
 COMPLETIONS = {
-    ".bash": "bash-completion/completions/{}",
-    ".zsh": "zsh/site-functions/_{}",
-    ".fish": "fish/vendor_completions.d/{}.fish",
+    "bash": "bash-completion/completions",
+    "zsh": "zsh/site-functions",
+    "fish": "fish/vendor_completions.d",
 }
 
 
@@ -38,9 +38,9 @@ def add_user(host: Host) -> None:
 def _manuals(checkout: Path) -> Iterator[tuple[Path, Path]]:
     for page in sorted(checkout.glob("man/*.[1-8]")):
         yield page, SHARE / "man" / f"man{page.suffix[1:]}" / page.name
-    for script in sorted(checkout.glob("completions/*")):
-        if script.suffix in COMPLETIONS:
-            yield script, SHARE / COMPLETIONS[script.suffix].format(script.stem)
+    for shell, folder in COMPLETIONS.items():
+        for script in sorted(checkout.glob(f"completions/{shell}/*")):
+            yield script, SHARE / folder / script.name
 
 
 class Switch:

@@ -6,32 +6,38 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dsdvd.install.host import Host, InstallError, execute, say
+from dsdvd.install.host import Host, InstallError, say
 from dsdvd.install.layout import CONFIG, KEY, USER
+from dsdvd.wire.keys import MAX_FILE_SIZE, Key, generate_key, parse_keys
 
-MAX_KEY_FILE = 1 << 16
 KEY_LINE = f'key_file = "{KEY}"\n'
 
 
-def _read_text(path: Path, limit: int = -1) -> str:
+def _config_text() -> str:
+    data = CONFIG.read_bytes()
+    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+
+
+def _read_keys(path: Path) -> list[Key]:
     try:
         with path.open("rb") as file:
-            data = file.read(limit)
-        if len(data) == limit:
-            raise InstallError(f"{path} is too large to be a key file")
-        return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+            return parse_keys(file.read(MAX_FILE_SIZE + 1))
     except OSError as error:
         raise InstallError(f"cannot read {path}: {error.strerror}") from None
-    except UnicodeError:
-        raise InstallError(f"{path} is not UTF-8 text") from None
+    except ValueError as error:
+        raise InstallError(f"{path}: {error}") from None
+
+
+def _key_path(config: dict[str, Any] | None) -> Path:
+    return CONFIG.parent / str((config or {}).get("key_file", KEY))
 
 
 def read_config() -> dict[str, Any] | None:
     if not CONFIG.exists():
         return None
     try:
-        return tomllib.loads(_read_text(CONFIG))
-    except tomllib.TOMLDecodeError as error:
+        return tomllib.loads(_config_text())
+    except ValueError as error:
         raise InstallError(f"{CONFIG}: {error}: mend it, then run this again") from None
 
 
@@ -49,7 +55,7 @@ class Settings:
     interfaces: list[str]
     mesh_prefix: str | None
     wants_key: bool
-    key: str | None
+    keys: list[Key]
 
     @classmethod
     def plan(cls, options: argparse.Namespace) -> "Settings":
@@ -62,43 +68,36 @@ class Settings:
                 raise InstallError(f"{cure} add {options.interface} to its `interfaces`")
             if prefix and prefix not in str(config.get("mesh_prefix")):
                 raise InstallError(f'{cure} set mesh_prefix = "{prefix}" in it')
-        key = _read_text(options.key_file, MAX_KEY_FILE) if options.key_file else None
-        if key is not None:
-            if not key.strip():
-                raise InstallError(f"{options.key_file} is empty: `dsdvctl keygen` makes a key")
-            current = CONFIG.parent / str((config or {}).get("key_file", KEY))
-            if current.exists() and _key_lines(_read_text(current)) != _key_lines(key):
-                raise InstallError(
-                    f"{current} holds other keys than {options.key_file}, and is kept: "
-                    "docs/security.md tells how to change keys without losing the node"
-                )
-        return cls(config, interfaces, prefix, options.new_key or key is not None, key)
+        keys = _read_keys(options.key_file) if options.key_file else []
+        current = _key_path(config)
+        if keys and current.exists() and not set(keys) <= set(_read_keys(current)):
+            raise InstallError(
+                f"{current} holds other keys than {options.key_file}, and is kept: "
+                "docs/security.md tells how to change keys without losing the node"
+            )
+        return cls(config, interfaces, prefix, options.new_key or bool(keys), keys)
 
     @property
     def adds_key(self) -> bool:
         return self.wants_key and "key_file" not in (self.existing or {})
 
-    def write(self, host: Host, release: Path) -> None:
+    def write(self, host: Host) -> None:
         if self.existing is None:
             host.write(CONFIG, self._first_config())
         elif self.adds_key:
             # At the top, where it can't fall inside a table.
-            host.write(CONFIG, KEY_LINE + _read_text(CONFIG))
+            host.write(CONFIG, KEY_LINE + _config_text())
         else:
             say(f"keep {CONFIG}")
-        path = CONFIG.parent / str((self.existing or {}).get("key_file", KEY))
+        path = _key_path(self.existing)
         if self.wants_key and not path.exists():
-            key = self.key or ("" if host.dry_run else execute(release / "bin/dsdvctl", "keygen"))
+            lines = [key.secret.hex() for key in self.keys] or [generate_key()]
             # Not for the group, whose members may use dsdvctl but not read the key.
-            host.write(path, key, 0o600, USER)
+            host.write(path, "\n".join(lines) + "\n", 0o600, USER)
 
     def _first_config(self) -> str:
-        text = "# See dsdvd(8) and docs/configuration.md. To apply: sudo systemctl reload dsdvd\n"
+        text = "# See dsdvd.toml(5). To apply: sudo systemctl reload dsdvd\n"
         text += f'interfaces = ["{self.interfaces[0]}"]\n'
         if self.mesh_prefix:
             text += f'mesh_prefix = "{self.mesh_prefix}"\n'
         return text + (KEY_LINE if self.wants_key else "")
-
-
-def _key_lines(text: str) -> set[str]:
-    return {line.partition("#")[0].strip() for line in text.splitlines()} - {""}

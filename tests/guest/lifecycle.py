@@ -1,0 +1,129 @@
+"""Steps that put the installed service through restarts, upgrades, freezes and reboots."""
+
+import time
+
+from tests.guest import mesh, setup
+from tests.guest.mesh import ADDRESS, CELL, INSTALL, INSTALL_TIMEOUT, flowing, main_pid, service
+
+CONFIG = "/etc/dsdvd/dsdvd.toml"
+OUR_ROUTES = "ip route show proto 169"
+
+
+def multi_hop(guest):
+    """a reaches c through the node, over keyed 802.11 ad-hoc links"""
+    mesh.start_peers(guest)
+    assert mesh.next_hop(guest, "a", "c") == mesh.next_hop(guest, "c", "a") == "node"
+    guest.run(mesh.on("a", f"ping -n -c3 -s 4000 -w 60 {ADDRESS['c']}"))
+    # Without the node there is no way across, so the radios are truly out of each other's range.
+    guest.run("systemctl stop dsdvd")
+    assert guest.run(OUR_ROUTES) == "", "a stop left routes behind"
+    assert guest.run("sysctl -n net.ipv4.conf.wlan0.forwarding") == "0"
+    guest.refuse(mesh.on("a", f"ping -n -c3 -w5 {ADDRESS['c']}"), " 0 received")
+    guest.run("systemctl start dsdvd")
+    mesh.wait_for_two_hops(guest)
+
+
+def sandbox(guest):
+    """the daemon is unprivileged, and its group may use dsdvctl but not read the key"""
+    status = guest.run(f"cat /proc/{main_pid(guest)}/status")
+    assert "Uid:\t0" not in status and "CapEff:\t0000000000003400" in status, status
+    assert guest.run("sysctl -n net.ipv4.conf.wlan0.send_redirects") == "0"
+    guest.refuse("sudo -u pi dsdvctl show routes", "group")
+    guest.run("usermod -aG dsdvd pi")
+    assert ADDRESS["c"] in guest.run("sudo -u pi dsdvctl show routes")
+    guest.refuse("sudo -u pi cat /etc/dsdvd/mesh.key", "Permission denied")
+    return guest.run("systemd-analyze security dsdvd | grep -o 'exposure level.*[0-9]'")
+
+
+def journal_and_reload(guest):
+    """a bad reload fails and is logged above info, and the same daemon carries on"""
+    before = main_pid(guest)
+    guest.run(f"cp {CONFIG} /run/config; echo 'misspelt = 1' >> {CONFIG}")
+    guest.refuse("systemctl reload dsdvd", "failed")
+    guest.run(f"cp /run/config {CONFIG}; systemctl reload dsdvd")
+    assert main_pid(guest) == before
+    journal = f"journalctl -b -o cat _PID={before}"
+    assert "misspelt" in guest.run(f"{journal} -p warning")
+    assert "ready" in guest.run(f"{journal} -p info..info")
+    guest.run(f"! {journal} | grep '^<[0-7]>'")
+
+
+def packet_queue(guest):
+    """pings to a node that is still away are held, and answered when it comes"""
+    ping = f"ping -n -c3 -i0.2 -W60 {ADDRESS['b']}"
+    guest.run(f"{ping} > /run/held 2>&1 &")
+    guest.until(f"dsdvctl show queue | grep -q {ADDRESS['b']}", 60)
+    mesh.set_range(guest, mesh.RING)
+    guest.until("grep -q transmitted /run/held")
+    guest.run("grep '3 packets transmitted, 3 received' /run/held || ! cat /run/held")
+    mesh.set_range(guest, mesh.LINE)
+    guest.until(f'test -z "$(ip route show {ADDRESS["b"]})"')
+
+
+def restart(guest):
+    """systemctl restart loses nothing"""
+    with flowing(guest) as flow:
+        for _ in range(3):
+            before = main_pid(guest)
+            guest.run("systemctl restart dsdvd")
+            assert main_pid(guest) != before
+            flow.more_replies(100)
+    return flow.assert_lossless()
+
+
+def upgrade(guest):
+    """the same command with a newer release keeps config, key, cell and traffic"""
+    guest.run(f"echo '# mine' >> {CONFIG}")
+    files = guest.run("sha256sum /etc/dsdvd/*")
+    with flowing(guest) as flow:
+        guest.run(f"{INSTALL} --wheels /share/newer {CELL} --new-key", INSTALL_TIMEOUT)
+    assert guest.run("sha256sum /etc/dsdvd/*") == files
+    assert "99.0" in guest.run("dsdvctl show status --json")
+    return flow.assert_lossless()
+
+
+def broken_upgrades(guest):
+    """a release that fails its check, or fails to start, leaves the old one running"""
+    before, release = main_pid(guest), guest.run("ls /opt/dsdvd/releases")
+    with flowing(guest) as flow:
+        guest.refuse(f"{INSTALL} --wheels /share/fails-check", "refuses the", INSTALL_TIMEOUT)
+        assert main_pid(guest) == before
+        guest.refuse(f"{INSTALL} --wheels /share/fails-start", "release crashes", INSTALL_TIMEOUT)
+    assert "99.0" in guest.run("dsdvctl show status --json")
+    assert guest.run("ls /opt/dsdvd/releases") == release
+    return flow.assert_lossless()
+
+
+def _wait_for_successor(guest, pid):
+    changed = f"[ $(systemctl show --value -p MainPID dsdvd) != {pid} ]"
+    guest.until(f"{changed} && systemctl -q is-active dsdvd")
+
+
+def watchdog(guest):
+    """a frozen daemon is replaced"""
+    frozen = main_pid(guest)
+    with flowing(guest) as flow:
+        started = time.monotonic()
+        guest.run(f"kill -STOP {frozen}")
+        _wait_for_successor(guest, frozen)
+        took = time.monotonic() - started
+    guest.run("journalctl -b -u dsdvd | grep 'Watchdog timeout'")
+    return f"serving again after {took:.0f} s; {flow.lost} of {max(flow.replies)} pings lost"
+
+
+def never_gives_up(guest):
+    """after failing more often than systemd's usual limit allows, it still comes back"""
+    assert service(guest, "StartLimitIntervalUSec") == "0"
+    target = int(service(guest, "NRestarts")) + 7
+    guest.run(f"mv {CONFIG} /run/config; kill -KILL {main_pid(guest)}")
+    guest.until(f"[ $(systemctl show --value -p NRestarts dsdvd) -ge {target} ]")
+    guest.run(f"mv /run/config {CONFIG}")
+    guest.until("systemctl -q is-active dsdvd")
+    mesh.wait_for_two_hops(guest)
+
+
+def reboot(guest):
+    """after a reboot the node is back in the cell, though its old network is saved too"""
+    mesh.reboot(guest)
+    setup.assert_in_cell(guest)
+    assert service(guest, "NRestarts") == "0"
