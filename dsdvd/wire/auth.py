@@ -135,16 +135,20 @@ class Authenticator:
                 return Opened([], [], rejected=Refusal.LIMIT)
             return self._open_unproven(datagram, trailer, peer, local, now)
 
-        opened = Opened([], [])
-        for stamp, waiting in [*(held or ()), (trailer, datagram)]:
-            if stamp.run != session.run or not session.admit(stamp.counter, now):
-                opened = opened._replace(rejected=Refusal.REPLAY)
-                continue
-            if has_body(waiting):
-                opened.accepted.append(waiting)
-            if stamp is trailer and trailer.challenge:
-                opened.replies.append(self._reply(local, source, now, response=trailer.challenge))
-        return opened
+        accepted, replies, rejected = [], [], None
+        for stamp, waiting in held or ():
+            # One of this run that is too old to vouch for is normal just after we start.
+            if stamp.run != session.run:
+                rejected = Refusal.REPLAY
+            elif session.admit(stamp.counter, now):
+                accepted.append(waiting)
+        if not session.admit(trailer.counter, now):
+            return Opened(accepted, [], rejected=Refusal.REPLAY)
+        if has_body(datagram):
+            accepted.append(datagram)
+        if trailer.challenge:
+            replies.append(self._reply(local, source, now, response=trailer.challenge))
+        return Opened(accepted, replies, rejected)
 
     def take_retries(self, now: float) -> list[Retry]:
         """Challenges to unicast again. On a lossy link the next broadcast may be long in coming."""
