@@ -60,11 +60,11 @@ def _start(lab: Lab) -> None:
 
     _step("Ping from a to c, which is out of its range")
     _say(f"a$ ping -c 3 {c.address}")
-    _say(a.run("ping", "-n", "-c3", "-i0.2", c.address).stdout)
+    _say(a.run("ping", "-n", "-c3", "-i0.2", c.address).stdout.rstrip())
 
     _step("Look at a's routes")
     _say("a$ dsdvctl show routes")
-    _say(a.daemon.ctl("show", "routes").stdout)
+    _say(a.daemon.ctl("show", "routes").stdout.rstrip())
 
 
 def _show_queue(lab: Lab) -> None:
@@ -112,7 +112,7 @@ def _step(title: str) -> None:
 
 
 def _say(text: str) -> None:
-    print(textwrap.indent(text.removesuffix("\n\n"), "   "), flush=True)
+    print(textwrap.indent(text, "   "), flush=True)
 
 
 if __name__ == "__main__":

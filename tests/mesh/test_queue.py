@@ -7,6 +7,15 @@ import pytest
 from dsdvd.lab import wait_for
 from dsdvd.topology.generate import line
 
+LAN = "192.0.2.0/24"
+
+
+def client_behind(lab, node):
+    client = lab.add_host("client")
+    lab.wire((node, "eth0", "192.0.2.1/24"), (client, "eth0", "192.0.2.2/24"))
+    client.ip("route add default via 192.0.2.1")
+    return client
+
 
 def held(node):
     return node.daemon.show("queue")["packets"]
@@ -41,10 +50,9 @@ def test_the_first_five_arrive_in_order_when_a_late_node_starts(make_lab, addres
 def test_forwarded_packets_are_held_too(make_lab):
     lab = make_lab(line(3))
     a, b, late = lab.nodes
-    client = lab.add_host("client")
-    lab.wire((a, "eth0", "192.0.2.1/24"), (client, "eth0", "192.0.2.2/24"))
-    client.ip("route add default via 192.0.2.1")
-    lab.start(nodes=[a, b])
+    client = client_behind(lab, a)
+    a.start("--announce", LAN)
+    b.start()
     flow = lab.flow(client, late, rate=0)
     flow.send(3)
     wait_held(a, 3)
@@ -81,10 +89,8 @@ def test_a_full_queue_refuses_the_newcomer(make_lab):
 def test_the_sender_is_told_when_a_packet_expires(make_lab, sender_is):
     lab = make_lab(line(1))
     (a,) = lab.nodes
-    client = lab.add_host("client")
-    lab.wire((a, "eth0", "192.0.2.1/24"), (client, "eth0", "192.0.2.2/24"))
-    client.ip("route add default via 192.0.2.1")
-    a.start(config='queue_time = "500ms"')
+    client = client_behind(lab, a)
+    a.start("--announce", LAN, config='queue_time = "500ms"')
     with (a if sender_is == "local" else client).socket() as sender:
         sender.setsockopt(socket.IPPROTO_IP, 11, 1)  # IP_RECVERR
         sender.settimeout(20)  # less than the default queue time
