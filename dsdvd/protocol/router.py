@@ -11,34 +11,30 @@ from collections.abc import Callable, Iterable, Mapping
 
 from dsdvd.protocol.addresses import Address, Destination, Prefix, make_destination
 from dsdvd.protocol.advertiser import Advertiser, Urgency
+from dsdvd.protocol.classic_table import ClassicTable
 from dsdvd.protocol.context import Context
-from dsdvd.protocol.events import DuplicateAddress, Event, NextHop
+from dsdvd.protocol.default_table import DefaultTable
+from dsdvd.protocol.events import Event, NextHop
 from dsdvd.protocol.forwarding import Forwarding
+from dsdvd.protocol.inbound import Inbound
 from dsdvd.protocol.links import Links
 from dsdvd.protocol.messages import (
     HOP_COST,
     INFINITY,
     OLD,
-    Answer,
-    CatchUp,
     Goodbye,
-    Hello,
     Message,
     Outgoing,
     Packet,
-    Probe,
     Record,
-    Request,
     Update,
 )
 from dsdvd.protocol.neighbor import Interface, Neighbor
 from dsdvd.protocol.origin import Origin
 from dsdvd.protocol.output import Output
-from dsdvd.protocol.pacing import NEVER, Bucket
+from dsdvd.protocol.pacing import NEVER
 from dsdvd.protocol.requests import Need, Requests
-from dsdvd.protocol.sequence import newer
 from dsdvd.protocol.settings import Settings
-from dsdvd.protocol.sync import Sync
 from dsdvd.protocol.table import Table
 
 _GOODBYES = 3  # Broadcasts get no retries, and there will be no second chance.
@@ -57,18 +53,15 @@ class Router:
     ) -> None:
         """`adopted` holds the routes that an earlier run left in the kernel."""
         self.context = context = Context(settings, rng, now)
-        self._links = Links(
-            context, lambda neighbor, now: self.table.neighbor_changed(neighbor, now)
-        )
+        self._links = links = Links(context, self._on_link_change)
         self._advertiser = advertiser = Advertiser(context)
         self._origin = origin = Origin(context, advertiser, sequence)
-        self._requests = requests = Requests(context)
-        self.forwarding = forwarding = Forwarding(context, adopted or {}, self._links.probe)
-        self.table: Table = Table(context, accepts, origin, advertiser, forwarding, requests)
-        self._sync = Sync(context, self.table, forwarding)
+        requests = Requests(context)
+        self.forwarding = forwarding = Forwarding(context, adopted or {}, links.probe)
+        kind = DefaultTable if settings.fast_repair else ClassicTable
+        self.table: Table = kind(context, accepts, origin, advertiser, forwarding, requests)
         self._output = Output(context, advertiser, origin, forwarding, requests)
-        self._stranger_answers = Bucket(rate=50, burst=100)
-        self._neighbors_due_at = NEVER
+        self._inbound = Inbound(context, links, self.table, self._output)
         self._identity: Address = 0
         self._farewell: list[Outgoing] | None = None
 
@@ -120,7 +113,7 @@ class Router:
         for neighbor in list(context.neighbors.values()):
             if neighbor.interface is interface:
                 neighbor.cost = 0  # Below any real cost, so hysteresis cannot keep the old one.
-                self._review(neighbor, now)
+                self._inbound.review(neighbor, now)
 
     def remove_interface(self, name: str, now: float) -> None:
         interface = self.context.interfaces.pop(name, None)
@@ -148,55 +141,35 @@ class Router:
             raise ValueError("a running router cannot change profile")
         self.context.settings, self.table.accepts = settings, accepts
         self.table.apply_filter(now)
-        self.forwarding.disown(
-            lambda prefix, hop: self.context.entries.get(prefix) is not None and not accepts(prefix)
-        )
         self._advertiser.dump_at = min(self._advertiser.dump_at, now + settings.update_interval)
         for neighbor in list(self.context.neighbors.values()):
             neighbor.synced = 0  # What was filtered out before may be wanted now.
-            self._review(neighbor, now)
+            self._inbound.review(neighbor, now)
 
     def receive(self, interface: str, source: Address, packet: Packet, now: float) -> None:
-        link = self.context.interfaces.get(interface)
-        if link is None or not packet.messages or packet.instance == self._output.instance:
-            return
-        if source == link.address or source in self._origin.entries:
-            if packet.instance:  # Formats without an instance cannot tell a twin from an echo.
-                self.context.report(DuplicateAddress(source, ours=True))
-            return
-        neighbor = self._links.hear(link, source, packet, now)
-        if neighbor is None:
-            return
-        for message in packet.messages:
-            if isinstance(message, Goodbye):
-                self._links.remove(neighbor, "stopped", now)
-                return
-            if isinstance(message, Update):
-                self._on_update(neighbor, message, now)
-            elif self.context.settings.fast_repair:
-                self._on_message(neighbor, message, now)
-        self._review(neighbor, now, heard=True)
+        if link := self.context.interfaces.get(interface):
+            self._inbound.receive(link, source, packet, now)
 
     def probe_started(self, hop: NextHop, now: float) -> None:
         """The kernel has begun to probe this next hop."""
-        self._on_liveness(self._links.probe_started, hop, now)
+        self._inbound.on_liveness(self._links.probe_started, hop, now)
 
     def probe_answered(self, hop: NextHop, now: float) -> None:
-        self._on_liveness(self._links.probe_answered, hop, now)
+        self._inbound.on_liveness(self._links.probe_answered, hop, now)
 
     def probe_failed(self, hop: NextHop, now: float) -> None:
-        self._on_liveness(self._links.probe_failed, hop, now)
+        self._inbound.on_liveness(self._links.probe_failed, hop, now)
 
     def neighbor_seen(self, hop: NextHop, now: float) -> None:
         """A frame came from this neighbour while a probe was out: it is congested, not dead."""
-        self._on_liveness(self._links.seen, hop, now)
+        self._inbound.on_liveness(self._links.seen, hop, now)
 
     def route_wanted(self, address: Address, now: float) -> None:
         """A packet is waiting for this destination, so don't sit out a long back-off."""
         entry = self.context.entries.get(address)
         if entry is not None and entry.need == Need.ROUTE and entry.ask_at > now + 0.5:
             entry.ask_at, entry.asks = now, 2
-            self.table.choose(entry, now)
+            self.table.review(entry, now)
 
     def set_refused(self, prefix: Prefix, refused: bool, now: float) -> None:
         """A route that the kernel refuses is not advertised."""
@@ -226,11 +199,7 @@ class Router:
     def advance(self, now: float) -> None:
         if self._farewell is not None:
             return
-        if now >= self._neighbors_due_at:
-            for neighbor in list(self.context.neighbors.values()):
-                if now >= neighbor.wake_at:
-                    self._review(neighbor, now)
-            self._neighbors_due_at = self._earliest_neighbor()
+        self._inbound.advance(now)
         self.table.advance(now)
         self.forwarding.advance(now)
 
@@ -253,94 +222,13 @@ class Router:
         if self._farewell is not None:
             return NEVER
         return min(
-            self._neighbors_due_at,
+            self._inbound.due_at,
             self._output.next_deadline(updates),
             self.table.timers.next_at(),
             self.forwarding.next_deadline(),
         )
 
-    def _earliest_neighbor(self) -> float:
-        return min(
-            [neighbor.wake_at for neighbor in self.context.neighbors.values()], default=NEVER
-        )
-
-    def _review(self, neighbor: Neighbor, now: float, *, heard: bool = False) -> None:
-        was_first = neighbor.wake_at == self._neighbors_due_at
-        neighbor.wake_at = self._links.review(neighbor, now, heard=heard)
-        if self.context.settings.fast_repair and neighbor.wake_at != NEVER:
-            neighbor.wake_at = min(neighbor.wake_at, self._sync.review(neighbor, now))
-        if neighbor.wake_at <= self._neighbors_due_at:
-            self._neighbors_due_at = neighbor.wake_at
-        elif was_first:
-            self._neighbors_due_at = self._earliest_neighbor()
-
-    def _on_liveness(
-        self, handle: Callable[[Neighbor, float], None], hop: NextHop, now: float
-    ) -> None:
-        neighbor = self.context.neighbors.get(hop)
-        if neighbor is not None and self.context.settings.fast_repair:
-            handle(neighbor, now)
-            self._review(neighbor, now)
-
-    def _on_update(self, neighbor: Neighbor, update: Update, now: float) -> None:
-        fast = self.context.settings.fast_repair
-        if fast and update.head:
-            if not neighbor.was_up and neighbor.hears_us:
-                self._review(neighbor, now)  # The hello in front of this update confirmed it.
-            self._sync.on_update(neighbor, update, now)
-            return
-        if fast and not neighbor.classic:
-            self._advertiser.dump_at = min(self._advertiser.dump_at, now + 0.1)
-        neighbor.classic = not update.head
+    def _on_link_change(self, neighbor: Neighbor, now: float) -> None:
         if not neighbor.up:
-            self._review(neighbor, now, heard=True)
-        if fast and neighbor.stale and now - neighbor.restarted_at > self.settings.hold_time:
-            neighbor.adopting = False
-        # Its own record comes with each full dump.
-        neighbor.complete = neighbor.complete or any(r.cost == 0 for r in update.records)
-        self.table.learn(neighbor, update.records, now)
-        if not fast and any(
-            record.sequence & 1 and record.destination == neighbor.hop.address
-            for record in update.records
-        ):
-            # It has retracted itself, so nothing else can be reached through it either.
-            neighbor.up = False
-            self.table.neighbor_changed(neighbor, now)
-            neighbor.up = True
-
-    def _on_message(self, neighbor: Neighbor, message: Message, now: float) -> None:
-        if isinstance(message, Hello):
-            self._links.on_hello(neighbor, message)
-            self._sync.on_hello(neighbor, message, now)
-            if not neighbor.greeted and neighbor.hears_us:
-                neighbor.greeted = True
-                # It will take only numbers issued since it started; save it the asking.
-                self._origin.renew(now, issued_before=now - message.uptime + 0.02)
-        elif isinstance(message, Probe):
-            if neighbor.was_up or self._stranger_answers.take(now):
-                self.context.send(neighbor, Answer(message.token, neighbor.synced))
-                self.context.greet(neighbor)
-        elif isinstance(message, Answer):
-            neighbor.acked = message.synced
-            self._links.on_answer(neighbor, message.token, now)
-        elif isinstance(message, CatchUp):
-            # Only a node that hears us can know to ask.
-            neighbor.hears_us = True
-            self._output.catch_ups[neighbor] = message.after
-        elif isinstance(message, Request) and neighbor.was_up:
-            self._on_request(neighbor, message, now)
-
-    def _on_request(self, neighbor: Neighbor, request: Request, now: float) -> None:
-        entry = self.context.entries.get(request.destination)
-        if entry is not None and entry.local:
-            self._origin.requested(entry, request.sequence, request.age, now)
-        elif entry is not None and (
-            not entry.reachable or newer(request.sequence, entry.route.sequence)
-        ):
-            self._requests.forward(entry, request, neighbor, now)
-            if entry.reachable:
-                return
-        if entry is not None and entry.advertised != entry.route:
-            self._advertiser.note(entry, Urgency.URGENT, now)
-        else:
-            self.context.greet(neighbor)  # It has missed our news; the hello will show it that.
+            self.forwarding.disown(lambda prefix, hop: hop == neighbor.hop)
+        self.table.neighbor_changed(neighbor, now)

@@ -1,0 +1,64 @@
+"""The classic profile's choice: no memory of offers, so each is taken or dropped as it comes."""
+
+from dsdvd.protocol import selection
+from dsdvd.protocol.advertiser import Urgency
+from dsdvd.protocol.entry import Entry
+from dsdvd.protocol.neighbor import Neighbor, Offer
+from dsdvd.protocol.pacing import NEVER
+from dsdvd.protocol.sequence import newer, next_even
+from dsdvd.protocol.table import Table
+
+
+class ClassicTable(Table):
+    def review(self, entry: Entry, now: float) -> None:
+        if not entry.reachable:
+            return
+        expires_at = entry.refreshed_at + self.context.settings.hold_time
+        if now >= expires_at:
+            self._lose(entry, entry.route.sequence, now)
+            return
+        if now >= entry.settled_at:
+            entry.settled_at = NEVER
+            self.advertiser.note(entry, Urgency.URGENT, now)
+        self.timers.set(entry.destination, min(expires_at, entry.settled_at))
+
+    def neighbor_changed(self, neighbor: Neighbor, now: float) -> None:
+        if not neighbor.up:
+            self._break_routes_via(neighbor, now)
+
+    def _on_offer(self, entry: Entry, neighbor: Neighbor, offer: Offer, now: float) -> None:
+        route = entry.route
+        if offer.sequence & 1:
+            if newer(offer.sequence, route.sequence):
+                self._lose(entry, offer.sequence, now)
+                if entry.destination == neighbor.hop.address:  # It has retracted itself.
+                    self._break_routes_via(neighbor, now)
+            return
+        if offer.hops == 0 and not neighbor.instance and newer(route.sequence, offer.sequence):
+            # A restarted ns-3 node never jumps past its old number, so we stand in for it.
+            kept = route.sequence if neighbor is entry.via else next_even(route.sequence)
+            offer = offer._replace(sequence=kept)
+        if selection.supersedes(entry, offer.sequence, offer.cost + neighbor.cost):
+            if not self._passes_guard(entry, neighbor, offer, now):
+                if entry.reachable and not entry.guarded and offer.sequence != route.sequence:
+                    self._lose(entry, offer.sequence, now)  # Shows the destination what to pass.
+                return
+            self._take(entry, neighbor, offer, now)
+            self._announce(entry, now)
+        elif neighbor is not entry.via or offer.sequence != route.sequence:
+            return
+        entry.refreshed_at = now
+        self.review(entry, now)
+
+    def _announce(self, entry: Entry, now: float) -> None:
+        last = entry.advertised
+        if last is None or last.sequence & 1 or last.cost == entry.route.cost:
+            entry.settled_at = now
+        else:
+            entry.settled_at = min(entry.settled_at, now + entry.settling_time)
+            self.advertiser.withhold(entry)
+
+    def _break_routes_via(self, neighbor: Neighbor, now: float) -> None:
+        for entry in self.context.entries.values():
+            if entry.via is neighbor:
+                self._lose(entry, entry.route.sequence, now)
