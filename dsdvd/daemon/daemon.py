@@ -191,7 +191,8 @@ class Daemon:
             self._interfaces,
             addressed=any(plan.addresses for plan in plans.values()),
         )
-        fib.set_fallbacks(tun, captures, frozenset().union(*(p.guards for p in plans.values())))
+        guards = {prefix: kind for plan in plans.values() for prefix, kind in plan.guards.items()}
+        fib.set_fallbacks(tun, captures, guards)
         if tun or engine.holding.off:
             engine.direct.configure(fib.kernel.foreign, captures)
         self._warn(plans)

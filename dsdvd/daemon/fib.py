@@ -1,7 +1,7 @@
 """The one route per prefix that this daemon wants in the kernel, from all its sources.
 
 In order of precedence: the routers' choices, hosts found on a link, the queue's catch-all routes,
-and unreachable routes that keep a lost prefix from falling to a shorter mesh route.
+and routes that keep a lost or local prefix from falling to a shorter mesh route.
 """
 
 from collections import Counter
@@ -32,7 +32,7 @@ class Fib:
         self._lengths: set[int] = set()  # Of every network that has had a route or a capture.
         self._tun = 0
         self._captures: Mapping[Prefix, Address] = {}
-        self._guards: frozenset[Prefix] = frozenset()
+        self._guards: Mapping[Prefix, int] = {}
 
     def update(self, changes: Mapping[Prefix, NextHop | None]) -> None:
         networks_changed = False
@@ -66,7 +66,7 @@ class Fib:
             self.kernel.mark([*self.mesh, *self.direct])
 
     def set_fallbacks(
-        self, tun: int, captures: Mapping[Prefix, Address], guards: frozenset[Prefix]
+        self, tun: int, captures: Mapping[Prefix, Address], guards: Mapping[Prefix, int]
     ) -> None:
         if (tun, captures, guards) != (self._tun, self._captures, self._guards):
             self.kernel.mark([*captures, *guards, *self._held, *self._captures, *self._guards])
@@ -76,7 +76,7 @@ class Fib:
     def clear(self) -> None:
         self.update(dict.fromkeys(self.mesh))
         self.direct.clear()
-        self.set_fallbacks(0, {}, frozenset())
+        self.set_fallbacks(0, {}, {})
         self.kernel.mark(self.kernel.installed)
 
     def interface_for(self, address: Address) -> int:
@@ -107,7 +107,9 @@ class Fib:
             return Route(prefix, slot, UNICAST, index)
         if prefix in self._captures:
             return Route(prefix, slot, UNICAST, self._tun, source=self._captures[prefix])
-        if prefix in self._guards or (hop == HOLD and not self._falls_to_queue(prefix)):
+        if prefix in self._guards:
+            return Route(prefix, slot, self._guards[prefix])
+        if hop == HOLD and not self._falls_to_queue(prefix):
             return Route(prefix, slot, UNREACHABLE)
         return None
 

@@ -1,12 +1,11 @@
 """What this node offers and accepts, from its config and its own networks. No I/O."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from dsdvd.daemon.config import Config
+from dsdvd.linux.interfaces import Assigned, Interface
+from dsdvd.linux.routes import MAIN_TABLE, THROW, UNICAST, UNREACHABLE, Route
 from dsdvd.protocol.addresses import (
     IPV6,
     Address,
@@ -24,17 +23,12 @@ from dsdvd.protocol.addresses import (
     width_of,
 )
 
-if TYPE_CHECKING:  # Checking a config must not pay for importing pyroute2.
-    from dsdvd.linux.interfaces import Assigned, Interface
-    from dsdvd.linux.routes import Route
-
 DEFAULT = {4: parse_prefix("0.0.0.0/0"), 6: parse_prefix("::/0")}
 LINK_LOCAL = parse_prefix("fe80::/10")
 _MARTIANS = {
     4: [parse_prefix(text) for text in ("0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/3")],
     6: [LINK_LOCAL, *map(parse_prefix, ("::/96", "::ffff:0:0/96", "ff00::/8"))],
 }
-_UNICAST = 1
 
 
 def is_host(prefix: Prefix) -> bool:
@@ -104,7 +98,7 @@ class Plan:
     addresses: frozenset[Address]
     offered: frozenset[Prefix]
     captures: Mapping[Prefix, Address]  # What falls to the queue, and our source address for it.
-    guards: frozenset[Prefix]  # Offered, but with no way there: a mesh default would loop them.
+    guards: Mapping[Prefix, int]  # What a mesh default must not take, and the route that stops it.
     attached: frozenset[int]  # The interfaces that lead to what is offered.
     outside: frozenset[Address]  # On a mesh interface, but not in mesh_prefix.
 
@@ -165,7 +159,7 @@ def make_plan(
         for route in foreign
         if family_of(route.prefix) == family and not is_martian(route.prefix)
     ]
-    working = [route for route in routes if route.kind == _UNICAST and not route.dead]
+    working = [route for route in routes if route.kind == UNICAST and not route.dead]
     uplinks = [route for route in working if is_default_like(route.prefix)]
     offered = _offered(config, family, working, bool(uplinks), subnets | explicit)
     networks = {prefix for prefix in offered if not is_default_like(prefix)}
@@ -187,7 +181,7 @@ def make_plan(
         frozenset(a for a in addresses if not _within(a, _host_deny(config.offer_deny))),
         frozenset(offered),
         _captures(ranges, subnets, shadowed, addresses),
-        frozenset(p for p in networks if default and not _within(p, (r.prefix for r in routes))),
+        _guards(config, networks, routes) if default else {},
         frozenset(_attached(offered, working, uplinks)),
         frozenset({item.address for item in on_mesh} - addresses),
     )
@@ -211,6 +205,16 @@ def _offered(
         and route.prefix not in mesh
     }
     return {p for p in offered if _permitted(p, config.offer_allow, config.offer_deny)}
+
+
+def _guards(config: Config, offered: set[Prefix], routes: list[Route]) -> dict[Prefix, int]:
+    local = {route.prefix for route in routes if not is_default_like(route.prefix)}
+    # Packets for an offered network with no way to it would come straight back.
+    guards = {prefix: UNREACHABLE for prefix in offered if not _within(prefix, local)}
+    if config.kernel_table != MAIN_TABLE:
+        # A table that is consulted first would hide this node's own subnets.
+        guards |= dict.fromkeys(local, THROW)
+    return guards
 
 
 def _attached(offered: set[Prefix], routes: list[Route], uplinks: list[Route]) -> set[int]:

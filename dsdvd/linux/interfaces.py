@@ -4,8 +4,6 @@ import struct
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pyroute2 import AsyncIPRoute, NetlinkError
-
 from dsdvd.protocol.addresses import Address, Prefix, network_of, parse_address
 
 _UP, _CARRIER = 0x1, 0x10000
@@ -48,7 +46,10 @@ class Interfaces:
     """Raises OSError on failure."""
 
     def __init__(self) -> None:
-        self._netlink = AsyncIPRoute()
+        import pyroute2  # Slow to load, and checking a config needs only the types above.
+
+        self._netlink = pyroute2.AsyncIPRoute()
+        self._error: type[Exception] = pyroute2.NetlinkError
 
     def close(self) -> None:
         self._netlink.close()
@@ -57,7 +58,7 @@ class Interfaces:
         try:
             links = [link async for link in await self._netlink.get_links()]
             addresses = [entry async for entry in await self._netlink.get_addr()]
-        except NetlinkError as error:
+        except self._error as error:
             raise OSError(*error.args) from error
         found = {}
         for link in links:
@@ -84,5 +85,5 @@ class Interfaces:
     async def bring_up(self, index: int, mtu: int) -> None:
         try:
             await self._netlink.link("set", index=index, mtu=mtu, state="up")
-        except NetlinkError as error:
+        except self._error as error:
             raise OSError(*error.args) from error
