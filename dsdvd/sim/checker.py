@@ -3,15 +3,19 @@
 A new loop must pass through the node that changed, so one walk from there finds it. The walk
 follows longest matches and ignores the state of the links: a loop over a cut link still counts.
 
-One kind of loop is excused, for a while: every node on it forwards by the same prefix, and several
-nodes have offered that prefix. The excuse ends when each node on the loop has heard the current
-routes of its next hop.
+Two kinds of loop are outside the guarantee, and are excused for as long as their cause lasts:
+
+- Every node forwards by one prefix that several nodes have offered, and some node on the loop
+  has yet to hear the current routes of its next hop.
+- The loop turns to a shorter prefix only at nodes that forgot the longer one in a restart, while
+  the node before still relies on what their earlier run said.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
-from dsdvd.protocol.addresses import Prefix, format_destination
+from dsdvd.protocol.addresses import Prefix, format_destination, length_of
 from dsdvd.sim.clock import Clock
 from dsdvd.sim.forwarding import Tables
 
@@ -34,15 +38,21 @@ class Loop:
         return f"loop for {target} at {self.formed_at:.3f} s: {steps} -> {self.nodes[0]}"
 
 
-class LoopChecker:
-    """`exchanged(node, next_hop, prefix)` says whether the node has heard that hop's routes."""
+class Witness(Protocol):
+    """What the checker asks a node about its next hop for a prefix."""
 
-    def __init__(
-        self, tables: Tables, clock: Clock, exchanged: Callable[[int, int, Prefix], bool]
-    ) -> None:
+    def has_heard(self, neighbor: int, prefix: Prefix) -> bool:
+        """Whether the neighbour's current routes have reached this node."""
+
+    def relies_on_earlier_run(self, neighbor: int, prefix: Prefix) -> bool:
+        """Whether a restart made the neighbour forget the prefix, and this node cannot tell yet."""
+
+
+class LoopChecker:
+    def __init__(self, tables: Tables, clock: Clock, nodes: Sequence[Witness]) -> None:
         self.tables = tables
         self.clock = clock
-        self.exchanged = exchanged
+        self.nodes = nodes
         self.seen: list[Loop] = []
         self.open: dict[Prefix, list[Loop]] = {}
 
@@ -60,9 +70,18 @@ class LoopChecker:
         """Withdraws the excuses that have run out."""
         for loops in self.open.values():
             for loop in loops:
-                steps = zip(loop.nodes, loop.nodes[1:] + loop.nodes[:1], strict=True)
-                if loop.excused and all(self.exchanged(*step, loop.prefixes[0]) for step in steps):
-                    loop.excused = False
+                loop.excused = loop.excused and self._excused(loop.nodes, loop.prefixes)
+
+    def _excused(self, nodes: tuple[int, ...], prefixes: tuple[Prefix, ...]) -> bool:
+        steps = [(self.nodes[nodes[i - 1]], nodes[i], prefixes[i - 1]) for i in range(len(nodes))]
+        if len(set(prefixes)) == 1:
+            several = len(self.tables.origins.get(prefixes[0], ())) > 1
+            return several and not all(node.has_heard(hop, prefix) for node, hop, prefix in steps)
+        return all(
+            node.relies_on_earlier_run(hop, prefix)
+            for (node, hop, prefix), next_prefix in zip(steps, prefixes, strict=True)
+            if length_of(next_prefix) < length_of(prefix)
+        )
 
     def _cycle(self, start: int, target: Prefix) -> list[int]:
         next_hop = self.tables.next_hop
@@ -92,7 +111,7 @@ class LoopChecker:
                 loop.ended_at = self.clock.now
         # A loop that does not involve the target's own route belongs to a shorter prefix.
         if target in prefixes and not any(node in loop.nodes for loop in loops):
-            excused = len(set(prefixes)) == 1 and len(self.tables.origins.get(target, ())) > 1
+            excused = self._excused(nodes, prefixes)
             loops.append(Loop(target, nodes, prefixes, self.clock.now, excused))
             self.seen.append(loops[-1])
         if loops:

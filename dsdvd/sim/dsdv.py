@@ -4,9 +4,9 @@ import math
 import random
 from typing import cast
 
-from dsdvd.protocol.addresses import Destination, Prefix, prefix_of
+from dsdvd.protocol.addresses import Prefix, prefix_of
 from dsdvd.protocol.events import HOLD, Event, NextHop
-from dsdvd.protocol.messages import HOP_COST, Outgoing, Packet, Record, Update
+from dsdvd.protocol.messages import HOP_COST, Outgoing, Packet
 from dsdvd.protocol.queue import PacketQueue
 from dsdvd.protocol.router import Router
 from dsdvd.protocol.sequence import next_even
@@ -14,6 +14,7 @@ from dsdvd.protocol.settings import Settings
 from dsdvd.protocol.views import route_views
 from dsdvd.sim.arp import NeighborTable, Notice
 from dsdvd.sim.forwarding import HELD, NO_ROUTE
+from dsdvd.sim.heard import Heard
 from dsdvd.sim.medium import FRAME_OVERHEAD, MAX_DATAGRAM
 from dsdvd.sim.network import Network, Node, Row
 from dsdvd.sim.scenario import FIRST_ADDRESS, Restart, node_address
@@ -40,6 +41,7 @@ class DsdvNode(Node):
         super().__init__(network, index)
         self.settings = settings
         self.router: Router | None = None
+        self.started_at = 0.0
         self.events: list[tuple[float, Event]] = []
         self.kernel = NeighborTable(network, index, lambda n: self._peer(n).kernel, self._notice)
         self._costs = {
@@ -51,12 +53,12 @@ class DsdvNode(Node):
         self._offered: set[Prefix] = set()
         self._sequence = network.scenario.first_sequence
         self._queue: PacketQueue[DataPacket] = PacketQueue(settings)
-        self._heard: dict[tuple[int, Destination], tuple[float, Record]] = {}
+        self._heard = Heard()
         self._timer_at = math.inf
         self._overdue = 0
 
     def start(self) -> None:
-        now = self.clock.now
+        now = self.started_at = self.clock.now
         left = self.network.tables.routes[self.index]
         self.router = router = Router(
             self.settings,
@@ -90,7 +92,7 @@ class DsdvNode(Node):
         self.router = None
         self._timer_at = math.inf
         self._queue = PacketQueue(self.settings)
-        self._heard.clear()
+        self._heard.restart()
 
     def set_offered(self, prefixes: set[Prefix]) -> None:
         self._offered = prefixes
@@ -127,18 +129,27 @@ class DsdvNode(Node):
 
     def has_heard(self, neighbor: int, prefix: Prefix) -> bool:
         other = self._peer(neighbor).router
-        if other is None or self.router is None:
+        return bool(
+            self.router
+            and other
+            and self._heard.is_current(neighbor, other, prefix, self.clock.now)
+        )
+
+    def relies_on_earlier_run(self, neighbor: int, prefix: Prefix) -> bool:
+        peer = self._peer(neighbor)
+        if self._heard.offered_at(neighbor, prefix) >= peer.started_at:
             return False
-        for view in route_views(other, self.clock.now):
-            if prefix_of(view.destination) != prefix:
-                continue
-            _, record = self._heard.get((neighbor, view.destination), (0, None))
-            if record is None or view.state == "adopted":
-                return False
-            told = None if record.sequence & 1 else record.cost / HOP_COST
-            if (told, record.sequence) != (view.cost, view.sequence):
-                return False
-        return True
+        if peer.router is None:
+            return True
+        known = self.router and self.router.context.neighbors.get(self._hop(neighbor))
+        if (
+            known
+            and known.instance == peer.router.instance
+            and known.in_sync
+            and not known.adopting
+        ):
+            return False
+        return all(prefix_of(row.destination) != prefix for row in peer.table())
 
     def _peer(self, index: int) -> "DsdvNode":
         return cast(DsdvNode, self.network.nodes[index])
@@ -164,18 +175,9 @@ class DsdvNode(Node):
         node = self._peer(receiver)
         if router := node.router:
             if self.network.tables.origins:
-                node._note_records(self.index, packet, sent_at)
+                node._heard.note(self.index, packet, sent_at)
             router.receive(*node._hop(self.index), packet, self.clock.now)
             node._step(router)
-
-    def _note_records(self, sender: int, packet: Packet, sent_at: float) -> None:
-        """Keeps, for the checker, the latest news of each offered network from each neighbour."""
-        for message in packet.messages:
-            for record in message.records if isinstance(message, Update) else ():
-                key = sender, record.destination
-                offered = prefix_of(record.destination) in self.network.tables.origins
-                if offered and sent_at >= self._heard.get(key, (0.0, None))[0]:
-                    self._heard[key] = sent_at, record
 
     def _wake(self) -> None:
         if self.clock.now == self._timer_at and self.router:

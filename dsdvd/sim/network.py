@@ -41,9 +41,9 @@ class Network:
         self.clock = Clock()
         self.medium = Medium(scenario.topology, scenario.channel, self.clock, self.rng("medium"))
         self.tables = Tables(scenario.topology.size)
-        self.checker = LoopChecker(self.tables, self.clock, self._exchanged)
         self.totals = Totals()
         self.nodes: list[Node] = []
+        self.checker = LoopChecker(self.tables, self.clock, self.nodes)
         self.on_change: Callable[[list[Prefix]], None] = lambda prefixes: None
 
     def rng(self, purpose: str) -> random.Random:
@@ -61,9 +61,6 @@ class Network:
         if self.medium.powered[node]:
             self.nodes[node].saw_frame(sender)
             self.nodes[node].forward(packet)
-
-    def _exchanged(self, node: int, next_hop: int, prefix: Prefix) -> bool:
-        return self.nodes[node].has_heard(next_hop, prefix)
 
 
 class Node(ABC):
@@ -100,8 +97,10 @@ class Node(ABC):
             self.clock.after(flight, self.network.arrive, hop, self.index, packet)
 
     def has_heard(self, neighbor: int, prefix: Prefix) -> bool:
-        """Whether the neighbour's current routes to this prefix have reached this node."""
         return True
+
+    def relies_on_earlier_run(self, neighbor: int, prefix: Prefix) -> bool:
+        return False
 
     # An algorithm overrides those of the following that it has a use for.
 

@@ -79,9 +79,7 @@ def _summary(report: Report) -> dict[str, str | None]:
         "pairs that have a path": percent(report.connected),
         "loops": str(report.loops),
         "time in loops, summed": time(report.loop_time) if report.loops else None,
-        "transient loops (several origins)": (
-            str(report.transient_loops) if report.transient_loops else None
-        ),
+        "transient loops": (str(report.transient_loops) if report.transient_loops else None),
         "packets sent": str(report.sent) if report.sent else None,
         "delivered": percent(report.delivery),
         "delivered, of those with a path": percent(report.delivery_with_path),

@@ -1,7 +1,7 @@
 """A progress line on standard error, which stays silent for short jobs."""
 
 import sys
-import time
+from time import monotonic
 
 
 class Progress:
@@ -10,12 +10,12 @@ class Progress:
     def __init__(self) -> None:
         self._terminal = sys.stderr.isatty()
         self._interval = 0.25 if self._terminal else 10.0
-        self._due = time.monotonic() + (1.0 if self._terminal else 5.0)
+        self._due = monotonic() + (1.0 if self._terminal else 5.0)
         self._shown = False
 
     def show(self, text: str) -> None:
-        if time.monotonic() >= self._due:
-            self._due = time.monotonic() + self._interval
+        if monotonic() >= self._due:
+            self._due = monotonic() + self._interval
             self._shown = self._terminal
             sys.stderr.write(f"\r{text}\x1b[K" if self._terminal else f"{text}\n")
             sys.stderr.flush()
