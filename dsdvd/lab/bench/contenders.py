@@ -30,14 +30,14 @@ class Contender:
         """What its service manager sends on a restart."""
         return signal.SIGUSR2 if self.is_dsdvd else signal.SIGTERM
 
-    def launch(self, node: Node, *extra: str) -> Daemon:
+    def launch(self, node: Node) -> Daemon:
         if self.is_dsdvd:
-            return node.start(*self.arguments, *extra, wait=False)
+            return node.start(*self.arguments, wait=False)
         return start_bird(node) if self.program == "bird" else start_babeld(node, *self.arguments)
 
     def wait_ready(self, node: Node, interval: float = 0.1) -> None:
         if self.is_dsdvd:
-            node.daemon.wait_ready(timeout=600, interval=interval)
+            node.daemon.wait_ready(interval=interval)
         else:
             sockets = Path("/proc/thread-self/net/udp6")
             wait_for(
@@ -47,13 +47,14 @@ class Contender:
             )
 
     def start(self, lab: Lab, *extra: str) -> list[Daemon]:
-        """One node after another, since other labs are starting too."""
         if self.program == STATIC:
             _route_line(lab.nodes)
             return []
-        daemons = []
+        if self.is_dsdvd:
+            lab.start(*self.arguments, *extra)
+            return [node.daemon for node in lab.nodes]
+        daemons = [self.launch(node) for node in lab.nodes]
         for node in lab.nodes:
-            daemons.append(self.launch(node, *extra))
             self.wait_ready(node)
         return daemons
 

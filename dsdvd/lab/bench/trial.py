@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from dsdvd.lab.bench.contenders import Contender
-from dsdvd.lab.daemons import Daemon
+from dsdvd.lab.daemons import Daemon, Dsdvd
 from dsdvd.lab.mesh import Lab
 from dsdvd.lab.namespaces import LabError
 from dsdvd.topology.model import Topology
@@ -43,6 +43,8 @@ class Trial:
             for daemon in self.daemons:
                 if not daemon.running:
                     raise LabError(f"a daemon died: {daemon.log()[-1000:]}")
+                if isinstance(daemon, Dsdvd) and (errors := daemon.events("internal_error")):
+                    raise LabError(f"dsdvd logged an internal error: {errors[0]}")
 
     def cpu_seconds(self) -> list[float]:
         return [daemon.cpu_seconds() for daemon in self.daemons]

@@ -18,6 +18,7 @@ from dsdvd.lab.bench.results import Result
 from dsdvd.lab.bench.trial import Trial
 
 _PR_SET_PDEATHSIG = 1
+_STARTING_AT_ONCE = 2
 _NEIGHBOR_ENTRIES_PER_NODE = 12
 
 
@@ -71,7 +72,7 @@ def run_wave(jobs: list[Job]) -> Iterator[Result]:
     ticks = _cpu_ticks()
     try:
         while waiting or running:
-            while waiting and len(starting) < 2 * (os.cpu_count() or 1):
+            while waiting and len(starting) < _STARTING_AT_ONCE:
                 ours, theirs = context.Pipe()
                 running[ours] = waiting.pop(0)
                 starting.add(ours)
