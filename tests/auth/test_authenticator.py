@@ -177,6 +177,25 @@ def test_a_withdrawn_key_stops_working_at_once(friends):
     assert b.hear(a.say(b"routes", 2), 2).rejected == "wrong-key"
 
 
+def test_what_was_held_under_a_withdrawn_key_is_not_released():
+    a, b = Party("10.0.0.1"), Party("10.0.0.2", [KEY, OTHER_KEY])
+    (challenge,) = b.replies(a.say(b"under the old key", 1), 1)
+    for party in (a, b):
+        party.auth.set_keys([OTHER_KEY], required=True)
+    converse(challenge, a, b, 1)
+    converse(a.say(b"under the new key", 1.1), b, a, 1.1)
+    assert b.delivered == [b"under the new key"]
+
+
+def test_what_optional_mode_let_through_unproven_cannot_be_replayed():
+    a, b = Party("10.0.0.1"), Party("10.0.0.2", required=False)
+    sent = a.say(b"once", 1)
+    converse(sent, b, a, 1)
+    b.auth.set_keys([KEY], required=True)
+    assert b.hear(sent, 1.1).rejected == "replay"
+    assert b.delivered == [b"once"]
+
+
 def test_stripping_the_trailer_does_not_downgrade(friends):
     a, b = friends
     stripped = Sent(EMPTY_DATAGRAM + b"routes", a.address, None)
