@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from dsdvd.protocol.settings import PROFILES
 from dsdvd.sim.engine import Simulation, dsdv
-from dsdvd.sim.output import align
 from dsdvd.sim.progress import Progress
 from dsdvd.sim.report import measure
 from dsdvd.sim.scenario import Scenario
@@ -20,6 +19,8 @@ GRIDS = {50: (10, 5), 100: (10, 10), 200: (20, 10), 500: (25, 20), 1000: (40, 25
 SETTLE_TIME = 60.0
 CHANNEL_BYTES = 1_000_000 / 8
 SHARING = 5  # On a grid, a node's channel carries its own frames and four neighbours'.
+_COLUMNS = ["nodes", "virtual s", "converged", "loops", "idle B/node/s"]
+_COLUMNS += ["wall s", " CPU s", "virtual s/CPU s", "peak MB"]
 
 
 class Measurement(NamedTuple):
@@ -79,21 +80,25 @@ def main(argv: list[str] | None = None) -> int:
     args = parser.parse_args(argv)
 
     for profile in [args.profile] if args.profile else PROFILES:
+        print(f"{profile} profile\n{_line(_COLUMNS)}", flush=True)
         results = []
         for nodes in sorted(set(args.sizes)):
-            # After settling, a whole number of either profile's periods.
-            duration = 300.0 if nodes <= 100 else 120.0
+            # After settling, a whole number of the profile's periods.
+            window = max(30.0, PROFILES[profile].update_interval)
+            duration = 300.0 if nodes <= 100 else SETTLE_TIME + window
             with ProcessPoolExecutor(1) as pool:
                 results.append(pool.submit(run_grid, nodes, profile, duration).result())
-        header = ["nodes", "virtual s", "converged", "loops", "idle B/node/s"]
-        header += ["wall s", "CPU s", "x real time (CPU)", "peak MB"]
-        print(f"{profile} profile\n{align([header, *map(_row, results)])}")
+            print(_line(_row(results[-1])), flush=True)
         if len(results) > 1:
             spread, together = channel_limits(results)
             print(f"1 Mbit/s fills at about {spread:.0f} nodes if a node and its four neighbours")
             print(f"share it, and at about {together:.0f} if all nodes do.")
         print(flush=True)
     return 0
+
+
+def _line(cells: list[str]) -> str:
+    return "  ".join(cell.rjust(len(title)) for cell, title in zip(cells, _COLUMNS, strict=True))
 
 
 def _row(result: Measurement) -> list[str]:

@@ -1,9 +1,12 @@
 """Virtual time."""
 
+import gc
 import itertools
 from collections.abc import Callable
 from heapq import heappop, heappush
 from typing import Any
+
+_GC_THRESHOLD = 200_000
 
 
 class Clock:
@@ -22,7 +25,13 @@ class Clock:
 
     def run_until(self, time: float) -> None:
         calls = self._calls
-        while calls and calls[0][0] <= time:
-            self.now, _, call, args = heappop(calls)
-            call(*args)
+        # Large meshes hold millions of small live objects, which the collector would keep scanning.
+        thresholds = gc.get_threshold()
+        gc.set_threshold(_GC_THRESHOLD, *thresholds[1:])
+        try:
+            while calls and calls[0][0] <= time:
+                self.now, _, call, args = heappop(calls)
+                call(*args)
+        finally:
+            gc.set_threshold(*thresholds)
         self.now = max(self.now, time)

@@ -35,7 +35,7 @@ def as_text(runs: Mapping[str, Run], tables: Sequence[int]) -> str:
     rows = [[label, *(column[label] or "-" for column in columns)] for label in labels]
     parts = [
         f"{topology.size} nodes, {mesh}, {scenario.duration:g} s, seed {scenario.seed}",
-        align([["", *runs], *rows]),
+        _align([["", *runs], *rows]),
     ]
     for name, run in runs.items():
         for node in tables:
@@ -43,13 +43,13 @@ def as_text(runs: Mapping[str, Run], tables: Sequence[int]) -> str:
             if entries := _table(run, node):
                 header = [key.replace("_", " ") for key in entries[0]]
                 cells = [[_cell(value) for value in entry.values()] for entry in entries]
-                parts.append(f"{title}\n{align([header, *cells])}")
+                parts.append(f"{title}\n{_align([header, *cells])}")
             else:
                 parts.append(f"{title}: none, as it is not running")
     return "\n\n".join(parts)
 
 
-def align(rows: Sequence[Sequence[str]]) -> str:
+def _align(rows: Sequence[Sequence[str]]) -> str:
     """The first column to the left, and the rest to the right."""
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     lines = []
