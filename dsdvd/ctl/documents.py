@@ -20,7 +20,7 @@ def fetch(client: Client, subject: str, names: Names, **arguments: Any) -> Json:
     document = {"version": VERSION}
     if subject == "interfaces":
         return {**document, "interfaces": sorted(items, key=lambda item: item["name"]), **result}
-    for key in ("rejected", "duplicates", "direct_hosts"):
+    for key in ("rejected", "tolerated", "duplicates", "direct_hosts"):
         if key in result:
             result[key] = _arrange(result[key], "address", names)
     if subject in _ITEMS:

@@ -111,7 +111,7 @@ class Screen:
         at = table.headings.index(">RX")
         rows = []
         for neighbor, row in zip(neighbors, table.rows, strict=True):
-            known = [neighbor[key] for key in ("rx_quality", "tx_quality")]
+            known = [neighbor[key] for key in tables.QUALITIES]
             share = math.prod(one for one in known if one is not None)
             filled = round(_BAR * share) if neighbor["state"] == "up" else 0
             rows.append([*row[:at], (full * filled).ljust(_BAR, empty), *row[at:]])

@@ -95,6 +95,9 @@ def _route(document: Json, names: Names) -> None:
     address = names.label(document["address"])
     if not document["routes"]:
         say(f"dsdvd has no route to {address}.")
+        for sender in document["rejected"]:
+            why = tables.REJECTIONS.get(sender["reason"], sender["reason"])
+            say(f"It was rejected on {sender['interface']} {ago(sender['last_ago'])}: {why}.")
     for route in document["routes"]:
         if route is not document["routes"][0]:
             say()
@@ -146,9 +149,10 @@ def _neighbors(document: Json, names: Names) -> None:
         print_table(tables.neighbors(document["neighbors"]))
     else:
         say("No neighbours. `dsdvctl doctor` looks for the reason.")
-    if document["rejected"]:
-        say()
-        print_table(tables.rejected(document["rejected"], names))
+    for kind in ("rejected", "tolerated"):
+        if document[kind]:
+            say()
+            print_table(tables.senders(kind.upper(), document[kind], names))
     if document["duplicates"]:
         say()
     _duplicates(document, names)
@@ -158,6 +162,10 @@ def _duplicates(document: Json, names: Names) -> None:
     for item in document["duplicates"]:
         seen = ago(item["last_ago"])
         say(f"Duplicate address: {tables.duplicate(item, names)} (last seen {seen})", "red")
+
+
+def _is_in_use(address: str, interface: Json) -> bool:
+    return 6 in interface["families"] or not address.startswith("fe80:")
 
 
 def _interfaces(document: Json, names: Names) -> None:
@@ -171,7 +179,7 @@ def _interfaces(document: Json, names: Names) -> None:
         [
             item["name"],
             item["state"],
-            ",".join(item["addresses"]) or "-",
+            ",".join(at for at in item["addresses"] if _is_in_use(at, item)) or "-",
             plain(item["mtu"]),
             cost(item["cost"]),
             str(item["neighbors"]),
@@ -244,8 +252,9 @@ def _status(status: Json, names: Names) -> None:
         ("Queue", _queue_state(status["queue"])),
         ("State file", status["state_error"]),
     ]
-    if senders := status["rejected_senders"]:
-        fields.append(("Rejected", f"{count(senders, 'sender')}; see `dsdvctl show neighbors`"))
+    for kind in ("rejected", "tolerated"):
+        if senders := status[f"{kind}_senders"]:
+            fields.append((kind.title(), f"{count(senders, 'sender')}; see `show neighbors`"))
     fields += [(f"IPv{one['family']} sequence", str(one["sequence"])) for one in status["routers"]]
     print_fields((name, value) for name, value in fields if value)
     _duplicates(status, names)

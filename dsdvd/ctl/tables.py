@@ -5,13 +5,15 @@ from dsdvd.ctl.names import Names
 from dsdvd.ctl.text import Table, ago, cost, duration, percent, plain
 
 RECENT = 60.0  # Older trouble is history: four periods of the slower profile have passed.
+QUALITIES = ("rx_quality", "tx_quality")
 REJECTIONS = {
     "malformed": "its datagrams cannot be read",
     "version": "it speaks another version of the wire format",
-    "unsigned": "it has no key, and this node requires one",
+    "unsigned": "it has no key, and this node has one",
     "wrong-key": "it signs with a key that this node does not have",
     "replay": "its datagrams have been seen before",
     "unproven": "it has not answered this node's challenge",
+    "bad-source": "no neighbour can have that address",
     "limit": "this node already tracks as many senders as it may",
 }
 
@@ -52,6 +54,10 @@ def routes(items: list[Json], names: Names) -> Table:
     return _table(headings, rows, {"NAME", "ORIGIN", "ERROR"})
 
 
+def _round_trip(seconds: float | None) -> str:
+    return "<1ms" if seconds is not None and seconds < 0.001 else duration(seconds)
+
+
 def neighbors(items: list[Json]) -> Table:
     headings = (
         *("NEIGHBOUR", "NAME", "IFACE", "STATE", ">RX", ">TX", ">COST", ">RTT", ">HEARD"),
@@ -63,10 +69,10 @@ def neighbors(items: list[Json]) -> Table:
             plain(item["name"]),
             item["interface"],
             item["state"],
-            percent(item["rx_quality"]),
-            percent(item["tx_quality"]),
+            # A dead link's last estimates would look like good news.
+            *(percent(None if item["state"] == "down" else item[key]) for key in QUALITIES),
             cost(item["cost"]),
-            duration(item["round_trip"]),
+            _round_trip(item["round_trip"]),
             ago(item["heard_ago"]),
             duration(item["changed_ago"] and round(item["changed_ago"])),
             str(item["routes"]),
@@ -77,7 +83,7 @@ def neighbors(items: list[Json]) -> Table:
     return _table(headings, rows, {"NAME"})
 
 
-def rejected(items: list[Json], names: Names) -> Table:
+def senders(title: str, items: list[Json], names: Names) -> Table:
     rows = [
         [
             names.label(item["address"]),
@@ -89,7 +95,7 @@ def rejected(items: list[Json], names: Names) -> Table:
         ]
         for item in items
     ]
-    return Table(("REJECTED", "IFACE", ">DATAGRAMS", ">LAST", "REASON", "MEANING"), rows)
+    return Table((title, "IFACE", ">DATAGRAMS", ">LAST", "REASON", "MEANING"), rows)
 
 
 def duplicate(item: Json, names: Names) -> str:

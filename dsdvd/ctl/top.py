@@ -125,9 +125,12 @@ def run(client: Client, names: Names, interval: float) -> int:
     with _terminal(console):
         size = None
         while True:
-            if watcher.news.is_set() or console.size != size:
+            # rich would trust COLUMNS and LINES, which do not follow a resized window.
+            columns, lines = os.get_terminal_size(sys.stdout.fileno())
+            window = (columns or 80, lines or 24)  # A serial console reports no size.
+            if watcher.news.is_set() or window != size:
                 watcher.news.clear()
-                size = console.size
+                console.size = size = window
                 _show(console, screen.draw(watcher.state, watcher.changes.copy(), *size))
             if select.select([sys.stdin], [], [], _FRAME_TIME)[0]:
                 for key in _KEY.findall(os.read(sys.stdin.fileno(), 256)) or _QUIT:

@@ -63,6 +63,7 @@ class _DaemonCollector(Collector):
             ("queue_packets", "Packets that wait for a route", status["queue"]["packets"]),
             ("queue_bytes", "Size of those packets", status["queue"]["bytes"]),
             ("rejected_senders", "Senders recently rejected", status["rejected_senders"]),
+            ("tolerated_senders", "Senders let in without our key", status["tolerated_senders"]),
             ("duplicate_addresses", "Addresses that two nodes claim", len(status["duplicates"])),
         ):
             yield _gauge(name, text, [({}, value)])

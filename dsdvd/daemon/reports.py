@@ -3,24 +3,28 @@
 import math
 import os
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 from dsdvd import __version__
-from dsdvd.daemon.view import DaemonEvent, DaemonView, InterfaceChanged, RouteChanged
+from dsdvd.daemon.view import DaemonEvent, DaemonView, InterfaceChanged, Rejection, RouteChanged
 from dsdvd.protocol.addresses import (
     Address,
+    contains,
     family_of,
     format_address,
     format_destination,
     format_prefix,
     origin_of,
+    parse_prefix,
     prefix_of,
 )
 from dsdvd.protocol.events import HOLD, DuplicateAddress, LimitReached, NeighborChanged, NextHop
 from dsdvd.protocol.views import RouteView, explain, neighbor_views, route_views
 
 Json: TypeAlias = dict[str, Any]
+
+_LINK_LOCAL = parse_prefix("fe80::/10")
 
 
 class Report(NamedTuple):
@@ -95,10 +99,12 @@ def route(daemon: DaemonView, address: Address, now: float) -> Report:
         }
         for explanation in (explain(router, address, now) if router else ())
     )
+    text = format_address(address)
     result = {
-        "address": format_address(address),
+        "address": text,
         "queued_packets": len(daemon.queue.waiting.get(address, ())),
         "direct_interface": daemon.direct_hosts.get(address),
+        "rejected": [one for one in _senders(daemon.rejected, now) if one["address"] == text],
     }
     return Report(items, result)
 
@@ -122,7 +128,16 @@ def neighbors(daemon: DaemonView, now: float) -> Report:
         for router in daemon.routers.values()
         for view in neighbor_views(router, now)
     ]
-    rejected = [
+    result = {
+        "rejected": _senders(daemon.rejected, now),
+        "tolerated": _senders(daemon.tolerated, now),
+        "duplicates": _duplicates(daemon, now),
+    }
+    return Report(items, result)
+
+
+def _senders(senders: Mapping[NextHop, Rejection], now: float) -> list[Json]:
+    return [
         {
             "address": format_address(sender.address),
             "interface": sender.interface,
@@ -130,9 +145,8 @@ def neighbors(daemon: DaemonView, now: float) -> Report:
             "count": rejection.count,
             "last_ago": _ago(rejection.last_at, now),
         }
-        for sender, rejection in daemon.rejected.items()
+        for sender, rejection in senders.items()
     ]
-    return Report(items, {"rejected": rejected, "duplicates": _duplicates(daemon, now)})
 
 
 def _duplicates(daemon: DaemonView, now: float) -> list[Json]:
@@ -231,6 +245,7 @@ def status(daemon: DaemonView, now: float) -> Report:
             format_address(address)
             for view in daemon.interface_views()
             for address, _ in view.addresses
+            if not contains(_LINK_LOCAL, address)
         ],
         "mesh_ranges": [format_prefix(prefix) for prefix in daemon.mesh_ranges],
         "announce": [format_prefix(prefix) for prefix in config.announce],
@@ -240,6 +255,7 @@ def status(daemon: DaemonView, now: float) -> Report:
         "routes": {"installed": 0, "pending": 0, "refused": 0, **kernel},
         "queue": _queue_summary(daemon),
         "rejected_senders": len(daemon.rejected),
+        "tolerated_senders": len(daemon.tolerated),
         "duplicates": _duplicates(daemon, now),
         "state_error": daemon.state_error,
         "counters": dict(daemon.counters),

@@ -30,6 +30,7 @@ class BenchDaemon:
         self.started_at = time.monotonic() - 1000
         self.counters = Counter(datagrams_sent=7)
         self.rejected, self.duplicates, self.direct_hosts, self.kernel = {}, {}, {}, {}
+        self.tolerated = {}
         self.queue = PacketQueue(self.config.settings)
         self.mesh_ranges = [parse_prefix("10.0.0.0/16")]
         self.listeners = []

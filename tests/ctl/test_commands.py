@@ -113,11 +113,14 @@ def test_hosts_files_as_people_save_them(tmp_path, encoding):
 async def test_neighbours_include_rejected_senders_and_duplicates(ctl, daemon):
     stranger, now = NextHop("wlan0", parse_address("10.0.0.66")), time.monotonic()
     daemon.rejected[stranger] = Rejection("wrong-key", 3, now)
+    daemon.tolerated[stranger._replace(interface="eth0")] = Rejection("unsigned", 1, now)
     daemon.duplicates[OWN] = Duplicate(True, now)
+    assert "rejected on wlan0" in await ctl("show", "route", "10.0.0.66")
     for spelling in ("neighbors", "neighbours"):
         text = await ctl("show", spelling)
         assert re.search(r"^10.0.0.2 +wlan0 +up", text, re.M)
         assert re.search(r"^10.0.0.66 +wlan0 +3 .*wrong-key", text, re.M)
+        assert re.search(r"^TOLERATED .*\n10.0.0.66 +eth0 .*unsigned", text, re.M)
         assert "10.0.0.1 is used by this node and another" in text
 
 

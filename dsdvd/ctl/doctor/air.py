@@ -40,6 +40,7 @@ class Expectation(NamedTuple):
     """
 
     wire: str
+    families: Collection[int]
     auth: str | None
     keys: Sequence[Key] | None
     noticed: Collection[str] | None
@@ -102,11 +103,11 @@ def judge(link: Link, heard: list[Heard], seconds: float, ours: Expectation) -> 
         elif (first := macs.setdefault(sender.source, sender.mac)) != sender.mac:
             message = f"the hosts with MACs {first} and {sender.mac} both use {address}"
             yield Finding("problem", "duplicate-address", message, NEW_ADDRESS)
-        elif finding := _judge_sender(link, sender, address, ours):
-            yield finding
+        else:
+            yield _judge_sender(link, sender, address, ours)
 
 
-def _judge_sender(link: Link, sender: Heard, address: str, ours: Expectation) -> Finding | None:
+def _judge_sender(link: Link, sender: Heard, address: str, ours: Expectation) -> Finding:
     if sender.port != PORTS[ours.wire]:
         theirs = next(wire for wire, port in PORTS.items() if port == sender.port)
         message = f"{address} sends to the {theirs} format's port, and this node uses {ours.wire}"
@@ -122,8 +123,8 @@ def _judge_sender(link: Link, sender: Heard, address: str, ours: Expectation) ->
         if ours.noticed is None and isinstance(verdict, Refusal) and verdict in refused:
             return refusal(address, verdict)
     family = 6 if ":" in address else 4
-    if family == 6 and not any(own.version == 6 for own in link.routable):
-        return None  # Its IPv6 side, of no concern to an IPv4 node.
+    if family not in ours.families:
+        return Finding("note", "air", f"heard {address}, but IPv{family} is not routed here")
     subnets = [own.network for own in link.routable if own.version == 4]
     spacious = family == 4 and subnets and all(one.num_addresses > 1 for one in subnets)
     if spacious and not any(ip_address(address) in subnet for subnet in subnets):

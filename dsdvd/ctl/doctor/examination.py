@@ -101,12 +101,12 @@ class _Examination:
         alone = not view or not view["neighbors"]
         seconds = (_LISTEN_TIME if alone else 0) if args.listen is None else args.listen
         if seconds and state.level == "ok":
-            yield from self._listen(link, seconds, daemon_listens=bool(routed))
+            yield from self._listen(link, seconds, families, daemon_listens=bool(routed))
         if view and setup.status and (report := self._neighbors()):
             yield from peers.check(name, report, setup.status["profile"])
 
     def _listen(
-        self, link: host.Link, seconds: float, *, daemon_listens: bool
+        self, link: host.Link, seconds: float, families: list[int], *, daemon_listens: bool
     ) -> Iterator[Finding]:
         try:
             tap = air.open_tap(link.name)
@@ -123,5 +123,5 @@ class _Examination:
             listed = (*report["neighbors"], *report["rejected"])
             noticed = {one["address"] for one in listed if one["interface"] == link.name}
         setup = self._setup
-        ours = air.Expectation(setup.wire, setup.auth, setup.keys, noticed)
+        ours = air.Expectation(setup.wire, families, setup.auth, setup.keys, noticed)
         yield from air.judge(link, heard, seconds, ours)

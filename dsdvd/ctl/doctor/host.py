@@ -122,7 +122,7 @@ def check_sysctls(name: str, families: Sequence[int], *, running: bool) -> Itera
                 "sysctl",
                 f"{dotted} is {actual}, so {effect}",
                 f"sudo sysctl -w {shlex.quote(f'{dotted}={value}')} "
-                "(and look in /etc/sysctl.d for what changed it)",
+                "(dsdvd does so itself if it may write to /proc/sys/net)",
             )
 
 

@@ -21,6 +21,7 @@ _REFUSALS = {
     "malformed": ("datagrams", "check that it runs dsdvd, with the same wire setting"),
     "replay": ("key", "if this goes on, someone is replaying its traffic, or shares its address"),
     "unproven": ("one-way", "it probably cannot hear this node; run dsdvctl doctor there"),
+    "bad-source": ("address", "give that node an ordinary unicast address of its own"),
     "limit": ("datagrams", "look for a host that floods the channel with invented senders"),
 }
 
@@ -45,6 +46,11 @@ def check(interface: str, report: Json, profile: str) -> Iterator[Finding]:
             yield Finding("note", "datagrams", message)
         else:
             yield refusal(item["address"], item["reason"], detail)
+    for item in report["tolerated"]:
+        if item["interface"] == interface and item["last_ago"] <= RECENT:
+            why = tables.REJECTIONS.get(item["reason"], item["reason"])
+            message = f"{item['address']} is let in only because auth is optional: {why}"
+            yield Finding("warning", "key", message, SAME_KEY)
     for neighbor in neighbors:
         yield from _check_link(neighbor, profile)
     if up:

@@ -1,0 +1,106 @@
+"""The man pages, the docs and the completions keep up with the code."""
+
+import re
+import subprocess
+
+import pytest
+
+from dsdvd.ctl.parser import build_parser
+from dsdvd.daemon import config_file, control
+from dsdvd.daemon.view import Duplicate, Rejection
+from dsdvd.protocol.addresses import parse_address
+from dsdvd.protocol.events import NextHop
+from tests.ctl.completions import FILES, PARSERS, ROOT, words
+from tests.ctl.served import OWN, exchange
+from tests.ctl.terminal import Terminal
+
+DOCS = {"dsdvd": ["configuration.md"], "dsdvctl": ["dsdvctl.md", "simulator.md"]}
+
+
+def mentioned(text):
+    return set(re.findall(r"[\w-]+", text))
+
+
+def manual(page):
+    command = ["mandoc", "-Tascii", "-Owidth=1000", "-Wwarning", ROOT / "man" / page]
+    result = subprocess.run(command, capture_output=True, text=True)
+    # The pages' date may lie ahead of a machine whose clock is not set.
+    assert [line for line in result.stderr.splitlines() if "date" not in line] == []
+    return re.sub(".\b", "", result.stdout)
+
+
+@pytest.mark.parametrize("name", PARSERS)
+def test_the_man_page_names_every_flag_and_command_and_no_others(name):
+    known, written = words(PARSERS[name]()), mentioned(manual(f"{name}.8"))
+    assert known - written == set()
+    assert {word for word in written if word.startswith("--")} - known == set()
+
+
+@pytest.mark.parametrize("name", PARSERS)
+def test_the_docs_name_every_flag_and_command(name):
+    text = " ".join((ROOT / "docs" / page).read_text() for page in DOCS[name])
+    # A switch may be documented by either of its two forms.
+    known = {word.replace("--no-", "--") for word in words(PARSERS[name]())} - {"-h", "--help"}
+    assert known - mentioned(text.replace("--no-", "--")) == set()
+
+
+def test_the_config_page_names_every_key():
+    keys = {*config_file.KEYS, *config_file._INTERFACE_KEYS, *config_file._METRICS_KEYS}
+    assert keys - mentioned(manual("dsdvd.toml.5")) == set()
+
+
+async def test_the_protocol_page_names_every_command_and_field(server, daemon, path):
+    daemon.learn("10.0.0.2")
+    daemon.rejected[NextHop("wlan0", OWN)] = Rejection("version", 1, 0)
+    daemon.duplicates[OWN] = Duplicate(True, 0)
+    daemon.queue.add(parse_address("10.0.0.7"), b"", 1, 0)
+
+    def fields(value):
+        if isinstance(value, list):
+            return set().union(*map(fields, value))
+        if not isinstance(value, dict):
+            return set()
+        fixed = [item for key, item in value.items() if key not in ("counters", "interfaces")]
+        return set(value) | fields(fixed)
+
+    used = set(control.COMMANDS)
+    for command in used - {"monitor"}:
+        used |= fields(await exchange(path, {"command": command, "address": "10.0.0.2"}))
+    assert "candidates" in used
+    assert used - mentioned((ROOT / "docs/control.md").read_text()) == set()
+
+
+@pytest.mark.parametrize("shell", FILES)
+@pytest.mark.parametrize("name", PARSERS)
+def test_completions_are_up_to_date(name, shell):
+    text = (ROOT / "completions" / FILES[shell].format(name)).read_text()
+    found = {word.lstrip("-") for word in mentioned(text)}
+    missing = {word.lstrip("-") for word in words(PARSERS[name]())} - found
+    assert not missing, "run: python -m tests.ctl.completions"
+
+
+@pytest.mark.parametrize(
+    ("shell", "setup"),
+    [
+        ("bash --norc", "source bash/dsdvctl; source bash/dsdvd"),
+        ("zsh -f", "fpath=($PWD/zsh $fpath); autoload compinit; compinit -uD"),
+    ],
+    ids=["bash", "zsh"],
+)
+def test_completions_work_in_a_real_shell(path, shell, setup):
+    with Terminal(path.parent, 200, 24) as terminal:
+        terminal.run("cd", ROOT / "completions")
+        terminal.press(f"exec {shell}", "Enter")
+        terminal.press(f"{setup}; echo loaded $((1 + 1))", "Enter")
+        terminal.wait("loaded 2")
+        terminal.press("dsdvctl sh", "Tab", "routes --net", "Tab")
+        terminal.wait("dsdvctl show routes --netjson")
+        terminal.press("C-u", "dsdvd --prof", "Tab", "cl", "Tab", "lo", "Tab", "wlan")
+        terminal.wait("dsdvd --profile classic lo wlan")
+
+
+def test_every_command_has_help(capsys):
+    for command in ("show", "monitor", "top", "doctor", "reload", "keygen", "sim"):
+        with pytest.raises(SystemExit):
+            build_parser().parse_args([command, "--help"])
+        assert f"usage: dsdvctl {command}" in capsys.readouterr().out
