@@ -3,6 +3,8 @@
 import contextlib
 import os
 import shlex
+import signal
+import subprocess
 import sys
 
 from dsdvd.lab.mesh import Lab
@@ -10,7 +12,7 @@ from dsdvd.lab.namespaces import LabError
 from dsdvd.lab.node import Node
 
 _HELP = """\
-  NODE COMMAND...        run a command in a node, such as: {a} dsdvctl show neighbours
+  NODE COMMAND...        run in a node, such as `{a} dsdvctl show neighbours` or `{a} sh`
   nodes                  list the nodes
   path NODE NODE         follow the kernels' routes
   cut NODE NODE          silence a link
@@ -86,14 +88,23 @@ def _label(node: Node) -> str:
 
 
 def _run(node: Node, command: list[str]) -> None:
-    if command[0] == "dsdvctl":
-        command[1:1] = ["--socket", str(node.daemon.socket_path)]
     sys.stdout.flush()
+    at_terminal = sys.stdin.isatty()
     # It shares our terminal and process group, so Ctrl-C ends the command and not the mesh.
-    stdin = {"stdin": None} if sys.stdin.isatty() else {}
-    process = node.spawn(*command, process_group=None, cwd=os.getcwd(), **stdin)
-    try:
-        process.wait()
-    except KeyboardInterrupt:
-        process.terminate()
-        process.wait()
+    process = node.spawn(
+        "env",
+        f"DSDVD_SOCKET={node.daemon.socket_path}",
+        *command,
+        stdin=None if at_terminal else subprocess.DEVNULL,
+        process_group=None,
+        cwd=os.getcwd(),
+    )
+    while process.returncode is None:
+        with contextlib.suppress(KeyboardInterrupt):
+            process.wait()
+    if at_terminal:
+        # A shell in the lab cannot see our process group, so it cannot give the terminal back.
+        handler = signal.signal(signal.SIGTTOU, signal.SIG_IGN)
+        with contextlib.suppress(OSError):
+            os.tcsetpgrp(sys.stdin.fileno(), os.getpgrp())
+        signal.signal(signal.SIGTTOU, handler)

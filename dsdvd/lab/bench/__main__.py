@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import shutil
 import sys
 import time
 from pathlib import Path
@@ -24,7 +25,10 @@ def main() -> int:
         results.load(path)
     jobs = [] if options.report else _jobs(options)
     options.output.mkdir(parents=True, exist_ok=True)
-    _run(plan(jobs, options.cores), results, options.output / "results.json")
+    saved = options.output / "results.json"
+    if saved.exists():  # it may hold a long run
+        shutil.copyfile(saved, saved.with_name("previous.json"))
+    _run(plan(jobs, options.cores), results, saved)
     if not results.all():
         raise LabError("there are no results: nothing matches that choice")
 
@@ -33,7 +37,7 @@ def main() -> int:
 
     table = render(results)
     print(table)
-    results.save(options.output / "results.json")
+    results.save(saved)
     (options.output / "results.md").write_text(table)
     plot(results, options.output / "results.png")
     print(f"Wrote results.json, results.md and results.png in {options.output}")

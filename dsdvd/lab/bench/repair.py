@@ -65,6 +65,7 @@ def start_up(trial: Trial) -> Values:
     with Lab(line(10), addressing="/32") as lab:
         first, *rest = lab.nodes
         trial.wait_for_others()
+        time.sleep(random.uniform(0, 2))  # the peers' labs run side by side
         began = time.monotonic()
         trial.contender.launch(first)
         trial.contender.wait_ready(first, interval=0.002)
