@@ -55,7 +55,11 @@ class Client:
         for line in self._lines({"command": "monitor"}, endless=True):
             if "event" in line:
                 yield line["event"]
-        raise NotRunningError("dsdvd has stopped")
+        try:
+            self.ask("queue")
+        except NotRunningError:
+            raise NotRunningError("dsdvd has stopped") from None
+        raise CommandError("dsdvd hung up: it has restarted, or its events were not being read")
 
     def _lines(self, request: Json, *, endless: bool = False) -> Iterator[Json]:
         with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM) as connection:

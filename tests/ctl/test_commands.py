@@ -23,7 +23,7 @@ from dsdvd.protocol.addresses import parse_address
 from dsdvd.protocol.events import NextHop
 from dsdvd.wire.keys import parse_keys
 from tests.ctl.diagnosis import POWERLESS
-from tests.ctl.served import DSDVCTL, OWN
+from tests.ctl.served import DSDVCTL, OWN, until
 
 
 @pytest.fixture(autouse=True)
@@ -202,6 +202,17 @@ async def test_monitor_prints_at_once_and_ends_quietly_on_ctrl_c(server, daemon,
     process.send_signal(signal.SIGINT)
     assert (await process.communicate())[1] == b""
     assert process.returncode == 130
+
+
+async def test_a_dropped_monitor_does_not_blame_the_daemon(server, daemon, path):
+    server.stall_time = 0.05
+    events = Client(str(path)).events()
+    await asyncio.to_thread(next, events)
+    for number in range(10_000):
+        daemon.emit(InterfaceChanged(str(number), "up"))
+    await until(lambda: not daemon.listeners)
+    with pytest.raises(CommandError, match="not being read"):
+        await asyncio.to_thread(list, events)
 
 
 async def test_top_wants_a_terminal(ctl):
