@@ -9,9 +9,9 @@ from typing import NamedTuple
 from dsdvd.protocol.addresses import Prefix
 from dsdvd.sim.checker import LoopChecker
 from dsdvd.sim.clock import Clock
-from dsdvd.sim.forwarding import LOCAL, Tables
+from dsdvd.sim.forwarding import Tables
 from dsdvd.sim.medium import Medium
-from dsdvd.sim.scenario import Restart, Scenario
+from dsdvd.sim.scenario import Restart, Scenario, node_address
 from dsdvd.sim.traffic import DataPacket
 
 
@@ -83,7 +83,7 @@ class Node(ABC):
 
     def forward(self, packet: DataPacket) -> None:
         hop = self.network.tables.next_hop(self.index, packet.target)
-        if hop == LOCAL:
+        if packet.target == node_address(self.index):
             packet.delivered(self.clock.now)
         elif hop < 0:
             self.unroutable(packet, hop)

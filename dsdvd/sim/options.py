@@ -32,6 +32,7 @@ from dsdvd.topology.files import load_topology
 from dsdvd.topology.model import Topology, pair_of
 from dsdvd.topology.movement import RandomWaypoint
 
+MAX_NODES = 2000
 _RESTARTS: dict[str, tuple[RestartKind, float]] = {
     "reboot": ("cold", 30.0),
     "restart": ("warm", 1.0),
@@ -48,6 +49,11 @@ def build_scenario(args: argparse.Namespace) -> Scenario:
     if args.duration <= 0:
         raise OptionError("--duration must be more than 0")
     topology, movement = _mesh(args)
+    if topology.size > MAX_NODES:
+        raise OptionError(
+            f"{topology.size} nodes are more than the limit of {MAX_NODES}: "
+            "memory grows with the square of the size"
+        )
     if args.loss is not None:
         links = [replace(link, loss_ab=args.loss, loss_ba=args.loss) for link in topology.links]
         topology = replace(topology, links=links)

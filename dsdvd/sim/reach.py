@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from heapq import heappop, heappush
 
 from dsdvd.protocol.addresses import Prefix
-from dsdvd.sim.forwarding import LOCAL
 from dsdvd.sim.medium import Medium
 from dsdvd.sim.network import Network
 from dsdvd.sim.scenario import FIRST_ADDRESS, node_address
@@ -18,10 +17,9 @@ def path_costs(network: Network, target: Prefix) -> dict[int, float]:
     upstream: dict[int, list[int]] = {}
     arrived = []
     for node, links in enumerate(usable):
-        hop = next_hop(node, target)
-        if hop == LOCAL:
+        if target in network.tables.local[node]:
             arrived.append(node)
-        elif hop in links:
+        elif (hop := next_hop(node, target)) in links:
             upstream.setdefault(hop, []).append(node)
     costs = dict.fromkeys(arrived, 0.0)
     for hop in arrived:

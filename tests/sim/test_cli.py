@@ -105,6 +105,7 @@ def test_a_slow_run_shows_progress_away_from_its_results(sim, monkeypatch):
         ("--topology /nonexistent.json", "/nonexistent.json: No such file"),
         ("--grid 7", "not of the form 7x7"),
         ("--ring 2", "needs 3 to 10000 nodes"),
+        ("--grid 50x50", "limit of 2000"),
         ("--mobile 5 --range nan", "at least 1 m"),
         ("--loss 70", "not a share such as 0.2 or 20%"),
         ("--duration 0", "more than 0"),

@@ -5,12 +5,13 @@ import random
 
 import pytest
 
+from dsdvd.protocol.addresses import parse_prefix
 from dsdvd.sim import benchmark
 from dsdvd.sim.clock import Clock
 from dsdvd.sim.medium import Medium
 from dsdvd.sim.older import DistanceVectorNode
 from dsdvd.sim.report import measure
-from dsdvd.sim.scenario import Channel, Cut, Flow, Mend, Restart, node_address
+from dsdvd.sim.scenario import Announce, Channel, Cut, Flow, Mend, Restart, node_address
 from dsdvd.topology.generate import from_pairs, grid, line, ring
 from dsdvd.topology.movement import RandomWaypoint
 from tests.sim.runs import CLASSIC, DEFAULT, mesh, row, run
@@ -90,6 +91,12 @@ def test_a_node_that_never_returns():
     report = measure(run(line(4), DEFAULT, 90, faults=[Restart(20, 3, downtime=math.inf)]))
     assert report.reachable == report.connected == 0.5
     assert report.repair_times == [0]
+
+
+def test_a_gateway_that_swallows_packets_is_no_route():
+    faults = [Announce(0, 1, parse_prefix("0.0.0.0/0")), Cut(0, 1, 2)]
+    report = measure(run(line(3), DEFAULT, 20, faults=faults, flows=[Flow((0, 2), start=10)]))
+    assert (report.delivery, report.reachable) == (0, pytest.approx(1 / 3))
 
 
 def test_convergence_and_repair_times_match_the_tables():
