@@ -17,7 +17,14 @@ from dsdvd.linux.interfaces import Interface, Interfaces
 from dsdvd.linux.process import notify
 from dsdvd.linux.routes import UNREACHABLE
 from dsdvd.linux.sysctls import Sysctls
-from dsdvd.protocol.addresses import Address, Prefix, family_of, format_address, make_destination
+from dsdvd.protocol.addresses import (
+    Address,
+    Prefix,
+    family_of,
+    format_address,
+    format_prefix,
+    make_destination,
+)
 from dsdvd.protocol.events import HOLD, NextHop
 from dsdvd.protocol.router import Router
 
@@ -191,6 +198,8 @@ class Daemon:
             self._interfaces,
             addressed=any(plan.addresses for plan in plans.values()),
         )
+        unserved = self._mesh.unserved(config, self._interfaces)
+        captures = {p: source for p, source in captures.items() if family_of(p) not in unserved}
         guards = {prefix: kind for plan in plans.values() for prefix, kind in plan.guards.items()}
         fib.set_fallbacks(tun, captures, guards)
         if tun or engine.holding.off:
@@ -265,6 +274,14 @@ class Daemon:
         if config.key_file_exposed and self._is_news(config.key_file):
             cause, cure = "other users can read or change it", "chmod o= it"
             log.warning("key_file_exposed", path=config.key_file, cause=cause, cure=cure)
+        for plan in plans.values():
+            for prefix in filter(self._is_news, plan.filter.ranges & plan.filter.shadowed):
+                log.error(
+                    "mesh_range_unusable",
+                    prefix=format_prefix(prefix),
+                    cause="another interface has the same subnet, or accept_deny names it",
+                    cure="give the mesh a subnet of its own",
+                )
         outside: set[Address] = set().union(*(plan.outside for plan in plans.values()))
         for address in filter(self._is_news, outside):
             log.warning(

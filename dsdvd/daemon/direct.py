@@ -20,12 +20,14 @@ from dsdvd.protocol.pacing import Bucket
 MAX_HOSTS = 1024
 _LEASE = 300.0  # Since the host last answered. Once it has run out, the next packet renews it.
 _CHECK_INTERVAL = 0.5
+_MAX_SEARCHES = 4096
 _MAX_BACKOFF = 8.0
 _CACHED = neighbors.REACHABLE | neighbors.STALE | neighbors.DELAY
 
 
 @dataclass(slots=True)
 class _Search:
+    started_at: float
     broadcast_at: float
     backoff: float = 2.0
 
@@ -56,8 +58,10 @@ class DirectHosts:
 
     def seek(self, address: Address, now: float, *, delay: float) -> None:
         """`delay` spares the air a search for a node that the mesh is about to find."""
-        if address not in self._searches and self._links_for(address):
-            self._searches[address] = search = _Search(now + delay)
+        if address in self._searches or not self._links_for(address):
+            return
+        if address in self._waiting or len(self._searches) < _MAX_SEARCHES:
+            self._searches[address] = search = _Search(now, now + delay)
             self._look(address, search, now)
             self.due_at = min(self.due_at, now + _CHECK_INTERVAL)
 
@@ -85,7 +89,7 @@ class DirectHosts:
         for address, search in list(self._searches.items()):
             if address in self._waiting:
                 self._look(address, search, now)
-            else:
+            elif now >= search.started_at + _CHECK_INTERVAL:
                 del self._searches[address]
         for address in [address for address, ends_at in self._leases.items() if ends_at <= now]:
             del self._leases[address]

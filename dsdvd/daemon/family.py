@@ -19,6 +19,7 @@ from dsdvd.wire.native import NativeCodec
 from dsdvd.wire.ns3 import Ns3Codec
 
 _READ_TIME = 0.01  # However much is arriving, timers and other sockets get their turn.
+_BURST_GAP = 0.1
 
 
 class Family:
@@ -45,11 +46,16 @@ class Family:
             adopted=adopted,
         )
         self._senders = senders
+        self._keyed = bool(config.keys)
+        self._read_at = 0.0
         self._offered: frozenset[Prefix] = frozenset()
 
     def configure(self, config: Config, plan: Plan, now: float) -> None:
         """Call once the ports are in place."""
         self.auth.set_keys(config.keys, required=config.auth == "required")
+        self._keyed = bool(config.keys)
+        if not self._keyed:
+            self._senders.tolerated.clear()
         for name, port in self.ports.items():
             options = config.options(name)
             self.router.set_interface(
@@ -69,10 +75,13 @@ class Family:
 
     def read(self, port: Port) -> None:
         now = time.monotonic()
-        until = now + _READ_TIME
-        while now < until and (datagram := port.link.receive()):
+        # A lone datagram is the idle case, where a second, empty read is a tenth of the cost.
+        until = now + _READ_TIME if now - self._read_at < _BURST_GAP else now
+        while datagram := port.link.receive():
             self._receive(port, datagram, now)
-            now = time.monotonic()
+            if until == now or (now := time.monotonic()) >= until:
+                break
+        self._read_at = now
 
     def transmit(self, now: float, *, updates: bool) -> None:
         auth = self.auth
@@ -80,24 +89,27 @@ class Family:
             if port := self.ports.get(interface):
                 for datagram in self.codec.encode(packet, port.payload_limit - auth.overhead):
                     port.send(auth.seal(datagram, port.address, to, now), to, now)
-        for interface, to, datagram in auth.take_retries(now):
+        for interface, to, datagram in auth.take_retries(now) if self._keyed else ():
             if port := self.ports.get(interface):
                 port.send(datagram, to, now)
 
     def next_deadline(self, *, updates: bool) -> float:
-        return min(self.router.next_deadline(updates=updates), self.auth.next_deadline())
+        deadline = self.router.next_deadline(updates=updates)
+        return min(deadline, self.auth.next_deadline()) if self._keyed else deadline
 
     def _is_on_link(self, source: Address) -> bool:
         return contains(LINK_LOCAL, source) if self.number == 6 else not is_martian(source)
 
     def _receive(self, port: Port, datagram: Datagram, now: float) -> None:
         data, source, to = datagram
-        port.count("datagrams_received")
-        port.count("bytes_received", len(data))
+        port.count_received(len(data))
         sender = NextHop(port.name, source)
-        if not self._is_on_link(source):
+        if sender not in self.router.context.neighbors and not self._is_on_link(source):
             port.count("rejected")
             self._senders.reject(sender, "bad-source", now)
+            return
+        if not self._keyed:
+            self._deliver(port, sender, data, now)
             return
         opened = self.auth.open(data, port.name, source, to, now, port.address)
         for reply in opened.replies:
@@ -109,7 +121,7 @@ class Family:
             port.count("tolerated")
             self._senders.tolerate(sender, opened.tolerated, now)
         elif opened.accepted:
-            self._senders.tolerated.pop(sender, None)
+            self._senders.trust(sender)
         for accepted in opened.accepted:
             self._deliver(port, sender, accepted, now)
 

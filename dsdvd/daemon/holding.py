@@ -120,13 +120,15 @@ class Holding:
                 continue  # The device's own multicast chatter.
             if index := self._fib.interface_for(destination):
                 self._send(packet, destination, index, "queue_released")
-            elif self.queue.add(destination, packet, len(packet), now):
+                continue
+            wanted.add(
+                destination
+            )  # Even if refused: a full queue must not hide a host on the link.
+            if self.queue.add(destination, packet, len(packet), now):
                 self._counters["queue_held"] += 1
                 self.due_at = min(self.due_at, now + self.queue.settings.queue_time)
-                wanted.add(destination)
             else:
                 self._counters["queue_refused"] += 1
-                wanted.update({destination} & self.queue.waiting.keys())
         for destination in wanted:
             self._on_held(destination, now)
 

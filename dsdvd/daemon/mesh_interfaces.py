@@ -28,14 +28,13 @@ _CURES = {
 
 def binding_for(config: Config, interface: Interface, family: int) -> Binding | None:
     """None if this family is switched off there, or has no address to send from."""
-    options = config.options(interface.name)
     if family == 6:
         local = [item.address for item in interface.addresses if contains(LINK_LOCAL, item.address)]
-        if not local or not options.ipv6:
+        if not local or not config.options(interface.name).ipv6:
             return None
         return Binding(interface.name, interface.index, min(local), GROUP)
     candidates = routable_addresses(config, interface, 4)
-    if not candidates or not options.ipv4:
+    if not candidates:
         return None
     inside = (i for i in candidates if any(contains(p, i.address) for p in config.mesh_prefix))
     chosen = next(inside, candidates[0])
@@ -88,6 +87,16 @@ class MeshInterfaces:
 
     def views(self, config: Config, interfaces: Mapping[str, Interface]) -> list[InterfaceView]:
         return [self._view(config, name, interfaces.get(name)) for name in config.interfaces]
+
+    def unserved(self, config: Config, interfaces: Mapping[str, Interface]) -> set[int]:
+        """Families with a live, addressed link that has no sockets, and so no way to find hosts."""
+        return {
+            number
+            for number, family in self._engine.families.items()
+            for name in config.interfaces
+            if name in interfaces and interfaces[name].running and name not in family.ports
+            if routable_addresses(config, interfaces[name], number)
+        }
 
     def _ports(self, name: str) -> list[Port]:
         families = self._engine.families.values()

@@ -105,6 +105,9 @@ class Plan:
 
 def routable_addresses(config: Config, interface: Interface, family: int) -> list[Assigned]:
     """Leaves out link-local IPv6, and what a router's advertisements put on a mesh link."""
+    options = config.options(interface.name)
+    if not (options.ipv4 if family == 4 else options.ipv6):
+        return []
     return [
         item
         for item in interface.addresses
@@ -118,8 +121,7 @@ def wants_ipv6(config: Config, mesh: Iterable[Interface]) -> bool:
     if config.wire == "ns3" or config.ipv6 != "auto":
         return config.ipv6 is True
     return any(prefix & IPV6 for prefix in (*config.mesh_prefix, *config.announce)) or any(
-        config.options(interface.name).ipv6 and routable_addresses(config, interface, 6)
-        for interface in mesh
+        routable_addresses(config, interface, 6) for interface in mesh
     )
 
 

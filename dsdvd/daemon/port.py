@@ -63,6 +63,11 @@ class Port:
         for counters in self._counters:
             counters[name] += amount
 
+    def count_received(self, size: int) -> None:
+        for counters in self._counters:
+            counters["datagrams_received"] += 1
+            counters["bytes_received"] += size
+
     def send(self, data: bytes, to: Address | None, now: float) -> None:
         if self._backlog or not self._try(data, to):
             self._backlog.append((data, to, now))

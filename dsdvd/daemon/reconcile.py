@@ -154,8 +154,10 @@ class Reconciler:
         delay = min(2 * old.delay, _LAST_RETRY) if old else _FIRST_RETRY
         self.refused[prefix] = Refusal(error, now + delay, delay)
         self.retry_at = min(self.retry_at, now + delay)
-        if old is None or old.error != error:
-            self._counters["routes_refused"] += 1
+        changed = old is None or old.error != error
+        self._counters["routes_refused"] += changed
+        # A first failure is mostly a race with an interface that is going away.
+        if changed if error == FOREIGN else delay == 2 * _FIRST_RETRY:
             log.warning("route_refused", prefix=format_prefix(prefix), cause=error)
 
 

@@ -59,6 +59,12 @@ class Senders:
                 cause=str(reason),
             )
 
+    def trust(self, sender: NextHop) -> None:
+        """A datagram from it has passed, so a mismatch of keys has been mended."""
+        self.tolerated.pop(sender, None)
+        if (old := self.rejected.get(sender)) and old.reason in ("unsigned", "wrong-key"):
+            del self.rejected[sender]
+
     def duplicate(self, address: Address, ours: bool, now: float) -> bool:
         """Whether this is news."""
         old = self.duplicates.get(address)

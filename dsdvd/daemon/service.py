@@ -106,6 +106,7 @@ async def _supervise(daemon: Daemon) -> int:
         tasks.append(asyncio.create_task(_feed_watchdog(timeout)))
     await asyncio.sleep(0)
     gc.freeze()  # What the imports made never dies, and collections need not walk it.
+    gc.set_threshold(5000)  # Learning a large table makes many objects and little garbage.
     gc.enable()
     config = daemon.config
     log.info(

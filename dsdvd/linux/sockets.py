@@ -53,6 +53,7 @@ class LinkSocket:
     ) -> None:
         self._ipv4 = family_of(address) == 4
         self._port = port
+        self._buffers = [memoryview(bytearray(0xFFFF))]
         self._everyone = (host_text(everyone), port)
         self._info = packet_info(family_of(address), index, address)
         family = socket.AF_INET if self._ipv4 else socket.AF_INET6
@@ -94,13 +95,13 @@ class LinkSocket:
 
     def receive(self) -> Datagram | None:
         try:
-            data, ancillary, _, sender = self.socket.recvmsg(0xFFFF, 64)
+            size, ancillary, _, sender = self.socket.recvmsg_into(self._buffers, 64)
         except OSError:
             return None
-        info = ancillary[0][2]
+        data, info = self._buffers[0][:size].tobytes(), ancillary[0][2]
         if self._ipv4:
             # The kernel names the local address that took it, and then the one in the header.
             to = from_bytes(info[8:]) if info[4:8] == info[8:] else None
-            return Datagram(data, from_bytes(socket.inet_aton(sender[0])), to)
+            return Datagram(data, int.from_bytes(socket.inet_aton(sender[0])), to)
         source = from_bytes(socket.inet_pton(socket.AF_INET6, sender[0].partition("%")[0]))
         return Datagram(data, source, None if info[0] == 0xFF else from_bytes(info[:16]))
