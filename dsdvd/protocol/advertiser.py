@@ -17,7 +17,7 @@ _BATCH_GAP = 0.05
 
 
 class Urgency(IntEnum):
-    LAZY = 0  # Rides the next hello or update.
+    LAZY = 0  # Rides the next hello, by when it may have changed again.
     SOON = 1
     URGENT = 2
 
@@ -31,20 +31,21 @@ class Advertiser:
         self.dump_at = NEVER
         self._log: dict[Destination, Entry] = {}  # In order of serial.
         self._pending: dict[Destination, Entry] = {}
+        self._lazy: dict[Destination, Entry] = {}
         self._urgent = False
         self._triggers = Bucket(rate=10, burst=20)
         self._dump_range: tuple[int, int] | None = None
 
     @property
     def idle(self) -> bool:
-        return not self._pending
+        return not self._pending and not self._lazy
 
     @property
     def dumping(self) -> bool:
         return self._dump_range is not None
 
     def note(self, entry: Entry, urgency: Urgency, now: float) -> None:
-        self._pending[entry.destination] = entry
+        (self._pending if urgency else self._lazy)[entry.destination] = entry
         if urgency is Urgency.LAZY or self._urgent:
             return
         settings, rng = self._context.settings, self._context.rng
@@ -61,16 +62,19 @@ class Advertiser:
 
     def withhold(self, entry: Entry) -> None:
         self._pending.pop(entry.destination, None)
+        self._lazy.pop(entry.destination, None)
 
     def forget(self, entry: Entry) -> None:
         self.withhold(entry)
         self._log.pop(entry.destination, None)
 
-    def flush(self, now: float) -> Update | None:
+    def flush(self, now: float, *, everything: bool) -> Update | None:
         """Commit pending changes to the log, and return them."""
         urgent, self._urgent, self.trigger_at = self._urgent, False, NEVER
         after = self.head
         changed: list[Entry] = []
+        if everything and self._lazy:
+            self._pending, self._lazy = self._lazy | self._pending, {}
         pending = self._pending
         while pending and len(changed) < _BATCH:
             entry = pending.popitem()[1]

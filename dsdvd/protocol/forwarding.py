@@ -49,6 +49,7 @@ class Forwarding:
         self._dirty: dict[Prefix, None] = {}
         self._changes: dict[Prefix, NextHop | None] = {}
         self._before: dict[Prefix, NextHop | None] = {}
+        self._disowned: set[Prefix] = set()
         self._lost: set[Prefix] = set()
         self._held = {prefix for prefix, hop in adopted.items() if hop == HOLD}
         self._networks: dict[int, set[Prefix]] = {}  # Routed prefixes, by length.
@@ -86,6 +87,7 @@ class Forwarding:
         """Give up adopted routes that have turned out to be stale."""
         for prefix in [prefix for prefix, hop in self.adopted.items() if stale(prefix, hop)]:
             del self.adopted[prefix]
+            self._disowned.add(prefix)
             self._dirty[prefix] = None
 
     def next_deadline(self) -> float:
@@ -126,16 +128,20 @@ class Forwarding:
         hop: NextHop | None = None
         if best is not None:
             self.adopted.pop(prefix, None)
+            self._disowned.discard(prefix)
             self._lost.discard(prefix)
             hop = best.via.hop if best.via else None
         elif prefix in self.adopted:
             return
-        elif not entries:
+        elif not entries and not self._owed(prefix, now):
+            self._disowned.discard(prefix)
             self._lost.discard(prefix)
         else:
             self._lost.add(prefix)
             if self._covered(prefix) and (
-                self._in_doubt(entries, now) or self._unaware(prefix, now)
+                self._owed(prefix, now)
+                or self._in_doubt(entries, now)
+                or self._unaware(prefix, now)
             ):
                 hop = HOLD
         if hop != self.routes.get(prefix):
@@ -188,6 +194,12 @@ class Forwarding:
             length < length_of(prefix) and network_of(address_of(prefix), length) in networks
             for length, networks in self._networks.items()
         )
+
+    def _owed(self, prefix: Prefix, now: float) -> bool:
+        """Classic cannot retract an adopted route, so neighbours keep theirs until it expires."""
+        settings = self._context.settings
+        expired = now >= self._context.started_at + settings.hold_time
+        return prefix in self._disowned and not settings.fast_repair and not expired
 
     def _in_doubt(self, entries: list[Entry], now: float) -> bool:
         """A route that we cannot use yet may well lead through us, and so may one not yet heard."""

@@ -43,6 +43,9 @@ class Inbound:
             if packet.instance:  # Formats without an instance cannot tell a twin from an echo.
                 self._context.report(DuplicateAddress(source, ours=True))
             return
+        leaving = isinstance(packet.messages[-1], Goodbye)
+        if leaving and (link.name, source) not in self._context.neighbors:
+            return  # It says so several times.
         neighbor = self._links.hear(link, source, packet, now)
         if neighbor is None:
             return

@@ -160,7 +160,7 @@ class Links:
         neighbor.restarted_at = now
         neighbor.history.counter = (packet.counter - packet.counted) & 0xFFFF
         neighbor.stale = set(neighbor.offers)
-        neighbor.head = neighbor.synced = neighbor.acked = neighbor.catch_ups = 0
+        neighbor.head = neighbor.learnt = neighbor.synced = neighbor.acked = 0
         neighbor.adopting, neighbor.greeted, neighbor.classic = True, False, False
         neighbor.retry_at, neighbor.retries = -NEVER, 0
         if neighbor.up:

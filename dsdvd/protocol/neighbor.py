@@ -82,9 +82,10 @@ class Neighbor:
     complete: bool = False  # We have had its whole table at least once.
     adopting: bool = True
     greeted: bool = False
-    head: int = 0
-    synced: int = 0
-    acked: int = 0
+    head: int = 0  # Its newest serial,
+    learnt: int = 0  # what that was at the latest update that we took in,
+    synced: int = 0  # and up to where we have every change.
+    acked: int = 0  # Up to where it has every change of ours.
     regressions: int = 0
     behind_since: float = NEVER
     catch_up_at: float = NEVER

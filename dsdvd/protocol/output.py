@@ -96,7 +96,7 @@ class Output:
             return []
         if dump:
             interval = self._start_period(now)
-        changes = advertiser.flush(now)
+        changes = advertiser.flush(now, everything=dump or hello)
         self._adopting = self._adopting and bool(self._forwarding.adopted or not advertiser.idle)
         if dump:
             whole = advertiser.dump(interval, now)

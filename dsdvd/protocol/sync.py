@@ -30,15 +30,14 @@ class Sync:
             self.restart(neighbor)
 
     def on_update(self, neighbor: Neighbor, update: Update, now: float) -> None:
-        current = update.head >= neighbor.head
         neighbor.head = max(neighbor.head, update.head)
-        if not neighbor.was_up:
+        # An overtaken update could revive a retracted route. Its gap gets it sent again.
+        if not neighbor.was_up or update.head < neighbor.learnt:
             return
+        neighbor.learnt = update.head
         if update.after <= neighbor.synced and update.upto >= neighbor.head:
             neighbor.complete = neighbor.complete or not neighbor.offers
-        # A late datagram can overwrite newer news here, but then the gap gets it sent again.
-        if current or update.upto > neighbor.synced:
-            self._table.learn(neighbor, update.records, now)
+        self._table.learn(neighbor, update.records, now)
         if update.after <= neighbor.synced < update.upto:
             neighbor.synced = update.upto
             neighbor.behind_since, neighbor.catch_up_at, neighbor.catch_ups = NEVER, NEVER, 0
@@ -46,7 +45,7 @@ class Sync:
     def restart(self, neighbor: Neighbor) -> None:
         """Fetch the whole table again, using what we have meanwhile."""
         neighbor.stale = set(neighbor.offers)
-        neighbor.head = neighbor.synced = neighbor.regressions = 0
+        neighbor.head = neighbor.learnt = neighbor.synced = neighbor.regressions = 0
         neighbor.adopting = True
 
     def review(self, neighbor: Neighbor, now: float) -> float:

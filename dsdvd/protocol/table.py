@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from dsdvd.protocol import selection
-from dsdvd.protocol.addresses import Destination, origin_of
+from dsdvd.protocol.addresses import IPV6, Destination, origin_of
 from dsdvd.protocol.advertiser import Advertiser, Urgency
 from dsdvd.protocol.context import Context
 from dsdvd.protocol.entry import Entry, broken
@@ -19,6 +19,7 @@ from dsdvd.protocol.neighbor import Neighbor, Offer
 from dsdvd.protocol.origin import Origin
 from dsdvd.protocol.pacing import NEVER, Timers
 from dsdvd.protocol.requests import Need, Requests
+from dsdvd.protocol.sequence import newer
 
 OFFERS_PER_DESTINATION = 16  # On average; bounds memory when many neighbours offer everything.
 
@@ -59,6 +60,9 @@ class Table(ABC):
             if hops >= MAX_HOPS or cost + neighbor.cost >= INFINITY:
                 sequence |= 1
             entry = entries.get(destination)
+            if destination > IPV6 and self._is_withdrawn(destination):
+                self._disclaim(destination, Offer(sequence, hops, cost, now - age), now)
+                continue
             if entry is None:
                 if sequence & 1 or (entry := self._admit(destination, now)) is None:
                     continue
@@ -162,6 +166,20 @@ class Table(ABC):
         elif self.forwarding.adopted.get(entry.destination) == neighbor.hop:
             return True  # For hosts only: a network's kernel route doesn't name its origin.
         return selection.passes_guard(entry, offer, self.context.started_at, just_started)
+
+    def _is_withdrawn(self, destination: Destination) -> bool:
+        own = self.origin.entries
+        return origin_of(destination) in own and destination not in own
+
+    def _disclaim(self, destination: Destination, offer: Offer, now: float) -> None:
+        """Retract a network that is offered in our name, as an earlier run may have done."""
+        entries = self.context.entries
+        if offer.sequence & 1 or len(entries) >= self.context.settings.max_destinations:
+            return
+        entry = entries.get(destination) or self._create(destination, now)
+        if entry.advertised is None or newer(offer.sequence, entry.route.sequence):
+            entry.route = entry.advertised = offer
+            self._lose(entry, offer.sequence, now)
 
     def _wanted(self, destination: Destination) -> bool:
         return origin_of(destination) not in self.origin.entries and self.accepts(destination)
