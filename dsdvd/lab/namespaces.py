@@ -5,7 +5,9 @@ process waits on a pipe from us, so the kernel ends them all however we die. A n
 ever entered by a throwaway thread, so the caller's own thread cannot be left inside one.
 """
 
+import contextlib
 import ctypes
+import getpass
 import os
 import shutil
 import subprocess
@@ -47,6 +49,8 @@ def become_root() -> None:
     if int(status.partition("CapEff:")[2].split()[0], 16) >> _CAP_SYS_ADMIN & 1:
         return
     uid, gid = os.geteuid(), os.getegid()
+    with contextlib.suppress(KeyError, OSError):  # or tools would take root's files for ours
+        os.environ.setdefault("LOGNAME", getpass.getuser())
     try:
         _check(_libc.unshare(_USER))
         Path("/proc/self/setgroups").write_text("deny")

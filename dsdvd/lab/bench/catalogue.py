@@ -50,7 +50,8 @@ def scenarios(meshes: dict[str, Topology]) -> list[Scenario]:
                 m.size,
                 150,
                 "mesh",
-                m.size / 200,
+                m.size / 250,
+                repeats=3 if m.size <= 50 else 1,  # one run's chance error is half a point
             )
             for name, m in meshes.items()
         ),
