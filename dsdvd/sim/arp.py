@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeAlias
 
 from dsdvd.sim.network import Network
 
-REACHABLE_TIME = (0.1, 0.3)
+REACHABLE_TIME = (0.075, 0.225)
 PROBE_INTERVAL = 0.05
 PROBES = 60
 BROADCAST_PROBES = 16

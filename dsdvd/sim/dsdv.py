@@ -114,7 +114,10 @@ class DsdvNode(Node):
         ]
 
     def send_data(self, hop: int, packet: DataPacket) -> None:
-        self.kernel.send(hop, super().send_data, hop, packet)
+        if self.settings.fast_repair:
+            self.kernel.send(hop, super().send_data, hop, packet)
+        else:  # The daemon leaves the kernel's slow timers alone, and takes no notice of them.
+            super().send_data(hop, packet)
 
     def saw_frame(self, sender: int) -> None:
         self.kernel.saw_frame(sender)
