@@ -13,6 +13,7 @@ PROBE_SPACING = 0.05
 MAX_PROBE_TIMEOUT = 3.0
 _DELAY_HALF_LIFE = 10.0
 _COLD_AFTER = 3.0
+_COLD_ALLOWANCE = 0.25
 _FEW_SAMPLES = 8
 
 
@@ -111,6 +112,6 @@ class Neighbor:
 
     def probe_timeout(self, floor: float, now: float) -> float:
         if now - self.sampled_at > _COLD_AFTER:
-            floor *= 5 / 3  # The link may have slowed since it last carried traffic.
+            floor += _COLD_ALLOWANCE  # The link may have slowed since it last carried traffic.
         lossy = probes_needed(self.tx_quality or 1.0, self.rx_quality) * PROBE_SPACING
         return max(floor, min(max(2.5 * self.delay, lossy), MAX_PROBE_TIMEOUT))

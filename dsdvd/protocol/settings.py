@@ -12,14 +12,14 @@ class Settings:
     metric: Literal["loss", "hops"] = "loss"
 
     update_interval: float = 60.0
-    hello_interval: float = 5.0
+    hello_interval: float = 7.0
     hold_time: float = 45.0
     settling_time: float = 5.0
     weighted_settling: bool = True
     settling_weight: float = 0.875
     aggregation: bool = False
     aggregation_time: float = 1.0
-    probe_timeout: float = 0.3
+    probe_timeout: float = 0.2
 
     queue: bool = True
     queue_per_destination: int = 5

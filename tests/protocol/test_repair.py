@@ -139,7 +139,7 @@ def test_a_congested_neighbour_is_given_longer():
 def test_an_idle_link_that_dies_is_noticed_through_its_hellos():
     mesh = settled(RING)
     mesh.cut("B", "C")
-    assert mesh.run(8, until=mesh.routed)
+    assert mesh.run(10, until=mesh.routed)
 
 
 def test_the_shortest_path_returns_when_a_link_does():
@@ -196,9 +196,9 @@ def test_nothing_new_is_advertised_while_kernel_writes_are_outstanding():
     mesh = settled("AB")
     router = mesh.routers["A"]
     router.set_local([address("A"), address("Z")], [], mesh.now)
-    held = router.take_packets(mesh.now + 6, updates=False)
+    held = router.take_packets(mesh.now + 8, updates=False)
     assert [type(m).__name__ for out in held for m in out.packet.messages] == ["Hello"]
-    (released,) = router.take_packets(mesh.now + 6)
+    (released,) = router.take_packets(mesh.now + 8)
     assert address("Z") in [r.destination for r in released.packet.messages[0].records]
 
 
