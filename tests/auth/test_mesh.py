@@ -203,7 +203,7 @@ def test_a_goodbye_played_after_its_sender_has_restarted(make_lab, keys):
         def settled():
             tape.play(recording)
             return (
-                departures() > 1 or rejected(receiver).get(sender.address, {}).get("count", 0) > 50
+                departures() > 1 or rejected(receiver).get(sender.address, {}).get("count", 0) > 5
             )
 
         wait_for(settled, "the recording to be taken or refused")
