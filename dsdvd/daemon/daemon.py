@@ -150,6 +150,7 @@ class Daemon:
         """Leaves the mesh, and the host as it was found."""
         for number in list(self.engine.families):
             self.engine.retire(number)
+        self.engine.fib.kernel.in_doubt = True  # There may be events that will never be read.
         self.engine.fib.kernel.resync()
         self.engine.fib.clear()
         self.engine.flush()

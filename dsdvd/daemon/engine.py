@@ -35,7 +35,8 @@ from dsdvd.protocol.addresses import (
 )
 from dsdvd.protocol.events import HOLD, DuplicateAddress, Event, NeighborChanged, NextHop
 
-_WRITE_TIME = 0.01  # Between hellos and control clients, while thousands of routes are written.
+# While thousands of routes are written. A control client needs about ten turns of the loop.
+_WRITE_TIME = 0.002
 _REPAIR_TIME = 0.5
 
 
@@ -148,8 +149,9 @@ class Engine:
             now = time.monotonic()
             self._advance(now)
             until = time.monotonic() + _WRITE_TIME
-            while kernel.dirty and (now := time.monotonic()) < until:
+            while kernel.dirty and now < until:
                 self._write_batch(now)
+                now = time.monotonic()
             if kernel.out_of_step:
                 self.host_changed.set()
         settled = not kernel.dirty
@@ -192,17 +194,21 @@ class Engine:
 
     def _read_host_events(self) -> None:
         kernel = self.fib.kernel
-        messages, changed = self._host_events.read()
-        if changed:
+        messages, overflowed = self._host_events.read()
+        changed = overflowed
+        if overflowed:
             self.counters["netlink_overflows"] += 1
             log.info("netlink_overflow", action="reading the kernel's tables again")
+            kernel.in_doubt = True
             kernel.resync()  # Now, as the next write depends on who owns what.
         for message in messages:
             if message.kind in (routes.NEW_ROUTE, routes.DELETE_ROUTE):
-                if route := routes.parse_route(message.body):
+                if not overflowed and (route := routes.parse_route(message.body)):
                     kernel.notice(route, deleted=message.kind == routes.DELETE_ROUTE)
                 continue
             changed = True
+            # IPv6 takes a deleted address out of the routes that had it as their source.
+            kernel.in_doubt |= message.kind == routes.DELETE_ADDRESS
             if message.kind in (routes.NEW_LINK, routes.DELETE_LINK):
                 index, running = parse_link_event(message.body)
                 for port in [port for port in self._ports.values() if port.index == index]:

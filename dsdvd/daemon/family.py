@@ -18,7 +18,7 @@ from dsdvd.wire.codec import Codec, MalformedError, VersionError
 from dsdvd.wire.native import NativeCodec
 from dsdvd.wire.ns3 import Ns3Codec
 
-_READ_TIME = 0.01  # However much is arriving, timers and other sockets get their turn.
+_READ_TIME = 0.003  # However much is arriving, timers and other sockets get their turn.
 _BURST_GAP = 0.1
 
 

@@ -15,6 +15,9 @@ from dsdvd.linux.routes import UNICAST, UNREACHABLE, Route, Slot
 from dsdvd.protocol.addresses import Address, Prefix, address_of, length_of, network_of
 from dsdvd.protocol.events import HOLD, NextHop
 
+# Made once, since a status report asks about every route.
+_PENDING, _INSTALLED = KernelView("pending"), KernelView("installed")
+
 
 class Fib:
     def __init__(
@@ -90,13 +93,13 @@ class Fib:
         if refusal := self.kernel.refused.get(prefix):
             return KernelView("refused", refusal.error)
         route = self.kernel.installed.get(prefix)
-        if route != self._wanted(prefix):
-            return KernelView("pending")
+        if prefix in self.kernel.dirty and route != self._wanted(prefix):
+            return _PENDING
         if route is None or route.interface == self._tun != 0:
             return KernelView("queued" if route or prefix in self._held else "absent")
         if route.kind != UNICAST:
             return KernelView("held")
-        return KernelView("installed" if route.gateway else "absent")
+        return _INSTALLED if route.gateway else KernelView("absent")
 
     def _wanted(self, prefix: Prefix) -> Route | None:
         slot = self.kernel.slot

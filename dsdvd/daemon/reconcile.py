@@ -14,7 +14,16 @@ from typing import NamedTuple
 
 from dsdvd.daemon.logs import log
 from dsdvd.linux.netlink import MAX_BATCH, Netlink, Request
-from dsdvd.linux.routes import MAIN_TABLE, Route, Slot, add_request, delete_request, dump_routes
+from dsdvd.linux.routes import (
+    MAIN_TABLE,
+    Route,
+    Slot,
+    add_request,
+    delete_request,
+    dump_routes,
+    parse_route,
+    without_owners,
+)
 from dsdvd.protocol.addresses import Prefix, format_prefix
 
 FOREIGN = "a route that is not dsdvd's takes precedence"
@@ -47,6 +56,7 @@ class Reconciler:
         self.dirty: dict[Prefix, None] = {}
         self.retry_at = inf
         self.out_of_step = False  # The kernel's answers show that a resync is needed.
+        self.in_doubt = True  # Routes with our mark may have been added or altered unseen.
         self._netlink = netlink
         self._wanted = wanted
         self._counters = counters
@@ -59,35 +69,37 @@ class Reconciler:
         if slot != self.slot:
             self.slot = slot
             self.owners.add(slot[:2])
+            self.in_doubt = True
             self.resync()
             self.mark(self.installed)
 
     def resync(self) -> None:
         """Read the kernel's tables. When a link goes down, IPv4 drops its routes unannounced."""
-        installed: dict[Prefix, Route] = {}
-        foreign, surplus = [], []
-        for route in dump_routes(self._netlink):
-            if route.slot[:2] not in self.owners:
-                if route.slot.table in (MAIN_TABLE, self.slot.table):
-                    foreign.append(route)
-            elif route.prefix in installed:
-                surplus.append(route)
-            else:
-                installed[route.prefix] = route._replace(dead=False) if route.dead else route
-        for route in surplus[:MAX_BATCH]:
-            self._netlink.write([delete_request(route)])
+        bodies = dump_routes(self._netlink)
+        others = without_owners(bodies, self.owners)
+        # Unannounced changes only ever remove, so if the count is right, ours need no parsing.
+        intact = not self.in_doubt and len(bodies) - len(others) == len(self.installed)
+        ours, foreign = [], []
+        for route in filter(None, map(parse_route, others if intact else bodies)):
+            if self._is_ours(route):
+                ours.append(route)
+            elif route.slot.table in (MAIN_TABLE, self.slot.table):
+                foreign.append(route)
+        self.out_of_step = False
+        if not intact:
+            self._take_stock(ours, {route.prefix for route in foreign if route.multipath})
         blocked = {route.prefix for route in foreign if self._blocks(route)}
-        self.mark(prefix for prefix, _ in installed.items() ^ self.installed.items())
         self.mark(blocked ^ self._blocked)
-        self.installed, self.foreign, self._blocked = installed, foreign, blocked
-        self.owners = {self.slot[:2], *(route.slot[:2] for route in installed.values())}
-        self.out_of_step = bool(surplus)
+        self.foreign, self._blocked = foreign, blocked
+        if len(self.owners) > 1:
+            self.owners = {self.slot[:2], *(route.slot[:2] for route in self.installed.values())}
 
     def notice(self, route: Route, *, deleted: bool) -> None:
         """Someone else has changed a route."""
         prefix = route.prefix
-        if route.slot[:2] not in self.owners:
+        if not self._is_ours(route):
             self.out_of_step |= route.slot.table in (MAIN_TABLE, self.slot.table)
+            self.in_doubt |= route.multipath
             if not deleted and self._blocks(route):
                 self._blocked.add(prefix)
                 self.dirty[prefix] = None
@@ -96,7 +108,7 @@ class Reconciler:
             self.dirty[prefix] = None
             self._counters["routes_restored"] += 1
         else:
-            self.out_of_step = True
+            self.out_of_step = self.in_doubt = True
 
     def retry(self, now: float) -> None:
         """Give refused routes another try, if their time has come."""
@@ -131,7 +143,8 @@ class Reconciler:
             if old is not None and (code or not _same_place(route, old)):
                 removing.append(old)
             if code:
-                self.out_of_step |= code == errno.EEXIST
+                if code == errno.EEXIST:
+                    self.out_of_step = self.in_doubt = True
                 self._refuse(route.prefix, os.strerror(code), now)
             else:
                 self.installed[route.prefix] = route
@@ -145,6 +158,24 @@ class Reconciler:
             len(adding) + len(removing) - len(errors) - len(failures)
         )
         return prefixes
+
+    def _take_stock(self, ours: list[Route], shared: set[Prefix]) -> None:
+        # IPv6 merges a route that is appended to ours into one with several next hops.
+        installed = {p: self.installed[p] for p in shared if p in self.installed}
+        surplus, seen = [], set()
+        for route in ours:
+            if route.prefix in seen:
+                surplus.append(route)
+            else:
+                seen.add(route.prefix)
+                installed[route.prefix] = route._replace(dead=False) if route.dead else route
+        self._netlink.write([delete_request(route) for route in surplus[:MAX_BATCH]])
+        self.mark(prefix for prefix, _ in installed.items() ^ self.installed.items())
+        self.installed = installed
+        self.out_of_step = self.in_doubt = bool(surplus)
+
+    def _is_ours(self, route: Route) -> bool:
+        return route.slot[:2] in self.owners and not route.multipath
 
     def _blocks(self, route: Route) -> bool:
         return route.slot.table == self.slot.table and route.slot.metric <= self.slot.metric

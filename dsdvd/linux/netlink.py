@@ -24,6 +24,8 @@ _ERROR, _DONE = 2, 3
 _SOL_NETLINK, _ADD_MEMBERSHIP, _CAP_ACK = 270, 1, 10
 _ATTRIBUTE = struct.Struct("=HH")
 _BUFFER_SIZE = 1 << 16
+# More than the socket holds: an event left unread could later be taken as newer than a dump.
+_MAX_READS = 8192
 
 
 class Request(NamedTuple):
@@ -61,8 +63,8 @@ def _split(data: bytes) -> Iterator[Message]:
         offset += max(HEADER.size, length + 3 & ~3)
 
 
-def _error_code(message: Message) -> int:
-    return -int(struct.unpack_from("=i", message.body)[0])
+def _error_code(body: bytes) -> int:
+    return -int(struct.unpack_from("=i", body)[0])
 
 
 class Netlink:
@@ -89,7 +91,7 @@ class Netlink:
             self._send(requests)
         except OSError as error:
             return dict.fromkeys(range(len(requests)), error.errno or errno.EIO)
-        return {reply.sequence: _error_code(reply) for reply in self.read()[0]}
+        return {reply.sequence: _error_code(reply.body) for reply in self.read()[0]}
 
     def get(self, kind: int, body: bytes) -> bytes | None:
         self._send([Request(kind, 0, body)])
@@ -99,19 +101,22 @@ class Netlink:
         self._send([Request(kind, _DUMP, body)])
         bodies: list[bytes] = []
         while True:
-            for message in _split(self.socket.recv(_BUFFER_SIZE)):
-                if message.kind not in (_ERROR, _DONE):
-                    bodies.append(message.body)
-                elif code := _error_code(message):
-                    raise OSError(code, os.strerror(code))
-                else:
+            data, offset, size = self.socket.recv(_BUFFER_SIZE), 0, HEADER.size
+            while offset < len(data):  # Without `_split`, which would triple the time.
+                length, kind, _, _, _ = HEADER.unpack_from(data, offset)
+                body = data[offset + size : offset + length]
+                if kind in (_ERROR, _DONE):
+                    if code := _error_code(body):
+                        raise OSError(code, os.strerror(code))
                     return bodies
+                bodies.append(body)
+                offset += length + 3 & ~3
 
-    def read(self, limit: int = 1024) -> tuple[list[Message], bool]:
+    def read(self) -> tuple[list[Message], bool]:
         """What is waiting, and whether the kernel had to drop some."""
         messages: list[Message] = []
         overflowed = False
-        for _ in range(limit):
+        for _ in range(_MAX_READS):
             try:
                 messages += _split(self.socket.recv(_BUFFER_SIZE))
             except BlockingIOError:

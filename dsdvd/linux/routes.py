@@ -2,6 +2,7 @@
 
 import socket
 import struct
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from dsdvd.linux import bpf
@@ -27,12 +28,13 @@ from dsdvd.protocol.addresses import (
     to_bytes,
 )
 
-MAIN_TABLE, _LOCAL_TABLE = 254, 255
+MAIN_TABLE, _LOCAL_TABLE, _LARGE_TABLE = 254, 255, 252
 UNICAST, UNREACHABLE, THROW = 1, 7, 9
-NEW_LINK, DELETE_LINK, NEW_ROUTE, DELETE_ROUTE, _GET_ROUTE = 16, 17, 24, 25, 26
+NEW_LINK, DELETE_LINK, DELETE_ADDRESS = 16, 17, 21
+NEW_ROUTE, DELETE_ROUTE, _GET_ROUTE = 24, 25, 26
 
 _ROUTE = struct.Struct("=BBBBBBBBI")
-_DESTINATION, _INTERFACE, _GATEWAY, _METRIC, _SOURCE, _TABLE = 1, 4, 5, 6, 7, 15
+_DESTINATION, _INTERFACE, _GATEWAY, _METRIC, _SOURCE, _MULTIPATH, _TABLE = 1, 4, 5, 6, 7, 9, 15
 _SCOPE_UNIVERSE, _SCOPE_LINK, _SCOPE_ANY = 0, 253, 255
 _ONLINK, _DEAD_OR_NO_CARRIER, _CLONED = 0x4, 0x11, 0x200
 # Links; then addresses, routes and sysctls, each for IPv4 and IPv6.
@@ -55,6 +57,7 @@ class Route(NamedTuple):
     gateway: Address = 0
     source: Address = 0
     dead: bool = False
+    multipath: bool = False
 
 
 def add_request(route: Route, *, replace: bool) -> Request:
@@ -74,7 +77,11 @@ def add_request(route: Route, *, replace: bool) -> Request:
 
 def delete_request(route: Route) -> Request:
     """Names the protocol number, so it cannot match someone else's route."""
-    return Request(DELETE_ROUTE, 0, _identify(route, _SCOPE_ANY, 0))
+    body = _identify(route, _SCOPE_ANY, 0)
+    if route.gateway and family_of(route.prefix) == 6:
+        # Or the kernel would also delete any next hop that someone has appended to ours.
+        body += attribute(_GATEWAY, to_bytes(route.gateway))
+    return Request(DELETE_ROUTE, 0, body)
 
 
 def _identify(route: Route, scope: int, flags: int) -> bytes:
@@ -107,12 +114,19 @@ def parse_route(body: bytes) -> Route | None:
         from_bytes(found.get(_GATEWAY, b"")),
         from_bytes(found.get(_SOURCE, b"")),
         bool(flags & _DEAD_OR_NO_CARRIER),
+        _MULTIPATH in found,
     )
 
 
-def dump_routes(netlink: Netlink) -> list[Route]:
-    bodies = netlink.dump(_GET_ROUTE, bytes(_ROUTE.size))
-    return [route for body in bodies if (route := parse_route(body))]
+def dump_routes(netlink: Netlink) -> list[bytes]:
+    """Unparsed, as parsing takes most of the time."""
+    return netlink.dump(_GET_ROUTE, bytes(_ROUTE.size))
+
+
+def without_owners(bodies: list[bytes], owners: Iterable[tuple[int, int]]) -> list[bytes]:
+    """Leaves out these (table, protocol) pairs. All tables above 255 look alike here."""
+    marks = {(table if table < 256 else _LARGE_TABLE, protocol) for table, protocol in owners}
+    return [body for body in bodies if (body[4], body[5]) not in marks]
 
 
 def open_host_events(writer: Netlink) -> Netlink:
