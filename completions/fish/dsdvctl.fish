@@ -133,7 +133,7 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using doctor' -l config -xka "(__fish_com
 complete -c dsdvctl -n '_shtab_dsdvctl_using doctor' -l ssid -x -d 'the SSID that the other nodes use'
 complete -c dsdvctl -n '_shtab_dsdvctl_using doctor' -l bssid -x -d 'the BSSID that the other nodes use'
 complete -c dsdvctl -n '_shtab_dsdvctl_using doctor' -l channel -x -d 'the channel that the other nodes use'
-complete -c dsdvctl -n '_shtab_dsdvctl_using doctor' -l listen -x -d 'how long to listen for other nodes (default: 6, and only if there is no neighbour)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using doctor' -l listen -x -d 'how long to listen for other nodes (default: 8, and only if there is no neighbour)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using doctor; and test $_shtab_dsdvctl_npos -ge 0' -ka "(ls /sys/class/net)" -d 'what to check (default: the daemon'"'"'s interfaces, the config'"'"'s, or every radio)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a reload -d 'Make the daemon read its config again.'
 complete -c dsdvctl -n '_shtab_dsdvctl_using reload' -s h -l help -d 'show this help message and exit'

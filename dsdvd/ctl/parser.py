@@ -110,7 +110,7 @@ def _add_doctor(doctor: argparse.ArgumentParser) -> None:
         "--listen",
         metavar="SECONDS",
         type=_seconds(0, 600),
-        help="how long to listen for other nodes (default: 6, and only if there is no neighbour)",
+        help="how long to listen for other nodes (default: 8, and only if there is no neighbour)",
     )
 
 

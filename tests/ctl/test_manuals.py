@@ -14,7 +14,7 @@ from tests.ctl.completions import FILES, PARSERS, ROOT, words
 from tests.ctl.served import OWN, exchange
 from tests.ctl.terminal import Terminal
 
-DOCS = {"dsdvd": ["configuration.md"], "dsdvctl": ["dsdvctl.md", "simulator.md"]}
+DOCS = {"dsdvd": ["configuration.md"], "dsdvctl": ["dsdvctl.md", "simulator.md", "algorithms.md"]}
 
 
 def mentioned(text):

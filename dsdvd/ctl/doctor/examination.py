@@ -13,8 +13,9 @@ from dsdvd.ctl.doctor.findings import Finding
 from dsdvd.ctl.doctor.setup import Setup, discover
 from dsdvd.ctl.names import Names
 from dsdvd.ctl.text import COLOR_OF, clean, count, duration, paint, print_json, say
+from dsdvd.protocol.settings import Settings
 
-_LISTEN_TIME = 6.0  # A little over the default time between hellos.
+_LISTEN_TIME = Settings().hello_interval + 1
 _PATIENCE = 5.0
 
 
