@@ -1,6 +1,7 @@
 """A running node: fits the engine to the config and the host, whenever either changes."""
 
 import asyncio
+import gc
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -112,6 +113,7 @@ class Daemon:
                 log.warning("host_scan_failed", cause=error, action="trying again")
                 failed = True
             self.engine.turn()
+            gc.collect(1)  # pyroute2's messages are cycles, and would pile up to megabytes.
             # Changes come in bursts, and a restless host must not take all our time.
             await asyncio.sleep(min(0.5, 0.02 + 3 * (time.process_time() - began)))
 
