@@ -2,33 +2,25 @@
 
 Among several origins of a prefix the nearest wins. A rival must be nearer by half a hop, which
 stops flapping, and since every link costs more than that, settled choices cannot form a loop.
-
-When a prefix is lost, its packets would fall to a shorter mesh route, perhaps straight back to a
-neighbour that still sends them to us. So it is held unreachable until every neighbour knows.
 """
 
 from collections.abc import Callable, Mapping
 
 from dsdvd.protocol.addresses import (
     Prefix,
-    address_of,
     contains,
-    length_of,
-    network_of,
     origin_of,
     prefix_of,
-    width_of,
 )
 from dsdvd.protocol.context import Context
 from dsdvd.protocol.entry import Entry
 from dsdvd.protocol.events import HOLD, NextHop
+from dsdvd.protocol.holds import Holds
 from dsdvd.protocol.messages import HOP_COST
 from dsdvd.protocol.neighbor import Neighbor
 from dsdvd.protocol.pacing import NEVER
-from dsdvd.protocol.sequence import newer
 
 _ADOPTION_TIME = 15.0
-_MEETING_TIME = 3.0  # After a start, until the neighbours have been heard.
 _HOLD_POLL = 0.2
 
 
@@ -49,12 +41,11 @@ class Forwarding:
         self._dirty: dict[Prefix, None] = {}
         self._changes: dict[Prefix, NextHop | None] = {}
         self._before: dict[Prefix, NextHop | None] = {}
-        self._disowned: set[Prefix] = set()
+        self._holds = Holds(context)
         self._lost: set[Prefix] = set()
         self._held = {prefix for prefix, hop in adopted.items() if hop == HOLD}
-        self._networks: dict[int, set[Prefix]] = {}  # Routed prefixes, by length.
         for prefix in self.adopted:
-            self._index(prefix, True)
+            self._holds.note_route(prefix, True)
         settings = context.settings
         wait = _ADOPTION_TIME if settings.fast_repair else settings.hold_time
         self._adoption_ends_at = context.started_at + wait if self.adopted else NEVER
@@ -87,7 +78,7 @@ class Forwarding:
         """Give up adopted routes that have turned out to be stale."""
         for prefix in [prefix for prefix, hop in self.adopted.items() if stale(prefix, hop)]:
             del self.adopted[prefix]
-            self._disowned.add(prefix)
+            self._holds.disowned.add(prefix)
             self._dirty[prefix] = None
 
     def next_deadline(self) -> float:
@@ -98,7 +89,11 @@ class Forwarding:
             self.disown(lambda prefix, hop: True)
         if now >= self._poll_at:
             self._dirty.update(dict.fromkeys(self._held))
-            unaware = (n for prefix in self._held for n in self._unaware(prefix, now))
+            unaware = (
+                n
+                for prefix in self._held
+                for n in self._holds.unaware(prefix, self.entries_for(prefix), now)
+            )
             for neighbor in dict.fromkeys(unaware):
                 if neighbor.up and not neighbor.classic and self._context.settings.fast_repair:
                     self._probe(neighbor, now)  # Its answer says how much it knows.
@@ -128,21 +123,17 @@ class Forwarding:
         hop: NextHop | None = None
         if best is not None:
             self.adopted.pop(prefix, None)
-            self._disowned.discard(prefix)
+            self._holds.disowned.discard(prefix)
             self._lost.discard(prefix)
             hop = best.via.hop if best.via else None
         elif prefix in self.adopted:
             return
-        elif not entries and not self._owed(prefix, now):
-            self._disowned.discard(prefix)
+        elif not entries and not self._holds.inherited(prefix, now):
+            self._holds.disowned.discard(prefix)
             self._lost.discard(prefix)
         else:
             self._lost.add(prefix)
-            if self._covered(prefix) and (
-                self._owed(prefix, now)
-                or self._in_doubt(entries, now)
-                or self._unaware(prefix, now)
-            ):
+            if self._holds.needed(prefix, entries, now):
                 hop = HOLD
         if hop != self.routes.get(prefix):
             self._set(prefix, hop)
@@ -177,61 +168,6 @@ class Forwarding:
             self.refused.remove(prefix)
             for entry in self.entries_for(prefix):
                 entry.refused = False
-        if self._index(prefix, routed):
+        if self._holds.note_route(prefix, routed):
             inside = self._lost if routed else self._held
             self._dirty.update({p: None for p in inside if p != prefix and contains(prefix, p)})
-
-    def _index(self, prefix: Prefix, routed: bool) -> bool:
-        """Track which networks have routes; whether that changed."""
-        length = length_of(prefix)
-        if length == width_of(prefix) or routed == (prefix in self._networks.get(length, ())):
-            return False
-        self._networks.setdefault(length, set()).symmetric_difference_update((prefix,))
-        return True
-
-    def _covered(self, prefix: Prefix) -> bool:
-        return any(
-            length < length_of(prefix) and network_of(address_of(prefix), length) in networks
-            for length, networks in self._networks.items()
-        )
-
-    def _owed(self, prefix: Prefix, now: float) -> bool:
-        """Classic cannot retract an adopted route, so neighbours keep theirs until it expires."""
-        settings = self._context.settings
-        expired = now >= self._context.started_at + settings.hold_time
-        return prefix in self._disowned and not settings.fast_repair and not expired
-
-    def _in_doubt(self, entries: list[Entry], now: float) -> bool:
-        """A route that we cannot use yet may well lead through us, and so may one not yet heard."""
-        context = self._context
-        if now < context.started_at + _MEETING_TIME:
-            return True
-        if not context.settings.fast_repair:
-            return context.just_started(now) and any(entry.guarded for entry in entries)
-        return any(
-            neighbor.up and entry.destination in neighbor.offers
-            for neighbor in self._context.neighbors.values()
-            for entry in entries
-        )
-
-    def _unaware(self, prefix: Prefix, now: float) -> list[Neighbor]:
-        """Neighbours that may still route this prefix through us."""
-        return [
-            neighbor
-            for entry in self.entries_for(prefix)
-            if entry.advertised and now - entry.installed_at < 2 * self._context.settings.hold_time
-            for neighbor in self._context.neighbors.values()
-            if neighbor.was_up
-            and (neighbor.acked < entry.serial or not entry.advertised.sequence & 1)
-            and not _is_upstream(neighbor, entry)
-        ]
-
-
-def _is_upstream(neighbor: Neighbor, entry: Entry) -> bool:
-    """Whether the invariant bars this neighbour from ever using a route that we advertised."""
-    offer = neighbor.offers.get(entry.destination)
-    if offer is None or entry.best_sequence is None:
-        return False
-    if offer.sequence == entry.best_sequence:
-        return offer.cost <= entry.best_cost
-    return newer(offer.sequence, entry.best_sequence)

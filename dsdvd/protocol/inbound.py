@@ -125,6 +125,8 @@ class Inbound:
                 self._context.greet(neighbor)
         elif isinstance(message, Answer):
             neighbor.acked = message.synced
+            complete = not self._output.adopting and message.synced >= self._table.advertiser.head
+            neighbor.swept = neighbor.swept or complete
             self._links.on_answer(neighbor, message.token, now)
         elif isinstance(message, CatchUp):
             # Only a node that hears us can know to ask.

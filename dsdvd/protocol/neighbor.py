@@ -87,6 +87,7 @@ class Neighbor:
     learnt: int = 0  # what that was at the latest update that we took in,
     synced: int = 0  # and up to where we have every change.
     acked: int = 0  # Up to where it has every change of ours.
+    swept: bool = False  # It has dropped whatever only our earlier run offered.
     regressions: int = 0
     behind_since: float = NEVER
     catch_up_at: float = NEVER

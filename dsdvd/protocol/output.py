@@ -34,7 +34,7 @@ class Output:
         self.instance = context.rng.randrange(1, 1 << 32)
         self.catch_ups: dict[Neighbor, int] = {}
         self._catch_up_budget = Bucket(rate=100, burst=200)
-        self._adopting = bool(forwarding.adopted)
+        self.adopting = bool(forwarding.adopted)
         self._dumped = False
 
     def next_deadline(self, updates: bool) -> float:
@@ -97,7 +97,7 @@ class Output:
         if dump:
             interval = self._start_period(now)
         changes = advertiser.flush(now, everything=dump or hello)
-        self._adopting = self._adopting and bool(self._forwarding.adopted or not advertiser.idle)
+        self.adopting = self.adopting and bool(self._forwarding.adopted or not advertiser.idle)
         if dump:
             whole = advertiser.dump(interval, now)
             if not advertiser.dumping and len(whole.records) >= len(
@@ -160,5 +160,5 @@ class Output:
                 (n.hop.address, 0 if n.failed else max(1, round(100 * n.rx_quality))) for n in heard
             ],
             uptime=now - context.started_at if context.just_started(now) else OLD,
-            adopting=self._adopting,
+            adopting=self.adopting,
         )
