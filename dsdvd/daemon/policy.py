@@ -129,12 +129,16 @@ def make_plan(
     config: Config, family: int, interfaces: Collection[Interface], foreign: Iterable[Route]
 ) -> Plan:
     """`foreign` holds everyone else's routes."""
-    interfaces = [interface for interface in interfaces if interface.enabled]
-    assigned = {
-        item
+    # The kernel takes packets for an address as its own even while that interface is down.
+    reserved = {
+        item.address
         for interface in interfaces
         for item in interface.addresses
         if family_of(item.address) == family and not is_martian(item.address)
+    }
+    interfaces = [interface for interface in interfaces if interface.enabled]
+    assigned = {
+        item for interface in interfaces for item in interface.addresses if item.address in reserved
     }
     by_link = [
         routable_addresses(config, interface, family)
@@ -165,7 +169,6 @@ def make_plan(
     uplinks = [route for route in working if is_default_like(route.prefix)]
     offered = _offered(config, family, working, bool(uplinks), subnets | explicit)
     networks = {prefix for prefix in offered if not is_default_like(prefix)}
-    reserved = {item.address for item in assigned}
     if family == 4:
         reserved |= {broadcast_of(item.network) for item in assigned if item.length < 31}
     default = config.accept_default and not uplinks and networks == offered

@@ -98,7 +98,7 @@ def test_flags_override_the_file_but_add_to_its_networks(load):
         ("queue_packets = 1.5", "whole number"),
         ("queue = 1", "use true or false"),
         ('profile = "fast\\n\\u001b[2J"', "use 'default' or 'classic'"),
-        ("hold_time = 6", "use 15 or more"),
+        ("hold_time = 6", "use 21 or more"),
         ("kernel_protocol = 4", "other software's routes"),
         ("kernel_table = 255", "local addresses"),
         ('auth = "required"', "there is no key"),

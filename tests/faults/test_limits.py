@@ -118,9 +118,11 @@ def test_martians_and_our_own_addresses_are_never_installed(make_lab):
     lab = make_lab(line(2), addressing="/32")
     node, other = lab.nodes
     lab.wire((node, "eth0", "192.168.1.1/24"), (lab.add_host("lan"), "eth0", "192.168.1.2/24"))
+    node.ip("link add off0 type veth peer name off1", "address add 172.16.0.1/24 dev off0")
     node.start("--profile", "classic", config="accept_default = true")
     hosts = ["0.0.0.0", "0.1.2.3", "127.0.0.1", "127.9.9.9", "224.0.0.1", "239.1.1.1", "240.0.0.1"]
     hosts += ["255.255.255.255", node.address, "192.168.1.1", "192.168.1.255", "192.168.1.2"]
+    hosts += ["172.16.0.1"]  # Still ours, though its interface is down.
     networks = ["127.0.0.0/8", "224.0.0.0/4", "0.0.0.0/8", "192.168.0.0/16", "10.0.0.0/8"]
     origin = parse_address(other.address)
     destinations = [*map(parse_address, hosts)]

@@ -113,19 +113,24 @@ def test_a_refused_route_is_shown_not_advertised_and_installed_once_it_can_be(ma
     assert status(b)["routes"] == {"installed": 2, "pending": 0, "refused": 0}
 
 
-def test_a_route_that_the_kernel_rejects_is_retried_until_it_is_taken(make_lab):
+def test_a_route_that_the_kernel_rejects_is_retried_while_its_packets_wait(make_lab):
     """IPv4 refuses a gateway that a route in the local table calls a broadcast address."""
     lab = make_lab(line(2), addressing="/32")
     a, b = lab.nodes
-    running(lab)
+    a.start(config='mesh_prefix = "10.0.0.0/24"')
+    flow = lab.flow(a, b, rate=0)
+    flow.send(3)
+    wait_for(lambda: counter(a, "queue_held") == 3, "the packets to be held")
     # The daemon hears nothing of the local table, so only its own retry can end this.
-    a.ip(f"route add broadcast {b.address} dev wlan0 table local", f"route delete {b.address}")
+    a.ip(f"route add broadcast {b.address} dev wlan0 table local")
+    b.start()
     record = wait_event(a, "route_refused")
     row = shown(a, b.address)
     assert (row["kernel"], row["kernel_error"]) == ("refused", record["cause"])
     assert b.address not in ours(a)
+    assert status(a)["queue"]["packets"] == 3
     a.ip(f"route delete broadcast {b.address} dev wlan0 table local")
-    lab.wait_routed()
+    wait_for(lambda: flow.received == [0, 1, 2], "the held packets")
     assert len(a.daemon.events("route_refused")) == 1
 
 
