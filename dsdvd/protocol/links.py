@@ -159,6 +159,8 @@ class Links:
         neighbor.previous_instance, neighbor.instance = neighbor.instance, packet.instance
         neighbor.restarted_at = now
         neighbor.history.counter = (packet.counter - packet.counted) & 0xFFFF
+        if not neighbor.up:
+            neighbor.offers.clear()  # No traffic depends on them.
         neighbor.stale = set(neighbor.offers)
         neighbor.head = neighbor.learnt = neighbor.synced = neighbor.acked = 0
         neighbor.adopting, neighbor.greeted, neighbor.classic = True, False, False
