@@ -11,13 +11,22 @@ from dsdvd.protocol.views import route_views
 class Heard:
     def __init__(self) -> None:
         self._latest: dict[tuple[int, Destination], tuple[float, Record]] = {}
+        self._heads: dict[tuple[int, int], int] = {}
         self._offered_at: dict[tuple[int, Prefix], float] = {}
 
     def note(self, sender: int, packet: Packet, sent_at: float) -> None:
         for message in packet.messages:
-            for record in message.records if isinstance(message, Update) else ():
+            if not isinstance(message, Update):
+                continue
+            # A router discards an update that a later one has overtaken, and fetches it again.
+            run = sender, packet.instance
+            in_order = message.head >= self._heads.get(run, 0)
+            if in_order:
+                self._heads[run] = message.head
+            for record in message.records:
                 key = sender, record.destination
-                if origin_of(record.destination) and sent_at >= self._latest.get(key, (0.0,))[0]:
+                latest = in_order and sent_at >= self._latest.get(key, (0.0,))[0]
+                if latest and origin_of(record.destination):
                     self._latest[key] = sent_at, record
                 if not record.sequence & 1:
                     key = sender, prefix_of(record.destination)
@@ -26,6 +35,7 @@ class Heard:
     def restart(self) -> None:
         """The new run has heard nothing, though routes that it adopts rest on the old offers."""
         self._latest.clear()
+        self._heads.clear()
 
     def offered_at(self, sender: int, prefix: Prefix) -> float:
         """When the last offer of a route that arrived was sent."""
