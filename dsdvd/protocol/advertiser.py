@@ -60,6 +60,11 @@ class Advertiser:
         self._urgent = urgency is Urgency.URGENT
         self.trigger_at = min(self.trigger_at, max(now + delay, self._triggers.ready_at()))
 
+    def repeat(self, entry: Entry, now: float) -> None:
+        """Advertise an entry again although it has not changed."""
+        self._log.pop(entry.destination, None)
+        self.note(entry, Urgency.URGENT, now)
+
     def withhold(self, entry: Entry) -> None:
         self._pending.pop(entry.destination, None)
         self._lazy.pop(entry.destination, None)
@@ -121,7 +126,7 @@ class Advertiser:
                 return False
         else:
             entry.raise_best(route.sequence, route.cost)
-        if last is not None and route[:3] == last[:3]:
+        if last is not None and route[:3] == last[:3] and entry.destination in self._log:
             return False
         self.head += 1
         entry.advertised, entry.serial = route, self.head

@@ -34,7 +34,10 @@ class ClassicTable(Table):
                 if entry.destination == neighbor.hop.address:  # It has retracted itself.
                     self._break_routes_via(neighbor, now)
             return
-        if offer.hops == 0 and not neighbor.instance and newer(route.sequence, offer.sequence):
+        if offer.hops == 0 and entry.advertised and newer(route.sequence, offer.sequence):
+            if neighbor.instance:
+                self.advertiser.repeat(entry, now)  # It has lost count; show it what to pass.
+                return
             # A restarted ns-3 node never jumps past its old number, so we stand in for it.
             kept = route.sequence if neighbor is entry.via else next_even(route.sequence)
             offer = offer._replace(sequence=kept)

@@ -17,12 +17,13 @@ from dsdvd.protocol.neighbor import Neighbor, Offer
 from dsdvd.protocol.sequence import newer
 
 
-def passes_guard(entry: Entry, offer: Offer, started_at: float, just_started: bool) -> bool:
-    """Whether the offer cannot rest on what an earlier run advertised."""
-    if offer.born_at > started_at or offer.hops == 0:
-        return True
-    # Even with a fresh number in hand, an older one can be higher if the destination lost count.
-    return not entry.guarded and (not just_started or offer.sequence == entry.best_sequence)
+def passes_guard(offer: Offer, started_at: float) -> bool:
+    """Whether the offer cannot rest on what an earlier run advertised.
+
+    Having taken one fresh number does not end the need for this: if the destination has lost count,
+    an old number can be as high or higher.
+    """
+    return offer.born_at > started_at or offer.hops == 0
 
 
 def is_feasible(entry: Entry, neighbor: Neighbor, offer: Offer) -> bool:

@@ -156,8 +156,7 @@ class Table(ABC):
         self.advertiser.note(entry, Urgency.URGENT, now)
 
     def _passes_guard(self, entry: Entry, neighbor: Neighbor, offer: Offer, now: float) -> bool:
-        just_started = self.context.just_started(now)
-        if not (just_started or entry.guarded) or neighbor is entry.via:
+        if not (entry.guarded or self.context.just_started(now)) or neighbor is entry.via:
             return True
         if origin_of(entry.destination):
             # Until we have its whole table, we can't know what else it routes through us.
@@ -165,7 +164,7 @@ class Table(ABC):
                 return False
         elif self.forwarding.adopted.get(entry.destination) == neighbor.hop:
             return True  # For hosts only: a network's kernel route doesn't name its origin.
-        return selection.passes_guard(entry, offer, self.context.started_at, just_started)
+        return selection.passes_guard(offer, self.context.started_at)
 
     def _is_withdrawn(self, destination: Destination) -> bool:
         own = self.origin.entries

@@ -7,8 +7,8 @@ Two kinds of loop are outside the guarantee, and are excused for as long as thei
 
 - Every node forwards by one prefix that several nodes have offered, and some node on the loop
   has yet to hear the current routes of its next hop.
-- The loop turns to a shorter prefix only at nodes that forgot the longer one in a restart, while
-  the node before still relies on what their earlier run said.
+- The loop turns to a shorter prefix only at nodes that have restarted, while the node before
+  still relies on what their earlier run offered.
 """
 
 from collections.abc import Iterable, Sequence
@@ -45,7 +45,7 @@ class Witness(Protocol):
         """Whether the neighbour's current routes have reached this node."""
 
     def relies_on_earlier_run(self, neighbor: int, prefix: Prefix) -> bool:
-        """Whether a restart made the neighbour forget the prefix, and this node cannot tell yet."""
+        """Whether this node's route rests on an offer from before the neighbour's restart."""
 
 
 class LoopChecker:

@@ -4,7 +4,7 @@ import math
 import random
 from typing import cast
 
-from dsdvd.protocol.addresses import Prefix, prefix_of
+from dsdvd.protocol.addresses import Prefix
 from dsdvd.protocol.events import HOLD, Event, NextHop
 from dsdvd.protocol.messages import HOP_COST, Outgoing, Packet
 from dsdvd.protocol.queue import PacketQueue
@@ -145,14 +145,8 @@ class DsdvNode(Node):
         if peer.router is None:
             return True
         known = self.router and self.router.context.neighbors.get(self._hop(neighbor))
-        if (
-            known
-            and known.instance == peer.router.instance
-            and known.in_sync
-            and not known.adopting
-        ):
-            return False
-        return all(prefix_of(row.destination) != prefix for row in peer.table())
+        current = known and known.instance == peer.router.instance
+        return not (known and current and known.in_sync and not known.adopting)
 
     def _peer(self, index: int) -> "DsdvNode":
         return cast(DsdvNode, self.network.nodes[index])

@@ -20,6 +20,13 @@ def test_a_rebooted_node_is_reachable_at_once_whatever_number_it_starts_with(seq
     assert not [event for _, event in mesh.events if isinstance(event, DuplicateAddress)]
 
 
+def test_a_classic_node_that_lost_its_number_is_told_at_once():
+    mesh = Mesh("AB BC", "classic", sequence=1000)
+    mesh.run(20)
+    mesh.start("C")
+    assert mesh.run(0.2, until=lambda: mesh.route("A", "C").sequence == 1004)
+
+
 @pytest.mark.parametrize("profile", ["default", "classic"])
 @pytest.mark.parametrize("sequence", [0, 5000])
 def test_a_warm_restart_never_interrupts_forwarding(profile, sequence):
