@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dsdvd.install import layout
 from dsdvd.install.cell import installed_cells, remove_cell
-from dsdvd.install.host import Host, InstallError, query, say, systemd_is_running
+from dsdvd.install.host import Host, InstallError, holds, query, say, systemd_is_running
 from dsdvd.install.layout import BIN, CURRENT, SERVICE, SHARE, UNITS, USER
 
 PROBATION = 3.0
@@ -49,7 +49,9 @@ class Switch:
     def __init__(self, host: Host) -> None:
         self._host = host
         self._was_installed = (UNITS / SERVICE).exists()
-        self._disturbed = False
+        self._unit_changed = False
+        self._switched_at: float | None = None
+        self._failed_at: float | None = None
         host.on_failure(self._revive)
 
     def to(self, checkout: Path, release: Path) -> None:
@@ -59,39 +61,51 @@ class Switch:
         host.link(CURRENT, release)
         for command in layout.COMMANDS:
             host.link(BIN / command, CURRENT / "bin" / command)
-        host.write(UNITS / SERVICE, (checkout / "systemd" / SERVICE).read_text(encoding="utf-8"))
+        unit = (checkout / "systemd" / SERVICE).read_text(encoding="utf-8")
+        self._unit_changed = not holds(UNITS / SERVICE, unit)
+        host.write(UNITS / SERVICE, unit)
         if not self._was_installed:
             host.on_failure(lambda: _disable(host))
-        self._disturbed = systemd_is_running()
+        if systemd_is_running():
+            self._switched_at = time.time()
         host.run("systemctl", "enable", SERVICE)  # This also makes systemd read the unit again.
         if systemd_is_running():
-            _restart(host)
+            self._restart()
         else:
             say("systemd is not running here, so dsdvd will start at the next boot.")
 
+    def _restart(self) -> None:
+        try:
+            self._host.run("systemctl", "restart", SERVICE)
+            if self._host.dry_run:
+                return
+            started = _main_pid()
+            time.sleep(PROBATION)
+            if _main_pid() != started:
+                raise InstallError("it exited soon after starting")
+            self._host.run(BIN / "dsdvctl", "show", "status", "--json")
+        except InstallError as error:
+            self._failed_at = time.time()
+            raise InstallError(f"the new dsdvd did not start: {error}") from None
+
     def _revive(self) -> None:
-        if self._disturbed:
-            self._host.run("systemctl", "daemon-reload")
+        """Neighbours wait only one hold time, so nothing that can come later goes first."""
+        if self._switched_at is None:
+            return
+        try:
+            if self._unit_changed:
+                self._host.run("systemctl", "daemon-reload")
             if self._was_installed:
                 self._host.run("systemctl", "restart", SERVICE)
+        finally:
+            if self._failed_at is not None:
+                span = (f"--since=@{self._switched_at:.3f}", f"--until=@{self._failed_at:.3f}")
+                log = query("journalctl", "--unit", SERVICE, *span, "--output=cat")
+                say("\n  ".join(["The new release's log:", *log.splitlines()[-20:]]), error=True)
 
 
-def _restart(host: Host) -> None:
-    def main_pid() -> str:
-        return query("systemctl", "show", "--value", "--property=MainPID", SERVICE)
-
-    try:
-        host.run("systemctl", "restart", SERVICE)
-        if host.dry_run:
-            return
-        started = main_pid()
-        time.sleep(PROBATION)
-        host.run(BIN / "dsdvctl", "show", "status", "--json")
-        if main_pid() != started:
-            raise InstallError("it exited soon after starting")
-    except InstallError as error:
-        log = query("journalctl", "--unit", SERVICE, "--lines=12", "--output=cat")
-        raise InstallError(f"the new dsdvd did not start: {error}\n{log}") from None
+def _main_pid() -> str:
+    return query("systemctl", "show", "--value", "--property=MainPID", SERVICE)
 
 
 def _disable(host: Host) -> None:

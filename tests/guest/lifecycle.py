@@ -28,7 +28,7 @@ def sandbox(guest):
     status = guest.run(f"cat /proc/{main_pid(guest)}/status")
     assert "Uid:\t0" not in status and "CapEff:\t0000000000003400" in status, status
     assert guest.run("sysctl -n net.ipv4.conf.wlan0.send_redirects") == "0"
-    guest.refuse("sudo -u pi dsdvctl show routes", "group")
+    guest.refuse("sudo -u pi dsdvctl show routes", "no permission")
     guest.run("usermod -aG dsdvd pi")
     assert ADDRESS["c"] in guest.run("sudo -u pi dsdvctl show routes")
     guest.refuse("sudo -u pi cat /etc/dsdvd/mesh.key", "Permission denied")

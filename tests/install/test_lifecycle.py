@@ -13,9 +13,11 @@ def succeeds(done):
 
 
 def check_first_install(sandbox):
-    # A strict umask must not make the venv unreadable to the service.
-    install = "/mnt/checkout/scripts/install --wheels /mnt/wheels/first --new-key --metrics"
-    output = sandbox.run(f"umask 077; {install}")
+    # From the checkout, with a folder as pip's index. A strict umask must do no harm.
+    output = sandbox.run(
+        "umask 077; export PIP_NO_INDEX=1 PIP_FIND_LINKS=/mnt/wheels/first; "
+        "/mnt/checkout/scripts/install --new-key --metrics"
+    )
     assert sandbox.run(f"cat {KEY}") not in output
     assert sandbox.run(f"stat -c '%U %a' {KEY}") == "dsdvd 600"
     assert sandbox.run("systemctl is-enabled dsdvd") == "enabled"

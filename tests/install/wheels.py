@@ -15,13 +15,13 @@ FAILS_START = 'import os, sys\nif "NOTIFY_SOCKET" in os.environ: sys.exit("this 
 
 
 def build_wheels(directory, python, platforms=()):
-    """dsdvd and its dependencies, for a Python version such as "3.11"."""
+    """dsdvd, its dependencies and its build backend, for a Python version such as "3.11"."""
     pip = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
     subprocess.run([*pip, "wheel", "--no-deps", "--wheel-dir", directory, CHECKOUT], check=True)
     (wheel,) = directory.glob("dsdvd-*.whl")
     target = ["--only-binary=:all:", f"--python-version={python}"]
     target += [f"--platform={platform}" for platform in platforms]
-    download = [*pip, "download", *target, "--dest", directory, f"{wheel}[metrics]"]
+    download = [*pip, "download", *target, "--dest", directory, f"{wheel}[metrics]", "hatchling"]
     subprocess.run(download, check=True)
 
 
