@@ -23,7 +23,6 @@ class Totals:
     control_frames: int = 0
     probe_bytes: int = 0
     route_changes: int = 0
-    last_change_at: float = 0.0
 
 
 class Row(NamedTuple):
@@ -53,7 +52,6 @@ class Network:
     def install(self, node: int, changes: Mapping[Prefix, int | None]) -> None:
         if changed := self.tables.write(node, changes):
             self.totals.route_changes += len(changed)
-            self.totals.last_change_at = self.clock.now
             self.checker.check(node, changed)
             self.on_change(changed)
 
