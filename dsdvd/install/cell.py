@@ -5,6 +5,7 @@ NetworkManager manages the radio, a profile joins the cell; elsewhere the unit d
 """
 
 import hashlib
+import re
 import shutil
 import time
 import uuid
@@ -187,6 +188,9 @@ WantedBy={device}
             if previous := _active_profile(name):
                 host.run_on_failure("nmcli", "connection", "up", "uuid", previous)
             host.run_on_failure("nmcli", "connection", "reload")
+        # The new country may forbid the channel of the owner's network.
+        if country := re.search(r"^global\ncountry (\w\w):", query("iw", "reg", "get"), re.M):
+            host.run_on_failure("iw", "reg", "set", country[1])
         if existed := unit.exists():
             host.run_on_failure("systemctl", "restart", unit.name)
         host.run_on_failure("systemctl", "daemon-reload")

@@ -82,6 +82,7 @@ def failed_cell_undone(guest):
     command = f"{INSTALL} --wheels /share/wheels {forbidden} --yes"
     guest.refuse(command, "did not join the cell", INSTALL_TIMEOUT)
     guest.until(over_ssh("systemctl is-active dsdvd"))
+    assert "country US" not in guest.run("iw reg get")
     assert "dsdvd" not in guest.run("nmcli connection; ls /etc/systemd/system | grep cell || true")
 
 
