@@ -7,12 +7,11 @@ and routes that keep a lost or local prefix from falling to a shorter mesh route
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
-from dsdvd.daemon.policy import is_host
 from dsdvd.daemon.reconcile import Reconciler
 from dsdvd.daemon.view import KernelView
 from dsdvd.linux.netlink import Netlink
 from dsdvd.linux.routes import UNICAST, UNREACHABLE, Route, Slot
-from dsdvd.protocol.addresses import Address, Prefix, address_of, length_of, network_of
+from dsdvd.protocol.addresses import Address, Prefix, address_of, is_host, length_of, network_of
 from dsdvd.protocol.events import HOLD, NextHop
 
 # Made once, since a status report asks about every route.

@@ -14,6 +14,7 @@ from dsdvd.protocol.addresses import (
     address_of,
     contains,
     family_of,
+    is_host,
     length_of,
     network_of,
     origin_of,
@@ -29,10 +30,6 @@ _MARTIANS = {
     4: [parse_prefix(text) for text in ("0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/3")],
     6: [LINK_LOCAL, *map(parse_prefix, ("::/96", "::ffff:0:0/96", "ff00::/8"))],
 }
-
-
-def is_host(prefix: Prefix) -> bool:
-    return prefix == address_of(prefix)
 
 
 def is_default_like(prefix: Prefix) -> bool:

@@ -70,6 +70,10 @@ def origin_of(destination: Destination) -> Address:
     return destination >> _ORIGIN_SHIFT
 
 
+def is_host(prefix: Prefix) -> bool:
+    return prefix == address_of(prefix)
+
+
 def contains(outer: Prefix, inner: Prefix) -> bool:
     host_bits = outer >> _HOST_BITS_SHIFT & 0xFF
     return (

@@ -4,7 +4,7 @@ Its packets would fall to a shorter mesh route, perhaps straight back to a neigh
 sends them to us. So where such a route exists, the prefix is held until every neighbour knows.
 """
 
-from dsdvd.protocol.addresses import Prefix, address_of, length_of, network_of, width_of
+from dsdvd.protocol.addresses import Prefix, address_of, is_host, length_of, network_of
 from dsdvd.protocol.context import Context
 from dsdvd.protocol.entry import Entry
 from dsdvd.protocol.neighbor import Neighbor
@@ -22,7 +22,7 @@ class Holds:
     def note_route(self, prefix: Prefix, routed: bool) -> bool:
         """Whether this adds or removes cover for longer prefixes."""
         length = length_of(prefix)
-        if length == width_of(prefix) or routed == (prefix in self._networks.get(length, ())):
+        if is_host(prefix) or routed == (prefix in self._networks.get(length, ())):
             return False
         self._networks.setdefault(length, set()).symmetric_difference_update((prefix,))
         return True

@@ -13,7 +13,7 @@ from dsdvd.protocol.events import DuplicateAddress, LimitReached, NeighborChange
 from dsdvd.protocol.messages import Hello, Packet, Probe
 from dsdvd.protocol.neighbor import PROBE_SPACING, Check, Interface, Neighbor
 from dsdvd.protocol.pacing import NEVER, Bucket
-from dsdvd.protocol.quality import CLEAN, link_cost
+from dsdvd.protocol.quality import CLEAN, COUNTER_MASK, link_cost
 
 _LIVELY_TIME = 20.0  # How long hellos stay frequent after a link comes or goes.
 _LAST_CHANCE = 0.02  # If we were stalled, the answer may be waiting unread.
@@ -158,12 +158,11 @@ class Links:
             return False
         neighbor.previous_instance, neighbor.instance = neighbor.instance, packet.instance
         neighbor.restarted_at = now
-        neighbor.history.counter = (packet.counter - packet.counted) & 0xFFFF
+        neighbor.history.counter = (packet.counter - packet.counted) & COUNTER_MASK
         if not neighbor.up:
             neighbor.offers.clear()  # No traffic depends on them.
-        neighbor.stale = set(neighbor.offers)
-        neighbor.head = neighbor.learnt = neighbor.synced = neighbor.acked = 0
-        neighbor.adopting, neighbor.greeted, neighbor.classic = True, False, False
+        neighbor.refetch()
+        neighbor.acked, neighbor.greeted, neighbor.classic = 0, False, False
         neighbor.retry_at, neighbor.retries = -NEVER, 0
         if neighbor.up:
             neighbor.vouched_at, neighbor.check = -NEVER, None

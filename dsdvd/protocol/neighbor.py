@@ -104,6 +104,12 @@ class Neighbor:
     def in_sync(self) -> bool:
         return self.synced >= self.head
 
+    def refetch(self) -> None:
+        """Fetch its whole table again, using what we have meanwhile."""
+        self.stale = set(self.offers)
+        self.head = self.learnt = self.synced = 0
+        self.adopting = True
+
     def sample_round_trip(self, seconds: float, now: float) -> None:
         """Keeps a fading peak, so a late answer (a false alarm, say) makes us more patient."""
         fade = 0.5 ** ((now - self.sampled_at) / _DELAY_HALF_LIFE)

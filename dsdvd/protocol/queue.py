@@ -4,7 +4,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
-from dsdvd.protocol.addresses import Address, Prefix, contains, length_of, width_of
+from dsdvd.protocol.addresses import Address, Prefix, contains, is_host
 from dsdvd.protocol.settings import Settings
 
 T = TypeVar("T")
@@ -41,7 +41,7 @@ class PacketQueue(Generic[T]):
 
     def release(self, prefix: Prefix) -> list[T]:
         """Take the packets that a route to this prefix serves, oldest first per destination."""
-        if length_of(prefix) == width_of(prefix):
+        if is_host(prefix):
             served = [prefix]
         else:
             served = [address for address in self.waiting if contains(prefix, address)]

@@ -27,7 +27,8 @@ class Sync:
         # Once is reordering. Again and again, and what we hold was forged or corrupted.
         neighbor.regressions += 1
         if neighbor.regressions > 8:
-            self.restart(neighbor)
+            neighbor.refetch()
+            neighbor.regressions = 0
 
     def on_update(self, neighbor: Neighbor, update: Update, now: float) -> None:
         neighbor.head = max(neighbor.head, update.head)
@@ -41,12 +42,6 @@ class Sync:
         if update.after <= neighbor.synced < update.upto:
             neighbor.synced = update.upto
             neighbor.behind_since, neighbor.catch_up_at, neighbor.catch_ups = NEVER, NEVER, 0
-
-    def restart(self, neighbor: Neighbor) -> None:
-        """Fetch the whole table again, using what we have meanwhile."""
-        neighbor.stale = set(neighbor.offers)
-        neighbor.head = neighbor.learnt = neighbor.synced = neighbor.regressions = 0
-        neighbor.adopting = True
 
     def review(self, neighbor: Neighbor, now: float) -> float:
         """Ask for what is missing or clear out what is stale, and return when to look again."""
@@ -63,7 +58,8 @@ class Sync:
         if now >= give_up_at:
             # It may soon forget a retraction that we missed, so none of its offers can be trusted.
             self._table.drop_offers(neighbor, list(neighbor.offers), now)
-            self.restart(neighbor)
+            neighbor.refetch()
+            neighbor.regressions = 0
             neighbor.behind_since = NEVER
             return NEVER
         if not neighbor.up:

@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 from dsdvd.protocol.addresses import Address
 from dsdvd.protocol.events import NextHop
-from dsdvd.wire.auth_peers import MAX_HELD, NONCE_TIME, REORDER_TIME, Budget, Handshake, Session
+from dsdvd.protocol.pacing import Bucket
+from dsdvd.wire.auth_peers import MAX_HELD, NONCE_TIME, REORDER_TIME, Handshake, Session
 from dsdvd.wire.auth_trailer import (
     EMPTY_DATAGRAM,
     INDEX_SIZE,
@@ -77,7 +78,7 @@ class Authenticator:
         self._sessions: dict[NextHop, Session] = {}
         self._handshakes: dict[NextHop, Handshake] = {}
         self._retry_at: dict[NextHop, float] = {}
-        self._strangers = Budget(rate=100, burst=512)
+        self._strangers = Bucket(rate=100, burst=512)
         self.set_keys(keys, required=required)
 
     def set_keys(self, keys: Sequence[Key], *, required: bool) -> None:
@@ -231,9 +232,9 @@ class Authenticator:
         handshake.issue(nonce, now)
         return nonce
 
-    def _may_send(self, peer: NextHop, budget: Budget, now: float) -> bool:
+    def _may_send(self, peer: NextHop, budget: Bucket, now: float) -> bool:
         # Recordings of many other addresses must not keep a restarted neighbour out.
-        return budget.spend(now) and (peer in self._sessions or self._strangers.spend(now))
+        return budget.take(now) and (peer in self._sessions or self._strangers.take(now))
 
     def _reply(
         self, local: Address, to: Address, now: float, challenge: bytes = b"", response: bytes = b""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from math import inf
 
 from dsdvd.protocol.addresses import Address
+from dsdvd.protocol.pacing import Bucket
 from dsdvd.wire.auth_trailer import Trailer
 
 # Radios hold broadcasts back for sleeping stations, so unicasts overtake them.
@@ -13,22 +14,6 @@ REORDER_DATAGRAMS = 1024
 NONCE_TIME = 3.0
 MAX_HELD = 8
 _MAX_ANSWERED = 16
-
-
-@dataclass(slots=True)
-class Budget:
-    """A token bucket."""
-
-    rate: float
-    burst: int
-    full_at: float = -inf
-
-    def spend(self, now: float) -> bool:
-        full_at = max(self.full_at, now)
-        if (full_at - now) * self.rate > self.burst - 1:
-            return False
-        self.full_at = full_at + 1 / self.rate
-        return True
 
 
 @dataclass(slots=True)
@@ -66,8 +51,8 @@ class Handshake:
     unanswered: bool = False
     answered: dict[bytes, int] = field(default_factory=dict)
     # Apart, so that replays which use up one cannot starve the other.
-    challenges: Budget = field(default_factory=lambda: Budget(rate=3, burst=12))
-    responses: Budget = field(default_factory=lambda: Budget(rate=3, burst=12))
+    challenges: Bucket = field(default_factory=lambda: Bucket(rate=3, burst=12))
+    responses: Bucket = field(default_factory=lambda: Bucket(rate=3, burst=12))
 
     def issue(self, nonce: bytes, now: float) -> None:
         """Earlier nonces stay good, or a stream of replays would outrun every response."""
