@@ -1,5 +1,7 @@
 """Real daemons in network namespaces: one harness for the demo, the tests and the benchmarks."""
 
+from dsdvd.lab.airtime import Airtime, Usage
+from dsdvd.lab.channel import Channel, Wifi
 from dsdvd.lab.daemons import Daemon, Dsdvd
 from dsdvd.lab.medium import Counts, Medium, Radio
 from dsdvd.lab.mesh import Lab
@@ -10,6 +12,8 @@ from dsdvd.lab.waiting import wait_for
 from dsdvd.lab.watch import RouteWatch
 
 __all__ = [
+    "Airtime",
+    "Channel",
     "Counts",
     "Daemon",
     "Dsdvd",
@@ -22,6 +26,8 @@ __all__ = [
     "Route",
     "RouteWatch",
     "Transfer",
+    "Usage",
+    "Wifi",
     "become_root",
     "tcp_transfer",
     "wait_for",

@@ -45,6 +45,18 @@ class Radio:
     mac: str
     link_local: str
 
+    def bring_up(self, addresses: Sequence[str], *, mesh: bool = True) -> None:
+        node, interface = self.node, self.interface
+        node.ip(
+            "link set lo up",
+            *(f"address add {address} dev {interface}" for address in addresses),
+            f"link set {interface} up",
+        )
+        node.note_addresses(list(addresses))
+        node.link_locals.append(self.link_local)
+        if mesh and interface not in node.radios:
+            node.radios.append(interface)
+
 
 @dataclass(frozen=True, slots=True)
 class Counts:
@@ -107,15 +119,7 @@ class Medium:
         self._apply({*addresses, *hearers}, rules)
         for node, own in addresses.items():
             node.call(partial(_disable_offload, interface))
-            node.ip(
-                "link set lo up",
-                *(f"address add {address} dev {interface}" for address in own),
-                f"link set {interface} up",
-            )
-            node.note_addresses(list(own))
-            node.link_locals.append(self.radios[node].link_local)
-            if mesh and interface not in node.radios:
-                node.radios.append(interface)
+            self.radios[node].bring_up(own, mesh=mesh)
 
     def detach(self, node: Node) -> None:
         """Delete the node's interface. Its links come back if it is attached again."""

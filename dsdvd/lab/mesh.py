@@ -7,11 +7,13 @@ from functools import cache
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any, Literal, Self
 
+from dsdvd.lab.channel import Channel, Wifi
 from dsdvd.lab.medium import Medium
 from dsdvd.lab.namespaces import LabError, Sandbox
 from dsdvd.lab.node import Node
 from dsdvd.lab.traffic import Flow
 from dsdvd.lab.waiting import wait_for
+from dsdvd.topology.layouts import positions
 from dsdvd.topology.model import Topology
 
 MAX_NODES = 254
@@ -20,6 +22,7 @@ MAX_NODES = 254
 class Lab:
     """Every node of `topology` gets a radio, wlan0, on the medium `air`.
 
+    With `wifi`, the radios are on the 802.11 `channel` instead, at the topology's positions.
     Node i has 10.0.0.(i+1), fd00::(i+1 in hex) or both. IPv6 uses /64 for "/24", /128 for "/32".
     """
 
@@ -29,30 +32,51 @@ class Lab:
         *,
         addressing: Literal["/24", "/32"] = "/24",
         family: Literal["ipv4", "ipv6", "dual"] = "ipv4",
+        wifi: Wifi | None = None,
     ) -> None:
         if topology and topology.size > MAX_NODES:
             raise LabError(f"the lab holds {MAX_NODES} nodes, and this mesh has {topology.size}")
         self.nodes: list[Node] = []  # those of the topology
         self.hosts: list[Node] = []  # all, with those added later
         self._media: list[Medium] = []
+        self._air: Medium | None = None
+        self._channel: Channel | None = None
         self._flows: list[Flow] = []
         self._sandbox = Sandbox()
         self.directory = self._sandbox.directory
         try:
-            self.air = self.add_medium()
-            if topology:
-                self.nodes = nodes = [self.add_host(name) for name in topology.names]
-                self.air.attach_all(
-                    {node: _addresses(node.index + 1, addressing, family) for node in nodes},
-                    "wlan0",
-                )
-                self.air.set_links(
+            topology = topology or Topology([], [])
+            self.nodes = nodes = [self.add_host(name) for name in topology.names]
+            addresses: dict[Node, Sequence[str]] = {
+                node: _addresses(node.index + 1, addressing, family) for node in nodes
+            }
+            if wifi:
+                places = dict(zip(nodes, positions(topology), strict=True))
+                self._channel = Channel(self._sandbox, places, wifi)
+                for node in nodes:
+                    self._channel.bring_up(node, addresses[node])
+            else:
+                self._air = self.add_medium()
+                self._air.attach_all(addresses, "wlan0")
+                self._air.set_links(
                     (nodes[link.a], nodes[link.b], link.loss_ab, link.loss_ba)
                     for link in topology.links
                 )
         except BaseException:
             self.close()
             raise
+
+    @property
+    def air(self) -> Medium:
+        if self._air is None:
+            raise LabError("this lab is on the 802.11 channel; use lab.channel")
+        return self._air
+
+    @property
+    def channel(self) -> Channel:
+        if self._channel is None:
+            raise LabError("this lab has no 802.11 channel; make it with wifi=Wifi()")
+        return self._channel
 
     def __enter__(self) -> Self:
         return self
@@ -65,6 +89,8 @@ class Lab:
             flow.stop(linger=0)
         for medium in self._media:
             medium.close()
+        if self._channel:
+            self._channel.close()
         self._sandbox.close()
 
     def add_host(self, name: str) -> Node:

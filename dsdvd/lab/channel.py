@@ -1,0 +1,155 @@
+"""An 802.11g ad-hoc channel, on which frames take time, fade, collide and are retried.
+
+A radio is a TAP device. The program in ns3/ runs ns-3's MAC and PHY between them in real time.
+"""
+
+import contextlib
+import fcntl
+import json
+import math
+import os
+import struct
+import subprocess
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from ipaddress import IPv6Address
+from pathlib import Path
+
+from dsdvd.lab.airtime import Airtime, Usage
+from dsdvd.lab.medium import Radio
+from dsdvd.lab.namespaces import LabError, Namespace, Sandbox, find_program
+from dsdvd.lab.node import Node
+from dsdvd.topology.model import Point
+
+RATES = {
+    "minstrel": "minstrel",
+    **{rate: f"DsssRate{rate.replace('.', '_')}Mbps" for rate in ("1", "2", "5.5", "11")},
+    **{str(rate): f"ErpOfdmRate{rate}Mbps" for rate in (6, 9, 12, 18, 24, 36, 48, 54)},
+}
+INTERFACE = "wlan0"
+_PROGRAM = "dsdvd-channel"
+_NICENESS = -15
+_OUT_OF_RANGE = 10_000.0
+
+
+@dataclass(frozen=True, slots=True)
+class Wifi:
+    """The channel's conditions. Broadcasts always go at 1 Mbit/s."""
+
+    seed: int = 1
+    fading: float = 3.0  # Nakagami's m: 1 is Rayleigh fading, and 0 is none
+    rate: str = "minstrel"  # or a fixed rate in Mbit/s
+
+    def __post_init__(self) -> None:
+        if self.rate not in RATES:
+            raise LabError(f"the rate must be one of {', '.join(RATES)}, not {self.rate!r}")
+        if self.fading and not 0.5 <= self.fading < math.inf:
+            raise LabError(f"fading must be 0 for none, or at least 0.5, not {self.fading}")
+
+
+class Channel:
+    def __init__(self, sandbox: Sandbox, positions: dict[Node, Point], wifi: Wifi) -> None:
+        self.positions = dict(positions)
+        self.radios = {node: _radio(node, number) for number, node in enumerate(positions, 1)}
+        self._numbers = {node: number for number, node in enumerate(positions)}
+        self._log_path = sandbox.directory / "channel.log"
+        self._lock = threading.Lock()
+        try:
+            command = [find_program(_PROGRAM), wifi.seed, wifi.fading, RATES[wifi.rate]]
+        except LabError:
+            raise LabError("the 802.11 channel is not built; run scripts/setup --channel") from None
+        with contextlib.ExitStack() as stack:
+            taps = [node.call(_open_tap) for node in positions]
+            for tap in taps:
+                stack.callback(os.close, tap)
+            self.process = Namespace(sandbox).spawn(
+                *command,
+                *(f"{tap}:{x}:{y}" for tap, (x, y) in zip(taps, positions.values(), strict=True)),
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=stack.enter_context(self._log_path.open("wb")),
+                bufsize=0,
+                pass_fds=taps,
+                process_group=None,
+                start_new_session=True,
+            )
+        _raise_priority(self.process.pid)
+        self.usage()  # it is running once it answers
+
+    def bring_up(self, node: Node, addresses: Sequence[str]) -> None:
+        radio = self.radios[node]
+        node.ip(f"link set {radio.interface} address {radio.mac}")
+        radio.bring_up(addresses)
+
+    def move(self, positions: dict[Node, Point]) -> None:
+        self.positions.update(positions)
+        self._send(*(f"move {self._numbers[node]} {x} {y}" for node, (x, y) in positions.items()))
+
+    def vanish(self, node: Node) -> None:
+        """Take a node out of everyone's range, with no carrier event. `move` brings it back."""
+        self.move({node: (-_OUT_OF_RANGE * (1 + node.index), -_OUT_OF_RANGE)})
+
+    def distance(self, a: Node, b: Node) -> float:
+        return math.dist(self.positions[a], self.positions[b])
+
+    def interfere(self, position: Point, duty: float) -> None:
+        """Have a foreign transmitter send for this share of the time; 0 silences it."""
+        if not 0 <= duty <= 1:
+            raise LabError(f"the interferer's duty must be from 0 to 1, not {duty}")
+        self._send(f"interfere {position[0]} {position[1]} {duty}")
+
+    def usage(self) -> Usage:
+        """The totals since the channel began."""
+        assert self.process.stdout
+        with self._lock:
+            self._send("read")
+            line = b""
+            while not line.endswith(b"\n"):
+                if not (part := self.process.stdout.read(1 << 16)):
+                    raise self._ended()
+                line += part
+        totals = json.loads(line)
+        nodes = zip(self.radios, totals["airtime"], strict=True)
+        return Usage(totals["seconds"], totals["late"], {n: Airtime(*row) for n, row in nodes})
+
+    def close(self) -> None:
+        for pipe in (self.process.stdin, self.process.stdout):
+            assert pipe
+            pipe.close()
+
+    def _send(self, *lines: str) -> None:
+        assert self.process.stdin
+        try:
+            self.process.stdin.write("".join(line + "\n" for line in lines).encode())
+        except BrokenPipeError:
+            raise self._ended() from None
+        except ValueError:
+            raise LabError("this lab has been closed") from None
+
+    def _ended(self) -> LabError:
+        return LabError(f"the 802.11 channel has ended: {self._log_path.read_text().strip()}")
+
+
+def _radio(node: Node, number: int) -> Radio:
+    """With the address that ns-3 gives its radio of that number."""
+    link_local = IPv6Address("fe80::200:ff:fe00:0") + number
+    return Radio(node, INTERFACE, "", number.to_bytes(6).hex(":"), str(link_local))
+
+
+def _open_tap() -> int:
+    tunsetiff, tap_without_prefix = 0x400454CA, 0x1002
+    try:
+        tap = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+    except OSError as error:
+        raise LabError(f"the 802.11 channel needs /dev/net/tun ({error.strerror})") from None
+    fcntl.ioctl(tap, tunsetiff, struct.pack("16sH22x", INTERFACE.encode(), tap_without_prefix))
+    return tap
+
+
+def _raise_priority(pid: int) -> None:
+    """Only root may. Without it the channel is late sooner, and says so."""
+    with contextlib.suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, pid, _NICENESS)
+        # Where the kernel shares the CPU between sessions first; the channel has one to itself.
+        Path(f"/proc/{pid}/autogroup").write_text(str(_NICENESS))

@@ -1,0 +1,93 @@
+// An 802.11g ad-hoc channel in real time: ns-3's MAC and PHY between TAP devices.
+//
+// Usage: dsdvd-channel SEED FADING RATE DESCRIPTOR:X:Y...
+// It obeys lines on standard input, and ends when that does:
+//   move NODE X Y
+//   interfere X Y DUTY
+//   read                  prints the running totals as one line of JSON
+
+#include <ns3/rng-seed-manager.h>
+
+#include <deque>
+#include <iostream>
+#include <optional>
+
+#include "interferer.h"
+#include "pacer.h"
+#include "radios.h"
+#include "station.h"
+
+[[noreturn]] static void Fail(const std::string& why) {
+  std::cerr << "dsdvd-channel: " << why << std::endl;
+  _exit(2);
+}
+
+class Channel {
+ public:
+  Channel(double fading, const std::string& rate) : radios_(fading, rate) {}
+
+  void Attach(int tap, double x, double y) {
+    Station& station = stations_.emplace_back(radios_.Create(), tap);
+    Place(station.radio, x, y);
+    pacer_.Watch(tap, [&station] { station.Transmit(); });
+  }
+
+  void Run() {
+    pacer_.Watch(STDIN_FILENO, [this] { ReadCommands(); });
+    pacer_.Run();
+  }
+
+ private:
+  void ReadCommands() {
+    char text[8192];
+    ssize_t size = read(STDIN_FILENO, text, sizeof text);
+    if (size <= 0) _exit(0);
+    input_.append(text, size);
+    for (size_t end; (end = input_.find('\n')) != std::string::npos; input_.erase(0, end + 1))
+      Obey(input_.substr(0, end));
+  }
+
+  void Obey(const std::string& line) {
+    unsigned node;
+    double x, y, duty;
+    if (sscanf(line.c_str(), "move %u %lf %lf", &node, &x, &y) == 3 && node < stations_.size()) {
+      Place(stations_[node].radio, x, y);
+    } else if (sscanf(line.c_str(), "interfere %lf %lf %lf", &x, &y, &duty) == 3) {
+      if (!interferer_) interferer_.emplace(radios_.Create());  // every radio costs CPU
+      interferer_->Set(x, y, duty);
+    } else if (line == "read") {
+      PrintTotals();
+    } else {
+      Fail("bad command: " + line);
+    }
+  }
+
+  void PrintTotals() const {
+    std::cout << std::fixed << "{\"seconds\":" << ns3::Simulator::Now().GetSeconds()
+              << ",\"late\":" << pacer_.LateSeconds() << ",\"airtime\":[";
+    for (const Station& station : stations_) {
+      if (&station != &stations_.front()) std::cout << ",";
+      station.airtime.PrintJson(std::cout);
+    }
+    std::cout << "]}" << std::endl;
+  }
+
+  Pacer pacer_;
+  RadioFactory radios_;
+  std::deque<Station> stations_;  // a deque, since callbacks point into it
+  std::optional<Interferer> interferer_;
+  std::string input_;
+};
+
+int main(int argc, char** argv) {
+  if (argc < 5) Fail("usage: dsdvd-channel SEED FADING RATE DESCRIPTOR:X:Y...");
+  ns3::RngSeedManager::SetRun(atoll(argv[1]));
+  Channel channel(atof(argv[2]), argv[3]);
+  for (int i = 4; i < argc; i++) {
+    int tap;
+    double x, y;
+    if (sscanf(argv[i], "%d:%lf:%lf", &tap, &x, &y) != 3) Fail(std::string("bad node: ") + argv[i]);
+    channel.Attach(tap, x, y);
+  }
+  channel.Run();
+}

@@ -1,0 +1,55 @@
+// The model: 802.11g in ad-hoc mode, with log-distance path loss and Nakagami fading.
+#pragma once
+
+#include <ns3/constant-position-mobility-model.h>
+#include <ns3/double.h>
+#include <ns3/node.h>
+#include <ns3/string.h>
+#include <ns3/wifi-mac-helper.h>
+#include <ns3/wifi-net-device.h>
+#include <ns3/yans-wifi-helper.h>
+
+#include <string>
+
+class RadioFactory {
+ public:
+  // `fading` is Nakagami's m, or 0 for none. `rate` is "minstrel" or one of ns-3's modes.
+  RadioFactory(double fading, const std::string& rate) {
+    using ns3::DoubleValue, ns3::StringValue;
+    ns3::YansWifiChannelHelper channel;
+    channel.SetPropagationDelay("ns3::ConstantSpeedPropagationDelayModel");
+    channel.AddPropagationLoss("ns3::LogDistancePropagationLossModel", "Exponent", DoubleValue(3),
+                               "ReferenceLoss", DoubleValue(40));
+    if (DoubleValue m(fading); fading)
+      channel.AddPropagationLoss("ns3::NakagamiPropagationLossModel", "m0", m, "m1", m, "m2", m);
+    phy_.SetChannel(channel.Create());
+    phy_.SetPreambleDetectionModel("ns3::ThresholdPreambleDetectionModel", "MinimumRssi",
+                                   DoubleValue(-92), "Threshold", DoubleValue(2));
+    phy_.Set("RxSensitivity", DoubleValue(-101));
+
+    wifi_.SetStandard(ns3::WIFI_STANDARD_80211g);
+    StringValue slowest("DsssRate1Mbps");
+    if (rate == "minstrel")
+      wifi_.SetRemoteStationManager("ns3::MinstrelWifiManager", "NonUnicastMode", slowest);
+    else
+      wifi_.SetRemoteStationManager("ns3::ConstantRateWifiManager", "DataMode", StringValue(rate),
+                                    "ControlMode", slowest, "NonUnicastMode", slowest);
+    mac_.SetType("ns3::AdhocWifiMac");
+  }
+
+  // Addresses are 00:00:00:00:00:01 and up.
+  ns3::Ptr<ns3::WifiNetDevice> Create() {
+    auto node = ns3::CreateObject<ns3::Node>();
+    node->AggregateObject(ns3::CreateObject<ns3::ConstantPositionMobilityModel>());
+    return ns3::DynamicCast<ns3::WifiNetDevice>(wifi_.Install(phy_, mac_, node).Get(0));
+  }
+
+ private:
+  ns3::YansWifiPhyHelper phy_;
+  ns3::WifiMacHelper mac_;
+  ns3::WifiHelper wifi_;
+};
+
+inline void Place(ns3::Ptr<ns3::WifiNetDevice> radio, double x, double y) {
+  radio->GetNode()->GetObject<ns3::MobilityModel>()->SetPosition({x, y, 0});
+}
