@@ -1,6 +1,7 @@
 """What the 802.11 channel's radios have spent, and how well the channel kept time."""
 
-from dataclasses import astuple, dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 from dsdvd.lab.node import Node
 
@@ -23,7 +24,10 @@ class Airtime:
         return self.control + self.data + self.other
 
     def __sub__(self, earlier: "Airtime") -> "Airtime":
-        return Airtime(*(a - b for a, b in zip(astuple(self), astuple(earlier), strict=True)))
+        return Airtime(*(a - b for a, b in zip(self, earlier, strict=True)))
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.routing, self.discovery, self.data, self.other))
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +40,7 @@ class Usage:
 
     @property
     def total(self) -> Airtime:
-        return Airtime(*map(sum, zip(*map(astuple, self.nodes.values()), strict=True)))
+        return Airtime(*map(sum, zip(*self.nodes.values(), strict=True)))
 
     @property
     def control(self) -> float:

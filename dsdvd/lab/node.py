@@ -2,6 +2,7 @@
 
 import json
 import socket
+import sys
 from dataclasses import dataclass
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_interface, ip_network
 from pathlib import Path
@@ -20,6 +21,7 @@ _SYSCTLS = {
     "net.ipv6.conf.default.accept_dad": 0,
     "net.ipv6.conf.default.router_solicitations": 0,
 }
+_IPV4_ROUTES = Path("/proc/thread-self/net/route")
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,6 +116,8 @@ class Node(Namespace):
 
     def next_hops(self, version: int = 4) -> dict[str, str]:
         """The next hop of each destination that has a working host route."""
+        if version == 4:  # some fifty times cheaper than running `ip`, which large meshes feel
+            return _ipv4_next_hops(self.call(_IPV4_ROUTES.read_text))
         return {
             str(route.prefix.network_address): route.via or str(route.prefix.network_address)
             for route in sorted(self.routes(version), key=lambda route: -route.metric)
@@ -137,3 +141,16 @@ class Node(Namespace):
     def note_addresses(self, addresses: list[str]) -> None:
         hosts = (str(ip_interface(address).ip) for address in addresses)
         self.addresses += [host for host in hosts if host not in self.addresses]
+
+
+def _ipv4_next_hops(table: str) -> dict[str, str]:
+    def address(word: str) -> str:
+        return socket.inet_ntoa(int(word, 16).to_bytes(4, sys.byteorder))
+
+    rows = [line.split() for line in table.splitlines()[1:]]
+    rows.sort(key=lambda row: -(int(row[6]) % 2**32))  # so that the lowest metric wins
+    return {
+        address(to): address(via if int(via, 16) else to)
+        for interface, to, via, _, _, _, _, mask, *_ in rows
+        if mask == "FFFFFFFF" and interface != "*"  # unreachable routes have no interface
+    }

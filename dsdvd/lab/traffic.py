@@ -150,7 +150,6 @@ def tcp_transfer(
         listener.listen()
         listener.settimeout(timeout)
         sender.settimeout(timeout + (duration or 0))
-        sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")
         sender.connect((str(address), listener.getsockname()[1]))
         with listener.accept()[0] as receiver:
             receiver.settimeout(timeout)

@@ -1,29 +1,14 @@
-"""Every scenario, and how much of the machine one run of it takes."""
+"""Every scenario on the medium of links."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 
 from dsdvd.lab.bench import delivery, repair, scale, steady
-from dsdvd.lab.bench.contenders import CONTENDERS, STATIC
-from dsdvd.lab.bench.trial import Trial, Values
+from dsdvd.lab.bench.contenders import DAEMONS, STATIC
+from dsdvd.lab.bench.scenario import Scenario
 from dsdvd.topology.model import Topology
 
 MESH = "mesh:"  # begins the name of a scenario that was made from a file
 ALONE = 1000.0
-_DAEMONS = tuple(name for name in CONTENDERS if name != STATIC)
-
-
-@dataclass(frozen=True, slots=True)
-class Scenario:
-    name: str
-    run: Callable[[Trial], Values]
-    nodes: int
-    seconds: int  # roughly, once the daemons have started
-    wave: str  # runs with the same wave may share the machine
-    cores: float  # roughly what a run with dsdvd keeps busy
-    repeats: int = 1
-    contenders: Sequence[str] = _DAEMONS
 
 
 def scenarios(meshes: dict[str, Topology]) -> list[Scenario]:
@@ -31,6 +16,7 @@ def scenarios(meshes: dict[str, Topology]) -> list[Scenario]:
     one_way = partial(delivery.shortcut, loss=1.0, loss_back=0.0)
     delayed = partial(steady.slow_link, delay=0.15, jitter=0.05)
     stop = partial(repair.restart, clean_stop=True)
+    everyone = [*DAEMONS, STATIC]
     return [
         Scenario("cut", repair.cut, 8, 120, "cut", 0.03, repeats=5),
         Scenario("merge", repair.merge, 8, 90, "cut", 0.03, repeats=3),
@@ -39,8 +25,8 @@ def scenarios(meshes: dict[str, Topology]) -> list[Scenario]:
         Scenario("mobile", delivery.mobile, 30, 160, "mobile", 0.3, repeats=3),
         Scenario("lossy", lossy, 3, 110, "links", 0.03),
         Scenario("one-way", one_way, 3, 110, "links", 0.03),
-        Scenario("saturated", steady.slow_link, 4, 110, "links", 0.03, contenders=[*CONTENDERS]),
-        Scenario("delayed", delayed, 4, 110, "links", 0.03, contenders=[*CONTENDERS]),
+        Scenario("saturated", steady.slow_link, 4, 110, "links", 0.03, contenders=everyone),
+        Scenario("delayed", delayed, 4, 110, "links", 0.03, contenders=everyone),
         Scenario("restart", repair.restart, 5, 115, "links", 0.02, repeats=6),
         Scenario("stop-start", stop, 5, 115, "links", 0.02, repeats=3),
         *(

@@ -1,17 +1,21 @@
 """The daemons under comparison, each with its default settings."""
 
-import itertools
 import signal
 from dataclasses import dataclass
 from pathlib import Path
 
+from dsdvd.lab.bench import static
 from dsdvd.lab.daemons import Daemon
 from dsdvd.lab.mesh import Lab
 from dsdvd.lab.node import Node
-from dsdvd.lab.peers import enable_forwarding, start_babeld, start_bird
+from dsdvd.lab.peers import start_babeld, start_bird
 from dsdvd.lab.waiting import wait_for
+from dsdvd.wire.keys import generate_key
 
 STATIC = "static"  # no daemon: what the link can carry at best
+KEYED = "dsdvd-key"
+OTHER = "other"  # another build of dsdvd
+DAEMONS = ("dsdvd", "classic", "babeld", "babeld-h1", "bird")
 _BABEL_PORT = 6696
 
 
@@ -20,6 +24,8 @@ class Contender:
     label: str
     program: str
     arguments: tuple[str, ...] = ()
+    keyed: bool = False
+    executable: str = "dsdvd"
 
     @property
     def is_dsdvd(self) -> bool:
@@ -32,7 +38,7 @@ class Contender:
 
     def launch(self, node: Node) -> Daemon:
         if self.is_dsdvd:
-            return node.start(*self.arguments, wait=False)
+            return node.start(*self._options(node), executable=self.executable, wait=False)
         return start_bird(node) if self.program == "bird" else start_babeld(node, *self.arguments)
 
     def wait_ready(self, node: Node, interval: float = 0.1) -> None:
@@ -46,29 +52,32 @@ class Contender:
                 interval=interval,
             )
 
-    def start(self, lab: Lab, *extra: str) -> list[Daemon]:
+    def start(self, lab: Lab) -> list[Daemon]:
         if self.program == STATIC:
-            _route_line(lab.nodes)
+            static.install(lab.nodes, static.along_line(len(lab.nodes)))
             return []
         if self.is_dsdvd:
-            lab.start(*self.arguments, *extra)
+            lab.start(*self._options(lab.nodes[0]), executable=self.executable)
             return [node.daemon for node in lab.nodes]
         daemons = [self.launch(node) for node in lab.nodes]
         for node in lab.nodes:
             self.wait_ready(node)
         return daemons
 
-
-def _route_line(nodes: list[Node]) -> None:
-    for node in nodes:
-        enable_forwarding(node)
-    for node, other in itertools.permutations(nodes, 2):
-        hop = nodes[node.index + (1 if other.index > node.index else -1)]
-        node.ip(f"route add {other.address} via {hop.address} dev wlan0 onlink")
+    def _options(self, node: Node) -> list[object]:
+        if not self.keyed:
+            return [*self.arguments]
+        path = node.directory.with_name("mesh.key")  # one for the whole lab
+        if not path.exists():
+            path.touch(0o600)
+            path.write_text(generate_key() + "\n")
+        return [*self.arguments, "--key-file", path]
 
 
 CONTENDERS = {
     "dsdvd": Contender("dsdvd", "dsdvd"),
+    KEYED: Contender("dsdvd with a key", "dsdvd", keyed=True),
+    OTHER: Contender("other dsdvd", "dsdvd"),
     "classic": Contender("dsdvd classic", "dsdvd", ("--profile", "classic")),
     "babeld": Contender("babeld", "babeld"),
     "babeld-h1": Contender("babeld -h 1", "babeld", ("-h", "1")),

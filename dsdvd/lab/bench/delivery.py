@@ -1,13 +1,12 @@
 """Scenarios that count delivered packets: movement, bad shortcuts and real meshes."""
 
 import bisect
-import contextlib
 import random
 import time
 
 from dsdvd.lab.bench.steady import ControlMeter
 from dsdvd.lab.bench.trial import Trial, Values
-from dsdvd.lab.traffic import bound_socket
+from dsdvd.lab.load import Scatter
 from dsdvd.topology.model import Link, Topology, components
 from dsdvd.topology.movement import RandomWaypoint
 
@@ -56,31 +55,8 @@ def shortcut(trial: Trial, *, loss: float, loss_back: float) -> Values:
 
 
 def real_mesh(trial: Trial, *, topology: Topology) -> Values:
-    packets, seconds = 3000, 30
-    rng = random.Random(trial.seed)
-    with trial.settled(topology, 110) as lab, contextlib.ExitStack() as stack:
-        sockets = {node: stack.enter_context(bound_socket(node)) for node in lab.nodes}
-        received: set[bytes] = set()
-
-        def collect() -> None:
-            for handle in sockets.values():
-                with contextlib.suppress(BlockingIOError):
-                    while True:
-                        received.add(handle.recv(4))
-
-        for handle in sockets.values():
-            handle.setblocking(False)
+    with trial.settled(topology, 110) as lab, Scatter(lab.nodes, trial.seed) as scatter:
         meter = ControlMeter(lab)
-        began = time.monotonic()
-        for number in range(packets):
-            time.sleep(max(0, began + number * seconds / packets - time.monotonic()))
-            source, sink = rng.sample(lab.nodes, 2)
-            target = (sink.address, sockets[sink].getsockname()[1])
-            with contextlib.suppress(OSError):  # no route
-                sockets[source].sendto(number.to_bytes(4).ljust(64, b"\0"), target)
-            if number % 100 == 0:
-                collect()
+        scatter.send(rate=100, seconds=30)
         control = meter.read()
-        time.sleep(4)  # ARP may hold a packet for three seconds
-        collect()
-        return {"delivered": 100 * len(received) / packets, "bytes": control}
+        return {"delivered": 100 * scatter.delivery(), "bytes": control}

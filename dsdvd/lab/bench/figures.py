@@ -1,68 +1,24 @@
 """The figures that are reported, and the targets that dsdvd is judged by."""
 
-import operator
 import statistics
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 from dsdvd.lab.bench.catalogue import MESH
 from dsdvd.lab.bench.results import Results
-
-_COMPARISONS = {"≤": operator.le, "≥": operator.ge, ">": operator.gt}
-
-
-@dataclass(frozen=True, slots=True)
-class Target:
-    """dsdvd's figure against `factor`, times the largest of the rivals' figures if any."""
-
-    text: str
-    comparison: str
-    factor: float
-    rivals: Sequence[str] = ()
-
-
-@dataclass(frozen=True, slots=True)
-class Figure:
-    scenario: str
-    key: str
-    label: str
-    unit: str = ""
-    target: Target | None = None
-    combine: Callable[[list[float]], float] = statistics.median
-    plotted: bool = False
-
-    def samples(self, results: Results, contender: str) -> list[float]:
-        runs = results.of(self.scenario, contender)
-        return [run.values[self.key] for run in runs if self.key in run.values]
-
-    def value(self, results: Results, contender: str) -> float | None:
-        """None if any run failed: leaving that run out would flatter the contender."""
-        samples = self.samples(results, contender)
-        return None if not samples or self.failed(results, contender) else self.combine(samples)
-
-    def failed(self, results: Results, contender: str) -> bool:
-        return any(run.error for run in results.of(self.scenario, contender))
-
-    def limit(self, results: Results) -> float | None:
-        if self.target is None:
-            return None
-        rivals = [self.value(results, rival) for rival in self.target.rivals]
-        known = [value for value in rivals if value is not None]
-        return self.target.factor * max(known, default=1) if known == rivals else None
-
-    def met(self, results: Results) -> bool | None:
-        """None if there is no target, or a run that it needs was not made."""
-        if self.failed(results, "dsdvd"):
-            return False
-        value, limit = self.value(results, "dsdvd"), self.limit(results)
-        if self.target is None or value is None or limit is None:
-            return None
-        return bool(_COMPARISONS[self.target.comparison](value, limit))
+from dsdvd.lab.bench.targets import Figure, Target
+from dsdvd.lab.bench.wifi import figures as wifi
 
 
 def figures(results: Results) -> list[Figure]:
     """Those that `results` has runs for, in the order of the table."""
+    return [figure for group in figures_by_medium(results).values() for figure in group]
+
+
+def figures_by_medium(results: Results) -> dict[str, list[Figure]]:
     names = {result.scenario for result in results.all()}
+    return {"On the 802.11 channel": wifi.figures(names), "On ideal links": _on_links(names)}
+
+
+def _on_links(names: set[str]) -> list[Figure]:
     none = Target("none", "≤", 0)
     nearly_all = Target("≥ 99.5", "≥", 99.5)
     linear = Target("≤ 15", "≤", 15)

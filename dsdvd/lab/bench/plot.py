@@ -6,11 +6,12 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Canvas
 
-from dsdvd.lab.bench.contenders import CONTENDERS
-from dsdvd.lab.bench.figures import Figure, figures, number
+from dsdvd.lab.bench.contenders import CONTENDERS, KEYED
+from dsdvd.lab.bench.figures import figures, number
 from dsdvd.lab.bench.results import Results
+from dsdvd.lab.bench.targets import Figure
 
-_COLORS = {"dsdvd": "#0b6fb8", "classic": "#9cc7e6"}
+_COLORS = {"dsdvd": "#0b6fb8", KEYED: "#0b6fb8", "classic": "#9cc7e6"}
 
 
 def plot(results: Results, path: Path) -> None:
@@ -32,7 +33,8 @@ def _draw(axes: Axes, figure: Figure, results: Results) -> None:
         axes.barh(row, value or 0, color=_COLORS.get(name, "#b5b5b5"))
         if len(samples) > 1:
             axes.plot(samples, [row] * len(samples), ".", color="#333", markersize=3)
-        text = "failed" if value is None else number(value)
+        missing = "failed" if figure.failed(results, name) else "void"
+        text = missing if value is None else number(value)
         place = (max(samples, default=0), row)
         box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
         axes.annotate(text, place, (5, 0), textcoords="offset points", va="center", bbox=box)

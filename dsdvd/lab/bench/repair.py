@@ -62,7 +62,7 @@ def restart(trial: Trial, *, clean_stop: bool = False) -> Values:
 
 
 def start_up(trial: Trial) -> Values:
-    with Lab(line(10), addressing="/32") as lab:
+    with Lab(line(10), addressing="/32") as lab, trial.supervising(lab):
         first, *rest = lab.nodes
         trial.wait_for_others()
         time.sleep(random.uniform(0, 2))  # the peers' labs run side by side

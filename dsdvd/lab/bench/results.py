@@ -30,6 +30,8 @@ class Result:
     busy: float  # the share of the whole machine's CPU that was in use meanwhile
     date: str
     machine: str = field(default_factory=describe_machine)
+    void: bool = False  # the lab fell short, as `error` says; there are no values
+    repeated: bool = False  # the first attempt was void
 
 
 class Results:

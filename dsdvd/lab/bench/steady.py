@@ -1,8 +1,8 @@
 """Scenarios in which nothing should change: an idle grid, and slow but healthy links."""
 
 import statistics
-import tempfile
 import time
+from dataclasses import replace
 
 from dsdvd.lab.bench.trial import Trial, Values
 from dsdvd.lab.medium import Counts
@@ -10,7 +10,6 @@ from dsdvd.lab.mesh import Lab
 from dsdvd.lab.traffic import tcp_transfer
 from dsdvd.lab.watch import RouteWatch
 from dsdvd.topology.generate import grid, line
-from dsdvd.wire.keys import generate_key
 
 
 class ControlMeter:
@@ -29,8 +28,8 @@ class ControlMeter:
         return sum(self._lab.air.sent("routing", "discovery", "other").values(), Counts()).bytes
 
 
-def idle(trial: Trial, *arguments: str) -> Values:
-    with trial.settled(grid(7, 7), 60, *arguments) as lab:
+def idle(trial: Trial) -> Values:
+    with trial.settled(grid(7, 7), 60) as lab:
         with RouteWatch(lab.nodes) as watch:
             meter, cpu = ControlMeter(lab), sum(trial.cpu_seconds())
             time.sleep(64)
@@ -45,9 +44,7 @@ def idle(trial: Trial, *arguments: str) -> Values:
 
 
 def idle_with_key(trial: Trial) -> Values:
-    with tempfile.NamedTemporaryFile("w") as file:
-        print(generate_key(), file=file, flush=True)
-        return idle(trial, "--key-file", file.name)
+    return idle(replace(trial, contender=replace(trial.contender, keyed=True)))
 
 
 def slow_link(trial: Trial, *, delay: float = 0.0, jitter: float = 0.0) -> Values:

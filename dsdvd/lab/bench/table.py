@@ -3,9 +3,10 @@
 import re
 from pathlib import Path
 
-from dsdvd.lab.bench.contenders import CONTENDERS, STATIC
-from dsdvd.lab.bench.figures import Figure, figures, number
+from dsdvd.lab.bench.contenders import CONTENDERS
+from dsdvd.lab.bench.figures import figures_by_medium, number
 from dsdvd.lab.bench.results import Results
+from dsdvd.lab.bench.targets import Figure
 from dsdvd.lab.namespaces import LabError
 
 _BEGIN, _END = "<!-- results: written by scripts/bench --page -->", "<!-- end of results -->"
@@ -14,27 +15,20 @@ _CROWDED = 0.9
 
 def render(results: Results) -> str:
     runs = results.all()
-    names = [n for n in CONTENDERS if n != STATIC and any(run.contender == n for run in runs)]
-    rows = [["", *(CONTENDERS[name].label for name in names), "Target for dsdvd", "Met"]]
-    for figure in figures(results):
-        title = f"{figure.label} ({figure.unit})" if figure.unit else figure.label
-        cells = [_cell(figure, results, name) for name in names]
-        rows.append([_plain(title), *cells, *_judgement(figure, results)])
-    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
-    rows.insert(1, ["-" * width for width in widths])
-    lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows]
+    lines = []
+    for title, group in figures_by_medium(results).items():
+        if group:
+            lines += [*_table(title, group, results), ""]
     machines = "; ".join(sorted({run.machine for run in runs}))
-    lines += ["", _plain(f"Measured on {max(run.date for run in runs)} on {machines}.")]
+    lines += [_plain(f"Measured on {max(run.date for run in runs)} on {machines}.")]
     if crowded := sorted({run.scenario for run in runs if run.busy > _CROWDED}):
         lines += [_plain(f"The CPU was over {_CROWDED:.0%} busy during: {', '.join(crowded)}.")]
     for run in runs:
+        which = f"{run.scenario}, {run.contender}, seed {run.seed}"
         if run.error:
-            lines += [
-                "",
-                _plain(
-                    f"Failed: {run.scenario}, {run.contender}, seed {run.seed}: {run.error[:200]}"
-                ),
-            ]
+            lines += ["", _plain(f"{'Void' if run.void else 'Failed'}: {which}: {run.error[:200]}")]
+        elif run.repeated:
+            lines += ["", _plain(f"Void once, and made again: {which}.")]
     return "\n".join(lines) + "\n"
 
 
@@ -47,20 +41,36 @@ def fill_page(path: Path, content: str) -> None:
     path.write_text(f"{before}{begin}\n\n{content}\n{end}{after}")
 
 
+def _table(title: str, group: list[Figure], results: Results) -> list[str]:
+    names = [name for name in CONTENDERS if any(results.of(row.scenario, name) for row in group)]
+    verdicts = ["Met", "Met with a key"][: len(group[0].judged)]
+    rows = [[title, *(CONTENDERS[name].label for name in names), "Target for dsdvd", *verdicts]]
+    for figure in group:
+        label = f"{figure.label} ({figure.unit})" if figure.unit else figure.label
+        cells = [_cell(figure, results, name) for name in names]
+        rows.append([_plain(label), *cells, *_judgement(figure, results)])
+    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    return ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows]
+
+
 def _cell(figure: Figure, results: Results, contender: str) -> str:
     if figure.failed(results, contender):
         return "failed"
+    if figure.void(results, contender):
+        return "void"
     value = figure.value(results, contender)
     return "" if value is None else number(value)
 
 
-def _judgement(figure: Figure, results: Results) -> tuple[str, str]:
+def _judgement(figure: Figure, results: Results) -> list[str]:
     if figure.target is None:
-        return "", ""
+        return [""] * (1 + len(figure.judged))
     text, limit = figure.target.text, figure.limit(results)
     if figure.target.rivals and limit is not None:
         text += f" ({number(limit)})"
-    return text, {True: "yes", False: "**no**", None: "not run"}[figure.met(results)]
+    words = {True: "yes", False: "no" if figure.target.aim else "**no**", None: "not run"}
+    return [text, *(words[figure.met(results, name)] for name in figure.judged)]
 
 
 def _plain(text: str) -> str:

@@ -1,7 +1,7 @@
 // Holds simulated time to the clock, and lets input in once a millisecond.
 #pragma once
 
-#include <ns3/map-scheduler.h>
+#include <ns3/priority-queue-scheduler.h>
 #include <ns3/object-factory.h>
 #include <ns3/simulator.h>
 #include <poll.h>
@@ -13,11 +13,11 @@
 #include <vector>
 
 // The simulator does not tell when its next event is due, but its queue does.
-class EventQueue : public ns3::MapScheduler {
+class EventQueue : public ns3::PriorityQueueScheduler {
  public:
   static ns3::TypeId GetTypeId() {
     static auto id =
-        ns3::TypeId("EventQueue").SetParent<ns3::MapScheduler>().AddConstructor<EventQueue>();
+        ns3::TypeId("EventQueue").SetParent<ns3::Scheduler>().AddConstructor<EventQueue>();
     return id;
   }
   EventQueue() { current = this; }

@@ -1,0 +1,1 @@
+"""The scenarios on the 802.11 channel."""

@@ -1,0 +1,77 @@
+"""Every scenario on the channel, in the order in which they start."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from dsdvd.lab.bench.contenders import DAEMONS, KEYED, STATIC
+from dsdvd.lab.bench.scenario import WIFI, Scenario
+from dsdvd.lab.bench.trial import Values
+from dsdvd.lab.bench.wifi import fixed, moving, recovery
+from dsdvd.lab.bench.wifi.conditions import Conditions
+
+TROUBLES = ["power-on", "overload", "interference", "stall", "sweep"]
+_OURS = ("dsdvd", KEYED)
+_MOBILE = (*DAEMONS, KEYED)
+_SEEDS = 3
+
+
+def scenarios(conditions: Conditions) -> list[Scenario]:
+    """In the usual fading and rate, these include the short village in each variant."""
+    # The static routes' costs hold only in the usual fading and rate.
+    usual = conditions == Conditions(quick=conditions.quick)
+    everyone = (*_MOBILE, STATIC) if usual else _MOBILE
+    quick = conditions.quick
+    variants = [
+        Conditions(1.0, quick=quick),
+        Conditions(0.0, quick=quick),
+        Conditions(rate="12", quick=quick),
+        Conditions(rate="1", quick=quick),
+    ]
+    make = partial(_scenario, conditions)
+    short = partial(fixed.village, transfers=2)
+    return [
+        make("village", fixed.village, 16, 180, everyone, gated=30),
+        make("overload", _after(recovery.overload), 16, 190, _OURS, gated=48),
+        make("interference", _after(recovery.interference), 16, 190, _OURS),
+        make("slow-nodes", fixed.slow_nodes, 16, 165, _OURS, gated=8),
+        make("swarm", moving.swarm, 20, 130, _MOBILE, gated=9),
+        make("stall", _after(recovery.stall), 16, 135, _OURS),
+        make("sweep", _after(recovery.sweep), 16, 130, _OURS),
+        make("power-on", recovery.power_on, 16, 95, _OURS),
+        *(
+            _scenario(variant, "short-village", short, 16, 150, (*_OURS, "babeld", "bird"), 15)
+            for variant in (variants if usual else [conditions])
+        ),
+        make("room-40", partial(fixed.room, size=40), 40, 85, everyone),
+        make("room-20", partial(fixed.room, size=20), 20, 95, everyone),
+        make("chain", fixed.chain, 5, 95, everyone, gated=8),
+        make("relay-idle", moving.idle_relay, 4, 90, _MOBILE),
+        make("relay-tcp", partial(moving.relay, tcp=True), 4, 80, _MOBILE, gated=3),
+        make("relay", moving.relay, 4, 80, _MOBILE),
+    ]
+
+
+def _after(trouble: Callable[..., None]) -> Callable[..., Values]:
+    return partial(recovery.recover, trouble=trouble)
+
+
+def _scenario(
+    conditions: Conditions,
+    name: str,
+    run: Callable[..., Values],
+    nodes: int,
+    seconds: int,
+    contenders: Sequence[str],
+    gated: float = 0.0,
+) -> Scenario:
+    return Scenario(
+        conditions.name(name),
+        partial(run, conditions=conditions),
+        nodes,
+        seconds // 3 if conditions.quick else seconds,
+        WIFI,
+        cores=0.002 + nodes**2 / 40_000,  # each frame is work for each radio
+        repeats=1 if conditions.quick else _SEEDS,
+        contenders=contenders,
+        gated=gated / 3 if conditions.quick else gated,
+    )

@@ -1,0 +1,86 @@
+"""Meshes in which nothing moves or fails: the village, the chain and the room."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+
+from dsdvd.lab.bench.trial import Trial, Values
+from dsdvd.lab.bench.wifi.conditions import Conditions
+from dsdvd.lab.bench.wifi.recovery import idle_level
+from dsdvd.lab.bench.wifi.run import VILLAGE_CORES, Phase, built, settled
+from dsdvd.lab.mesh import Lab
+from dsdvd.lab.throttle import Throttle
+from dsdvd.lab.waiting import paced
+from dsdvd.topology import layouts
+
+_CHAIN_CORES = 0.25
+_ROOM_START_UP = 50
+_ROOM_POLL = 0.5
+_SLOW_SHARE = 1 / 20
+_GOOD_LINK = 110  # metres, at which 99% of broadcasts are heard
+
+
+def village(trial: Trial, conditions: Conditions, *, transfers: int = 4) -> Values:
+    layout = layouts.village(trial.seed)
+    pairs = layouts.distant_pairs(layout, trial.seed)[:transfers]
+    with settled(trial, conditions, layout) as run:
+        return {
+            "idle_airtime": 100 * run.idle().control,
+            **run.light_traffic(20),
+            **run.transfers(pairs, 15, VILLAGE_CORES),
+        }
+
+
+def chain(trial: Trial, conditions: Conditions) -> Values:
+    layout = layouts.chain()
+    with settled(trial, conditions, layout) as run:
+        return run.transfers([(0, layout.size - 1)], 30, _CHAIN_CORES)
+
+
+def room(trial: Trial, conditions: Conditions, *, size: int) -> Values:
+    """Start-up is never shortened, since the daemons take most of it to start."""
+    with built(trial, conditions, layouts.room(trial.seed, size)) as run:
+        phase, ends_at = Phase(run.lab, "start-up"), time.monotonic() + _ROOM_START_UP
+        run.start()
+        started_at = time.monotonic()
+        for _ in paced(_ROOM_POLL, int((ends_at - started_at) / _ROOM_POLL)):
+            if run.lab.routed():
+                break
+        routed = time.monotonic() - started_at  # at least 30 s, and so a miss, if they never did
+        time.sleep(max(0, ends_at - time.monotonic()))
+        return {
+            "routed": routed,
+            "start_airtime": 100 * phase.end().control,
+            "idle_airtime": 100 * run.idle().control,
+            **run.light_traffic(50),
+        }
+
+
+def slow_nodes(trial: Trial, conditions: Conditions) -> Values:
+    layout = layouts.village(trial.seed)
+    with settled(trial, conditions, layout) as run:
+        usual = idle_level(run.idle())
+        with _false_failures(run.lab) as values, Throttle(trial.daemons, _SLOW_SHARE):
+            idle = run.idle().control
+            values |= {"idle_airtime": 100 * idle, "idle_ratio": idle / usual}
+            values |= run.light_traffic(20)
+            values |= run.transfers(layouts.distant_pairs(layout, trial.seed, 1), 15, VILLAGE_CORES)
+        return values
+
+
+@contextlib.contextmanager
+def _false_failures(lab: Lab) -> Iterator[Values]:
+    """Adds how often meanwhile a daemon gave up a neighbour that it has a good link to."""
+    owners = {address: node for node in lab.nodes for address in node.addresses + node.link_locals}
+
+    def count() -> int:
+        return sum(
+            lab.channel.distance(node, owners[event["neighbor"]]) < _GOOD_LINK
+            for node in lab.nodes
+            for event in node.daemon.events("neighbor_down")
+        )
+
+    before = count()
+    values: Values = {}
+    yield values
+    values["false_failures"] = count() - before

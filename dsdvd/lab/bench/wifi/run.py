@@ -1,0 +1,117 @@
+"""A trial on the channel: starting the mesh, and the phases that scenarios are made of."""
+
+import contextlib
+import statistics
+import time
+from collections.abc import Iterator, Sequence
+
+from dsdvd.lab.airtime import Usage
+from dsdvd.lab.bench import static
+from dsdvd.lab.bench.contenders import STATIC
+from dsdvd.lab.bench.trial import Trial, Values, Void
+from dsdvd.lab.bench.wifi.conditions import Conditions
+from dsdvd.lab.load import Scatter, Stream
+from dsdvd.lab.mesh import Lab
+from dsdvd.lab.waiting import paced
+from dsdvd.lab.watch import RouteWatch
+from dsdvd.topology.model import Pair, Topology
+
+START_CORES = 0.85  # for a Python daemon every half second
+VILLAGE_CORES = 0.5  # for its channel under TCP
+_START_INTERVAL = 0.5
+_MOST_LATE = 0.03
+_QUICK = 1 / 3
+_SLOW_RATES = {"1": 0.25, "2": 0.4}  # fewer frames fit the channel, so it takes less CPU
+
+
+class Phase:
+    """A measured stretch. It voids the run if the channel fell behind the clock."""
+
+    def __init__(self, lab: Lab, name: str) -> None:
+        self._lab, self._name = lab, name
+        self._began = lab.channel.usage()
+
+    def end(self) -> Usage:
+        usage = self._lab.channel.usage() - self._began
+        if usage.late > _MOST_LATE:
+            raise Void(f"the channel was late for {usage.late:.1%} of {self._name}")
+        return usage
+
+
+class Run:
+    def __init__(self, trial: Trial, conditions: Conditions, lab: Lab) -> None:
+        self.trial, self.lab = trial, lab
+        self._conditions = conditions
+
+    def scaled(self, seconds: float) -> float:
+        return seconds * (_QUICK if self._conditions.quick else 1)
+
+    def start(self, *, together: bool = False) -> None:
+        """Start the daemons half a second apart, or else all at once and wait for them."""
+        contender, nodes = self.trial.contender, self.lab.nodes
+        if contender.program == STATIC:
+            static.install(nodes, static.least_time(list(self.lab.channel.positions.values())))
+        else:
+            for number in paced(0 if together else _START_INTERVAL, len(nodes)):
+                self.trial.daemons.append(contender.launch(nodes[number]))
+        if together:
+            for node in nodes:
+                contender.wait_ready(node)
+        self.trial.ask(0)
+
+    def saturating(self, cores: float) -> contextlib.AbstractContextManager[None]:
+        """A turn for a phase that fills the channel, which takes `cores` at the usual rates."""
+        return self.trial.turn(cores * _SLOW_RATES.get(self._conditions.rate, 1))
+
+    def idle(self, seconds: float = 30) -> Usage:
+        phase = Phase(self.lab, "the idle time")
+        time.sleep(self.scaled(seconds))
+        return phase.end()
+
+    def light_traffic(self, rate: float) -> Values:
+        with Scatter(self.lab.nodes, self.trial.seed) as scatter:
+            phase = Phase(self.lab, "the light traffic")
+            scatter.send(rate, self.scaled(20))
+            control = phase.end().control
+            return {"delivered": 100 * scatter.delivery(), "traffic_airtime": 100 * control}
+
+    def transfers(self, pairs: Sequence[Pair], seconds: float, cores: float) -> Values:
+        """One TCP transfer after another. One that never connects counts as 0."""
+        rates = []
+        with self.saturating(cores), RouteWatch(self.lab.nodes) as watch:
+            phase = Phase(self.lab, "the TCP transfers")
+            for source, sink in pairs:
+                with Stream(self.lab.nodes[source], self.lab.nodes[sink]) as stream:
+                    began = time.monotonic()
+                    for _ in paced(1, 1 + round(self.scaled(seconds))):
+                        watch.changes()  # before the kernel's buffer fills
+                    rates.append(8 * stream.received / (time.monotonic() - began))
+            return {
+                "throughput": statistics.mean(rates) / 1000,
+                "tcp_airtime": 100 * phase.end().control,
+                "tcp_changes": watch.changes(),
+            }
+
+
+@contextlib.contextmanager
+def built(trial: Trial, conditions: Conditions, layout: Topology) -> Iterator[Run]:
+    """A lab with no daemons yet. It holds the CPU that starting them takes, until `start`."""
+    trial.ask(START_CORES)
+    is_dsdvd, wifi = trial.contender.is_dsdvd, conditions.wifi(trial.seed)
+    with (
+        Lab(layout, addressing="/24" if is_dsdvd else "/32", wifi=wifi) as lab,
+        trial.supervising(lab),
+    ):
+        if not is_dsdvd:
+            trial.ask(0)
+        yield Run(trial, conditions, lab)
+
+
+@contextlib.contextmanager
+def settled(
+    trial: Trial, conditions: Conditions, layout: Topology, seconds: float = 60
+) -> Iterator[Run]:
+    with built(trial, conditions, layout) as run:
+        run.start()
+        trial.settle(run.scaled(seconds))
+        yield run
