@@ -1,6 +1,7 @@
 // A radio joined to a host's TAP device.
 #pragma once
 
+#include <ns3/wifi-mac.h>
 #include <ns3/wifi-net-device.h>
 #include <unistd.h>
 
@@ -9,8 +10,8 @@
 class Station {
  public:
   Station(ns3::Ptr<ns3::WifiNetDevice> radio, int tap) : radio(radio), tap_(tap) {
-    // Only the promiscuous callback is told a frame's destination.
-    radio->SetPromiscReceiveCallback(ns3::MakeCallback(&Station::Deliver, this));
+    // The device tells a frame's destination only in promiscuous mode, which costs much CPU.
+    radio->GetMac()->SetForwardUpCallback(ns3::MakeCallback(&Station::Deliver, this));
     radio->GetPhy()->TraceConnectWithoutContext("PhyTxPsduBegin",
                                                 ns3::MakeCallback(&Airtime::Count, &airtime));
   }
@@ -30,18 +31,16 @@ class Station {
   Airtime airtime;
 
  private:
-  static constexpr int SOURCE_AT = 6, TYPE_AT = 12, HEADER = 14, LONGEST_FRAME = 2400;
+  static constexpr int SOURCE_AT = 6, TYPE_AT = 12, HEADER = 14, LLC = 8, LONGEST_FRAME = 2400;
 
-  bool Deliver(ns3::Ptr<ns3::NetDevice>, ns3::Ptr<const ns3::Packet> packet, uint16_t type,
-               const ns3::Address& from, const ns3::Address& to, ns3::NetDevice::PacketType kind) {
-    if (kind == ns3::NetDevice::PACKET_OTHERHOST) return true;
+  void Deliver(ns3::Ptr<const ns3::Packet> packet, ns3::Mac48Address from, ns3::Mac48Address to) {
+    // The LLC header ends with the type, as Ethernet's does. The addresses overwrite the rest.
+    constexpr int AT = HEADER - LLC;
     uint8_t frame[LONGEST_FRAME];
-    ns3::Mac48Address::ConvertFrom(to).CopyTo(frame);
-    ns3::Mac48Address::ConvertFrom(from).CopyTo(frame + SOURCE_AT);
-    frame[TYPE_AT] = type >> 8;
-    frame[TYPE_AT + 1] = type;
-    size_t size = HEADER + packet->CopyData(frame + HEADER, sizeof frame - HEADER);
-    return write(tap_, frame, size) > 0;
+    size_t size = AT + packet->CopyData(frame + AT, sizeof frame - AT);
+    to.CopyTo(frame);
+    from.CopyTo(frame + SOURCE_AT);
+    [[maybe_unused]] ssize_t written = write(tap_, frame, size);  // the interface may be down
   }
 
   const int tap_;

@@ -1,0 +1,160 @@
+"""The channel's benchmark: layouts, void runs, turns, and the rule for recovery."""
+
+import itertools
+import json
+import math
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from signal import SIGCONT, SIGSTOP
+
+import pytest
+
+from dsdvd.lab import Airtime, Daemon, Usage, wait_for
+from dsdvd.lab.bench.contenders import CONTENDERS
+from dsdvd.lab.bench.figures import figures
+from dsdvd.lab.bench.jobs import Job
+from dsdvd.lab.bench.results import Result, Results
+from dsdvd.lab.bench.static import least_time
+from dsdvd.lab.bench.table import render
+from dsdvd.lab.bench.wifi.catalogue import scenarios
+from dsdvd.lab.bench.wifi.conditions import Conditions
+from dsdvd.lab.bench.wifi.gate import Gate, run_gated
+from dsdvd.lab.bench.wifi.recovery import Sample, idle_level, recovered_after
+from dsdvd.lab.bench.wifi.run import Phase, built
+from dsdvd.lab.throttle import Throttle
+from dsdvd.topology import layouts
+from dsdvd.topology.generate import line
+
+
+@pytest.mark.parametrize("seed", range(1, 30, 4))
+def test_a_village_keeps_its_rule(seed):
+    layout = layouts.village(seed)
+    points = layout.positions
+    assert len(points) == 16 and all(0 <= x <= 500 and 0 <= y <= 300 for x, y in points)
+    for point in points:
+        assert 45 <= min(math.dist(point, other) for other in points if other != point) <= 90
+    pairs = layouts.distant_pairs(layout, seed)
+    assert len(set(pairs)) == 4 and all(math.dist(points[a], points[b]) > 220 for a, b in pairs)
+
+
+def test_static_routes_take_two_fast_hops_over_a_slow_one_and_no_more():
+    assert least_time([(0, 0), (80, 0), (160, 0)])[0, 2] == 1
+    assert least_time([(0, 0), (30, 0), (60, 0)])[0, 2] == 2
+    assert least_time([(0, 0), (230, 0)]) == {}
+
+
+def results_of(scenario, key, **values):
+    results = Results()
+    for contender, samples in values.items():
+        for seed, value in enumerate(samples):
+            measured, error = ({}, "late") if value is None else ({key: value}, None)
+            name = contender.replace("_", "-")
+            results.add(Result(scenario, name, seed, measured, error, 0, "", void=bool(error)))
+    return results
+
+
+def test_the_keyed_daemon_is_judged_too_and_by_means():
+    results = results_of(
+        "chain", "throughput", dsdvd=[900], dsdvd_key=[900, 900, 600], static=[1000]
+    )
+    figure = figures(results)[0]
+    assert (figure.met(results), figure.met(results, "dsdvd-key")) == (True, False)
+    assert figure.missed(results)
+
+
+def test_a_missed_aim_is_no_failure():
+    results = results_of("village", "idle_airtime", dsdvd=[0.9], babeld=[1.0])
+    target, aim = figures(results)[:2]
+    assert (target.met(results), aim.met(results), aim.missed(results)) == (True, False, False)
+
+
+def test_a_void_run_is_named_and_meets_nothing():
+    results = results_of("village@m=1", "delivered", dsdvd=[100, None])
+    (figure,) = [figure for figure in figures(results) if figure.key == "delivered"]
+    assert figure.value(results, "dsdvd") is figure.met(results) is None
+    assert "Void: village@m=1, dsdvd, seed 1: late" in render(results)
+
+
+def test_a_late_run_is_void_and_made_once_more():
+    def stall_the_channel(trial):
+        with built(trial, Conditions(), layouts.chain(2)) as run:
+            channel, phase = run.lab.channel, Phase(run.lab, "the stall")
+            channel.process.send_signal(SIGSTOP)
+            time.sleep(0.5)
+            channel.process.send_signal(SIGCONT)
+            wait_for(lambda: channel.usage().seconds > 0.6, "the channel to catch up")
+            return {"airtime": phase.end().control}
+
+    scenario = replace(scenarios(Conditions())[-1], run=stall_the_channel)
+    first, second = run_gated([Job(scenario, "static", CONTENDERS["static"], 1)], cores=1)
+    assert (first.void, first.repeated, second.void, second.repeated) == (True, False, True, True)
+    assert second.values == {} and "of the stall" in second.error
+
+
+def test_turns_fit_the_cores_and_none_is_overtaken():
+    gate = Gate(1.0)
+    for lab, cores in [("a", 0.5), ("b", 0.4), ("c", 2.0), ("d", 0.1)]:
+        gate.ask(lab, cores)
+    assert gate.grant() == ["a", "b"]
+    gate.ask("a", 0)
+    assert gate.grant() == ["a"]
+    gate.leave("b")
+    assert gate.grant() == ["c"]
+    gate.leave("c")
+    assert gate.grant() == ["d"]
+
+
+@pytest.mark.parametrize(
+    ("shares", "routed_from", "seconds"),
+    [
+        ([0.01] * 60, 0, 0),
+        ([0.01] * 60, 27, 7),
+        ([0.5] * 25 + [0.01] * 35, 0, 15),
+        ([0] * 20 + [0.01] * 5 + [0.5] + [0.01] * 34, 0, 16),  # a lull is no recovery
+        ([0.016] * 60, 0, None),
+    ],
+)
+def test_recovery_needs_routes_and_lasting_quiet(shares, routed_from, seconds):
+    samples = [
+        Sample(Usage(second, 0, {"node": Airtime(routing=spent)}), second >= routed_from)
+        for second, spent in enumerate(itertools.accumulate(shares, initial=0))
+    ]
+    assert recovered_after(samples, ended_at=20, idle=0.01) == seconds
+
+
+def test_a_jam_is_never_taken_for_the_idle_level():
+    assert idle_level(Usage(10, 0, {"node": Airtime(routing=12)})) == 0.03
+
+
+def test_a_throttled_process_keeps_to_its_share(make_lab):
+    node = make_lab(line(1)).nodes[0]
+    spinner = Daemon(node, node.directory, ["sh", "-c", "while :; do :; done"])
+    began, before = time.monotonic(), spinner.cpu_seconds()
+    with Throttle([spinner], 0.05):
+        wait_for(lambda: spinner.cpu_seconds() - before > 0.25, "the process to get some CPU")
+    assert time.monotonic() - began > 2.5  # 5 s, less what it can overrun while we wait for CPU
+
+
+def bench(*arguments):
+    command = [sys.executable, "-m", "dsdvd.lab.bench", *arguments]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def test_a_real_trial_is_kept_apart_by_its_conditions_with_its_logs(tmp_path):
+    options = ["--quick", "--rate", "1", "--fading", "0", "--logs", tmp_path, "--output", tmp_path]
+    result = bench("chain", "-c", "dsdvd-key", *options)
+    (run,) = json.loads((tmp_path / "results.json").read_text())["results"]
+    assert run["scenario"] == "chain@m=0,rate=1,quick", result.stderr
+    assert run["void"] or 0 < run["values"]["throughput"] < 500  # the machine may be crowded
+    assert "ready" in (tmp_path / run["scenario"] / "dsdvd-key/1/10.0.0.5-0.log").read_text()
+
+
+@pytest.mark.parametrize(
+    "arguments", [["--fading", "0.1"], ["--rate", "3"], ["-c", "other"], ["--dsdvd", "/absent"]]
+)
+def test_bad_options_are_refused_in_a_line(arguments, tmp_path):
+    result = bench("chain", "--output", tmp_path, *arguments)
+    assert result.returncode and "Traceback" not in result.stderr
+    assert not (tmp_path / "results.json").exists()
