@@ -138,12 +138,14 @@ def _radio(node: Node, number: int) -> Radio:
 
 
 def _open_tap() -> int:
-    tunsetiff, tap_without_prefix = 0x400454CA, 0x1002
+    tunsetiff, tunsetpersist, tap_without_prefix = 0x400454CA, 0x400454CB, 0x1002
     try:
         tap = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
     except OSError as error:
         raise LabError(f"the 802.11 channel needs /dev/net/tun ({error.strerror})") from None
     fcntl.ioctl(tap, tunsetiff, struct.pack("16sH22x", INTERFACE.encode(), tap_without_prefix))
+    # It then ends with its namespace, in a batch. One by one takes seconds on a busy machine.
+    fcntl.ioctl(tap, tunsetpersist, 1)
     return tap
 
 

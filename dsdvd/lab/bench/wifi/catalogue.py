@@ -34,7 +34,7 @@ def scenarios(conditions: Conditions) -> list[Scenario]:
         make("overload", _after(recovery.overload), 16, 190, _OURS, gated=48),
         make("interference", _after(recovery.interference), 16, 190, _OURS),
         make("slow-nodes", fixed.slow_nodes, 16, 165, _OURS, gated=8),
-        make("swarm", moving.swarm, 20, 130, _MOBILE, gated=9),
+        make("swarm", moving.swarm, 20, 130, _MOBILE, gated=13),
         make("stall", _after(recovery.stall), 16, 135, _OURS),
         make("sweep", _after(recovery.sweep), 16, 130, _OURS),
         make("power-on", recovery.power_on, 16, 95, _OURS),
@@ -42,8 +42,8 @@ def scenarios(conditions: Conditions) -> list[Scenario]:
             _scenario(variant, "short-village", short, 16, 150, (*_OURS, "babeld", "bird"), 15)
             for variant in (variants if usual else [conditions])
         ),
-        make("room-40", partial(fixed.room, size=40), 40, 85, everyone),
-        make("room-20", partial(fixed.room, size=20), 20, 95, everyone),
+        make("room-40", partial(fixed.room, size=40), 40, 85, everyone, gated=6),
+        make("room-20", partial(fixed.room, size=20), 20, 95, everyone, gated=3),
         make("chain", fixed.chain, 5, 95, everyone, gated=8),
         make("relay-idle", moving.idle_relay, 4, 90, _MOBILE),
         make("relay-tcp", partial(moving.relay, tcp=True), 4, 80, _MOBILE, gated=3),
@@ -70,7 +70,7 @@ def _scenario(
         nodes,
         seconds // 3 if conditions.quick else seconds,
         WIFI,
-        cores=0.002 + nodes**2 / 40_000,  # each frame is work for each radio
+        cores=0.002 + nodes**2 / 25_000,  # each frame is work for each radio
         repeats=1 if conditions.quick else _SEEDS,
         contenders=contenders,
         gated=gated / 3 if conditions.quick else gated,

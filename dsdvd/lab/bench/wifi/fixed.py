@@ -14,6 +14,7 @@ from dsdvd.lab.waiting import paced
 from dsdvd.topology import layouts
 
 _CHAIN_CORES = 0.25
+_ROOM_CORES_PER_NODE = 0.007  # under its traffic, since every radio hears every frame
 _ROOM_START_UP = 50
 _ROOM_POLL = 0.5
 _SLOW_SHARE = 1 / 20
@@ -48,18 +49,19 @@ def room(trial: Trial, conditions: Conditions, *, size: int) -> Values:
                 break
         routed = time.monotonic() - started_at  # at least 30 s, and so a miss, if they never did
         time.sleep(max(0, ends_at - time.monotonic()))
-        return {
+        values = {
             "routed": routed,
             "start_airtime": 100 * phase.end().control,
             "idle_airtime": 100 * run.idle().control,
-            **run.light_traffic(50),
         }
+        with trial.turn(size * _ROOM_CORES_PER_NODE):
+            return values | run.light_traffic(50)
 
 
 def slow_nodes(trial: Trial, conditions: Conditions) -> Values:
     layout = layouts.village(trial.seed)
     with settled(trial, conditions, layout) as run:
-        usual = idle_level(run.idle())
+        usual = idle_level(run.baseline())
         with _false_failures(run.lab) as values, Throttle(trial.daemons, _SLOW_SHARE):
             idle = run.idle().control
             values |= {"idle_airtime": 100 * idle, "idle_ratio": idle / usual}

@@ -18,7 +18,7 @@ from dsdvd.topology.generate import from_pairs
 
 _STEP = 0.2  # seconds between moves
 _IN_TIME = 2.0
-_SWARM_CORES = 0.1
+_SWARM_CORES = 0.15
 _RELAY_CORES = 0.2
 _PATIENCE = 120.0
 

@@ -64,7 +64,7 @@ def power_on(trial: Trial, conditions: Conditions) -> Values:
         run.start(together=True)
         ended_at = run.lab.channel.usage().seconds
         time.sleep(run.scaled(60))
-        idle = run.idle()
+        idle = run.baseline()
         return _await_recovery(samples, ended_at, idle, phase)
 
 
@@ -73,7 +73,7 @@ def recover(trial: Trial, conditions: Conditions, *, trouble: Callable[[Run], No
         settled(trial, conditions, layouts.village(trial.seed)) as run,
         _sampling(run.lab) as samples,
     ):
-        idle = run.idle()
+        idle = run.baseline()
         trouble(run)
         ended_at = run.lab.channel.usage().seconds
         return _await_recovery(samples, ended_at, idle, Phase(run.lab, "the recovery"))

@@ -19,6 +19,7 @@ from dsdvd.topology.model import Pair, Topology
 START_CORES = 0.85  # for a Python daemon every half second
 VILLAGE_CORES = 0.5  # for its channel under TCP
 _START_INTERVAL = 0.5
+_IDLE = 30
 _MOST_LATE = 0.03
 _QUICK = 1 / 3
 _SLOW_RATES = {"1": 0.25, "2": 0.4}  # fewer frames fit the channel, so it takes less CPU
@@ -63,10 +64,12 @@ class Run:
         """A turn for a phase that fills the channel, which takes `cores` at the usual rates."""
         return self.trial.turn(cores * _SLOW_RATES.get(self._conditions.rate, 1))
 
-    def idle(self, seconds: float = 30) -> Usage:
-        phase = Phase(self.lab, "the idle time")
-        time.sleep(self.scaled(seconds))
-        return phase.end()
+    def idle(self) -> Usage:
+        return self._wait(self.scaled(_IDLE))
+
+    def baseline(self) -> Usage:
+        """Idle time that later phases are judged against, so never shortened."""
+        return self._wait(_IDLE)
 
     def light_traffic(self, rate: float) -> Values:
         with Scatter(self.lab.nodes, self.trial.seed) as scatter:
@@ -91,6 +94,11 @@ class Run:
                 "tcp_airtime": 100 * phase.end().control,
                 "tcp_changes": watch.changes(),
             }
+
+    def _wait(self, seconds: float) -> Usage:
+        phase = Phase(self.lab, "the idle time")
+        time.sleep(seconds)
+        return phase.end()
 
 
 @contextlib.contextmanager
