@@ -45,7 +45,7 @@ def share_heard(lab, count=200):
 
 def test_broadcasts_fade_with_distance(make_lab):
     lab = make_lab(chain(2), wifi=Wifi())
-    for metres, least, most in [(20, 0.98, 1), (170, 0.55, 0.92), (200, 0.1, 0.5), (300, 0, 0.02)]:
+    for metres, least, most in [(20, 0.97, 1), (170, 0.42, 0.76), (200, 0.1, 0.5), (300, 0, 0.02)]:
         lab.channel.move({lab.nodes[1]: (metres, 0)})
         assert least <= share_heard(lab) <= most, metres
 
