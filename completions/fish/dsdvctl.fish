@@ -51,7 +51,7 @@ function _shtab_dsdvctl_using
 end
 
 set -g _shtab_dsdvctl_commands show 'show routes' 'show route' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' monitor top doctor reload keygen sim
-set -g _shtab_dsdvctl_opts_with_value --algorithm --announce --area --bssid --channel --config --cut --delay --duplicate --duration --flow --flow-start --flows --geometric --grid --hosts --infinity --interval --jitter --line --listen --loss --mobile --output --plot --plot-to --range --rate --reboot --reorder --restart --ring --scatter --seed --set --socket --speed --ssid --stop --table --topology
+set -g _shtab_dsdvctl_opts_with_value --airtime-from --algorithm --announce --area --bitrate --bssid --channel --config --cut --delay --duplicate --duration --fading --flow --flow-start --flows --geometric --grid --hosts --infinity --interval --jitter --line --listen --loss --mobile --output --packet-size --plot --plot-to --range --rate --reboot --reorder --restart --ring --room --scatter --seed --set --socket --spacing --speed --ssid --stop --table --topology --transfer --village
 
 complete -c dsdvctl -e
 complete -c dsdvctl -f
@@ -150,6 +150,8 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l ring -x -d 'N nodes in a ci
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l grid -x -d 'W columns and H rows'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l geometric -x -d 'N nodes at random, linked when close'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l mobile -x -d 'N nodes in random-waypoint movement'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l village -x -d 'N houses 45 to 90 m apart, on 802.11'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l room -x -d 'N nodes on 30 x 30 m, on 802.11'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l area -x -d 'metres (1200x300)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l range -x -d 'radio range (250)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l speed -x -d 'metres a second (1-20)'
@@ -157,11 +159,17 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l algorithm -xka "dsdv classi
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l duration -x -d 'virtual time (120s)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l seed -x -d 'the same seed repeats a run (0)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l set -x -d 'a protocol setting for DSDV'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l channel -xka "ideal 802.11" -d 'free airtime, or shared (ideal)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l loss -x -d 'broadcast loss on every link'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l delay -x -d 'for each hop (2ms)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l jitter -x -d 'random extra delay'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l duplicate -x -d 'control frames heard twice'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l reorder -x -d 'frames held up to 50 ms'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l fading -x -d 'Nakagami'"'"'s m, or 0 for none (3)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l bitrate -x -d 'a fixed rate for unicast frames'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l spacing -x -d 'place nodes, with this to a unit of x, y'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l transfer -x -d 'a bulk transfer, as by TCP'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l airtime-from -x -d 'count airtime from then (half way)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l cut -x -d 'the link goes silent'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l reboot -x -d 'the power fails (for 30s)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l restart -x -d 'the daemon restarts (in 1s)'
@@ -172,6 +180,7 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l flow -x -d 'a flow from A t
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l flows -x -d 'N flows between random pairs'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l rate -x -d 'packets a second in each flow (4)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l scatter -x -d 'N packets a second, each between a new pair'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l packet-size -x -d 'with the IP header (128)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l flow-start -x -d '(a quarter of the way through)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l infinity -x -d 'or inf for none (16)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l split-horizon -l no-split-horizon -d 'omit routes learnt from the hearer'

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
+from dsdvd.sim.medium import ARP, ETHERNET_HEADER
 from dsdvd.sim.network import Network
 
 REACHABLE_TIME = (0.075, 0.225)
@@ -85,8 +86,10 @@ class NeighborTable:
 
     def _transmit(self, neighbor: int, deliver: Callable[[int], None], *, unicast: bool) -> None:
         self.network.totals.probe_bytes += FRAME_SIZE
-        if self.medium.carries(self.node, neighbor, unicast=unicast):
-            self.clock.after(self.medium.flight_time(), deliver, self.node)
+        node, size = self.node, FRAME_SIZE - ETHERNET_HEADER
+        self.medium.send(
+            node, [neighbor], lambda *_: deliver(node), unicast=unicast, size=size, kind=ARP
+        )
 
     def _asked(self, neighbor: int) -> None:
         if self.medium.powered[self.node]:

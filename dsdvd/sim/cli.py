@@ -5,8 +5,13 @@ import math
 from collections.abc import Callable
 
 ALGORITHMS = ("dsdv", "classic", "bellman-ford", "rip", "modified")
+DEFAULT_RANGE = 250.0
 MAX_DURATION = 7 * 86_400.0
 _UNITS = {"ms": 0.001, "s": 1.0, "m": 60.0, "h": 3600.0}
+
+
+class OptionError(ValueError):
+    pass
 
 
 def seconds(text: str) -> float:
@@ -76,11 +81,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--grid", type=_two("x", "7x7", int), metavar="WxH", help="W columns and H rows")
     add("--geometric", type=int, metavar="N", help="N nodes at random, linked when close")
     add("--mobile", type=int, metavar="N", help="N nodes in random-waypoint movement")
+    add("--village", type=int, metavar="N", help="N houses 45 to 90 m apart, on 802.11")
+    add("--room", type=int, metavar="N", help="N nodes on 30 x 30 m, on 802.11")
 
     add = parser.add_argument_group("movement").add_argument
     area, speeds = _two("x", "1200x300", float), _two("-", "1-20", float)
     add("--area", type=area, default=(1200, 300), metavar="WxH", help="metres (1200x300)")
-    add("--range", type=float, default=250, metavar="METRES", help="radio range (250)")
+    add("--range", type=float, metavar="METRES", help="radio range (250)")
     add("--speed", type=speeds, default=(1, 20), metavar="MIN-MAX", help="metres a second (1-20)")
 
     add = parser.add_argument_group("run").add_argument
@@ -91,11 +98,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--set", action="append", metavar="KEY=VALUE", help="a protocol setting for DSDV")
 
     add = parser.add_argument_group("channel").add_argument
+    add("--channel", choices=("ideal", "802.11"), help="free airtime, or shared (ideal)")
     add("--loss", type=_share, metavar="SHARE", help="broadcast loss on every link")
-    add("--delay", type=seconds, default=0.002, metavar="TIME", help="for each hop (2ms)")
-    add("--jitter", type=seconds, default=0.0, metavar="TIME", help="random extra delay")
-    add("--duplicate", type=_share, default=0.0, metavar="SHARE", help="control frames heard twice")
-    add("--reorder", type=_share, default=0.0, metavar="SHARE", help="frames held up to 50 ms")
+    add("--delay", type=seconds, metavar="TIME", help="for each hop (2ms)")
+    add("--jitter", type=seconds, metavar="TIME", help="random extra delay")
+    add("--duplicate", type=_share, metavar="SHARE", help="control frames heard twice")
+    add("--reorder", type=_share, metavar="SHARE", help="frames held up to 50 ms")
+
+    add = parser.add_argument_group("802.11", "Each of these selects that channel.").add_argument
+    add("--fading", type=_between(0, 100), metavar="M", help="Nakagami's m, or 0 for none (3)")
+    add("--bitrate", type=float, metavar="MBIT/S", help="a fixed rate for unicast frames")
+    metres = _between(0.001, 100_000)
+    add("--spacing", type=metres, metavar="METRES", help="place nodes, with this to a unit of x, y")
+    add("--transfer", action="append", metavar="A,B[@WHEN]", help="a bulk transfer, as by TCP")
+    add("--airtime-from", type=seconds, metavar="TIME", help="count airtime from then (half way)")
 
     when = "WHEN is a time, such as 60, or a time and how long it lasts, such as 60+10."
     add = parser.add_argument_group("events", when).add_argument
@@ -112,6 +128,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--flows", type=count, default=0, metavar="N", help="N flows between random pairs")
     add("--rate", type=rate, default=4.0, metavar="N", help="packets a second in each flow (4)")
     add("--scatter", type=rate, metavar="N", help="N packets a second, each between a new pair")
+    size = _between(28, 1500, int)
+    add("--packet-size", type=size, default=128, metavar="BYTES", help="with the IP header (128)")
     add("--flow-start", type=seconds, metavar="TIME", help="(a quarter of the way through)")
 
     add = parser.add_argument_group("rip").add_argument

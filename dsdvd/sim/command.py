@@ -7,7 +7,8 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from dsdvd.sim.options import OptionError, build_algorithms, build_scenario, find_node
+from dsdvd.sim.cli import OptionError
+from dsdvd.sim.options import build_algorithms, build_scenario, find_node
 from dsdvd.sim.output import as_json, as_text
 from dsdvd.sim.progress import Progress
 from dsdvd.sim.report import simulate

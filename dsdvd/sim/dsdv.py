@@ -15,10 +15,10 @@ from dsdvd.protocol.views import route_views
 from dsdvd.sim.arp import NeighborTable, Notice
 from dsdvd.sim.forwarding import HELD, NO_ROUTE
 from dsdvd.sim.heard import Heard
-from dsdvd.sim.medium import FRAME_OVERHEAD, MAX_DATAGRAM
+from dsdvd.sim.medium import DATAGRAM_OVERHEAD, FRAME_OVERHEAD, MAX_DATAGRAM
 from dsdvd.sim.network import Network, Node, Row
 from dsdvd.sim.scenario import FIRST_ADDRESS, Restart, node_address
-from dsdvd.sim.traffic import PACKET_SIZE, DataPacket
+from dsdvd.sim.traffic import DataPacket
 from dsdvd.wire.native import NativeCodec
 
 _CODEC = NativeCodec(4)
@@ -126,7 +126,7 @@ class DsdvNode(Node):
         if reason == NO_ROUTE and (router := self.router):
             now = self.clock.now
             self._queue.expire(now)
-            if self._queue.add(packet.target, packet, PACKET_SIZE, now):
+            if self._queue.add(packet.target, packet, packet.size, now):
                 router.route_wanted(packet.target, now)
                 self._step(router)
 
@@ -168,7 +168,7 @@ class DsdvNode(Node):
             report(self._hop(neighbor), self.clock.now)
             self._step(router)
 
-    def _deliver(self, receiver: int, packet: Packet, sent_at: float) -> None:
+    def _deliver(self, receiver: int, signal: float | None, packet: Packet, sent_at: float) -> None:
         node = self._peer(receiver)
         if router := node.router:
             if self.network.tables.origins:
@@ -224,7 +224,7 @@ class DsdvNode(Node):
                 neighbor = outgoing.to - FIRST_ADDRESS
                 self.kernel.send(neighbor, self._transmit, datagram, [neighbor], True)
                 continue
-            receivers = list(self.medium.losses[self.index])
+            receivers = list(self.medium.hearers(self.index))
             if self._costs:
                 receivers = [n for n in receivers if self._hop(n).interface == outgoing.interface]
             self._transmit(datagram, receivers, False)
@@ -237,5 +237,7 @@ class DsdvNode(Node):
         packet, bad_records = _CODEC.decode(datagram)
         if bad_records:
             raise ValueError(f"the codec rejects {bad_records} records sent by node {self.index}")
-        now = self.clock.now
-        self.medium.send(self.index, receivers, self._deliver, packet, now, unicast=unicast)
+        now, size = self.clock.now, len(datagram) + DATAGRAM_OVERHEAD
+        self.medium.send(
+            self.index, receivers, self._deliver, packet, now, unicast=unicast, size=size
+        )

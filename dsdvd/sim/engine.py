@@ -20,6 +20,9 @@ from dsdvd.sim.scenario import (
     node_address,
 )
 from dsdvd.sim.traffic import DataPacket, FlowRecord
+from dsdvd.sim.transfer import Connection
+from dsdvd.sim.wifi.airtime import AirtimeMeter
+from dsdvd.sim.wifi.medium import WifiMedium
 
 Algorithm: TypeAlias = Callable[[Network, int], Node]
 
@@ -43,24 +46,33 @@ class Simulation:
         self.reach = ReachMonitor(network, watch=watch)
         network.on_change = self.reach.routes_changed
         self.flows = [FlowRecord(flow) for flow in scenario.flows]
+        self.connections = [Connection(network, transfer) for transfer in scenario.transfers]
+        self.meter: AirtimeMeter | None = None
         self._traffic_rng = network.rng("traffic")
         self._stops = [0] * len(self.nodes)  # A later stop cancels a start that is pending.
         # Per node whose daemon is not running, the reloads that wait for it.
         self._down: dict[int, list[Announce | Withdraw]] = {i: [] for i in range(len(self.nodes))}
 
+        self.clock.at(scenario.airtime_from, self.restart_meter)
         if scenario.movement:
             self._move()
         for fault in scenario.faults:
             self.clock.at(fault.at, self.apply, fault)
         starts = network.rng("starts")
         for index in range(len(self.nodes)):
-            self.clock.at(starts.uniform(0, scenario.start_spread), self._start, index, 0)
+            start_at = index * scenario.start_interval + starts.uniform(0, scenario.start_spread)
+            self.clock.at(start_at, self._start, index, 0)
         for record in self.flows:
             phase = self._traffic_rng.random() / record.flow.rate
             self.clock.at(record.flow.start + phase, self._send, record)
 
     def run_until(self, time: float) -> None:
         self.clock.run_until(time)
+
+    def restart_meter(self) -> None:
+        """Counts airtime from now on, if the medium has any."""
+        if isinstance(medium := self.network.medium, WifiMedium):
+            self.meter = AirtimeMeter(medium)
 
     def apply(self, fault: Fault) -> None:
         """Applies the fault now, whatever its `at`."""
@@ -118,8 +130,7 @@ class Simulation:
 
     def _move(self) -> None:
         assert self.scenario.movement
-        pairs = self.scenario.movement.links(self.clock.now)
-        if self.network.medium.set_in_range(pairs, self.scenario.movement_loss):
+        if self.network.medium.move(self.scenario.movement, self.scenario.movement_loss):
             self._links_changed()
         self.clock.after(_MOVEMENT_STEP, self._move)
 
@@ -133,6 +144,6 @@ class Simulation:
         record.sent += 1
         record.deliverable += deliverable
         record.last_sent_at = self.clock.now
-        if medium.powered[source]:
-            self.nodes[source].forward(DataPacket(node_address(target), record, deliverable))
+        arrived = partial(record.arrived, self.clock.now, deliverable)
+        self.network.originate(source, DataPacket(node_address(target), flow.size, arrived))
         self.clock.after(1 / flow.rate, self._send, record)

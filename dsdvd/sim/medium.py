@@ -1,18 +1,26 @@
-"""The air: who hears whom now, and what happens to a frame on its way.
+"""The ideal medium: who hears whom now, and what happens to a frame on its way.
 
 There are no collisions and no limit on throughput; loss is independent for each frame.
 """
 
 import random
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from dsdvd.sim.clock import Clock
 from dsdvd.sim.scenario import Channel, Cut
 from dsdvd.topology.model import Link, Pair, Topology, components, pair_of, unicast_loss
+from dsdvd.topology.movement import RandomWaypoint
 
-FRAME_OVERHEAD = 14 + 20 + 8  # Ethernet, IPv4 and UDP headers.
-MAX_DATAGRAM = 1500 - 20 - 8
+DATAGRAM_OVERHEAD = 20 + 8  # IPv4 and UDP headers.
+ETHERNET_HEADER = 14
+FRAME_OVERHEAD = ETHERNET_HEADER + DATAGRAM_OVERHEAD
+MAX_DATAGRAM = 1500 - DATAGRAM_OVERHEAD
+
+# The kinds of frame.
+ROUTING = "routing"
+ARP = "arp"
+DATA = "data"
 
 
 class Medium:
@@ -49,6 +57,10 @@ class Medium:
             if node in pair:
                 self._refresh(pair)
 
+    def move(self, movement: RandomWaypoint, loss: float) -> bool:
+        """Returns whether any link came or went."""
+        return self.set_in_range(movement.links(self.clock.now), loss)
+
     def set_in_range(self, pairs: set[Pair], loss: float) -> bool:
         """Returns whether anything changed."""
         changed = sorted(pairs ^ self.links.keys())
@@ -65,14 +77,18 @@ class Medium:
             self._components = components(self.size, pairs)
         return self._components
 
-    def carries(self, sender: int, receiver: int, *, unicast: bool) -> bool:
+    def hearers(self, sender: int) -> Collection[int]:
+        """Those whom a broadcast might reach."""
+        return self.losses[sender]
+
+    def _carries(self, sender: int, receiver: int, *, unicast: bool) -> bool:
         """Decides the fate of one frame."""
         loss = self.losses[sender].get(receiver)
         if not loss:
             return loss is not None
         return self.rng.random() >= (unicast_loss(loss) if unicast else loss)
 
-    def flight_time(self) -> float:
+    def _flight_time(self) -> float:
         channel = self.channel
         if self._steady:
             return channel.delay
@@ -84,17 +100,23 @@ class Medium:
     def send(
         self,
         sender: int,
-        receivers: Iterable[int],
+        receivers: Collection[int],
         deliver: Callable[..., None],
         *args: Any,
         unicast: bool,
+        size: int,
+        kind: str = ROUTING,
     ) -> None:
-        """Calls `deliver(receiver, *args)` for each copy of a control frame that arrives."""
+        """Calls `deliver(receiver, signal, *args)` for each copy of the frame that arrives.
+
+        `size` is the bytes after the link header. `signal` is in dBm, and None on this medium.
+        """
+        may_repeat = kind == ROUTING and not self._steady
         for receiver in receivers:
-            if self.carries(sender, receiver, unicast=unicast):
-                self.clock.after(self.flight_time(), deliver, receiver, *args)
-                if not self._steady and self.rng.random() < self.channel.duplicate:
-                    self.clock.after(self.flight_time(), deliver, receiver, *args)
+            if self._carries(sender, receiver, unicast=unicast):
+                self.clock.after(self._flight_time(), deliver, receiver, None, *args)
+                if may_repeat and self.rng.random() < self.channel.duplicate:
+                    self.clock.after(self._flight_time(), deliver, receiver, None, *args)
 
     def _refresh(self, pair: Pair) -> None:
         self._components = None

@@ -10,9 +10,10 @@ from dsdvd.protocol.addresses import Prefix
 from dsdvd.sim.checker import LoopChecker
 from dsdvd.sim.clock import Clock
 from dsdvd.sim.forwarding import Tables
-from dsdvd.sim.medium import Medium
-from dsdvd.sim.scenario import Restart, Scenario, node_address
+from dsdvd.sim.medium import DATA, Medium
+from dsdvd.sim.scenario import Restart, Scenario, Wifi, node_address
 from dsdvd.sim.traffic import DataPacket
+from dsdvd.sim.wifi.medium import WifiMedium
 
 
 @dataclass(slots=True)
@@ -38,7 +39,12 @@ class Network:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self.clock = Clock()
-        self.medium = Medium(scenario.topology, scenario.channel, self.clock, self.rng("medium"))
+        topology, channel, rng = scenario.topology, scenario.channel, self.rng("medium")
+        self.medium = (
+            WifiMedium(topology, channel, self.clock, rng)
+            if isinstance(channel, Wifi)
+            else Medium(topology, channel, self.clock, rng)
+        )
         self.tables = Tables(scenario.topology.size)
         self.totals = Totals()
         self.nodes: list[Node] = []
@@ -55,7 +61,11 @@ class Network:
             self.checker.check(node, changed)
             self.on_change(changed)
 
-    def arrive(self, node: int, sender: int, packet: DataPacket) -> None:
+    def originate(self, node: int, packet: DataPacket) -> None:
+        if self.medium.powered[node]:
+            self.nodes[node].forward(packet)
+
+    def arrive(self, node: int, signal: float | None, sender: int, packet: DataPacket) -> None:
         if self.medium.powered[node]:
             self.nodes[node].saw_frame(sender)
             self.nodes[node].forward(packet)
@@ -90,9 +100,10 @@ class Node(ABC):
             self.send_data(hop, packet)
 
     def send_data(self, hop: int, packet: DataPacket) -> None:
-        if self.medium.carries(self.index, hop, unicast=True):
-            flight = self.medium.flight_time()
-            self.clock.after(flight, self.network.arrive, hop, self.index, packet)
+        node, arrive = self.index, self.network.arrive
+        self.medium.send(
+            node, [hop], arrive, node, packet, unicast=True, size=packet.size, kind=DATA
+        )
 
     def has_heard(self, neighbor: int, prefix: Prefix) -> bool:
         return True

@@ -9,7 +9,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, Generic, Self, TypeVar, cast
 
-from dsdvd.sim.medium import FRAME_OVERHEAD, MAX_DATAGRAM
+from dsdvd.sim.medium import DATAGRAM_OVERHEAD, FRAME_OVERHEAD, MAX_DATAGRAM
 from dsdvd.sim.modified import ModifiedVector
 from dsdvd.sim.network import Network, Node, Row
 from dsdvd.sim.scenario import Restart, node_address
@@ -81,10 +81,11 @@ class _VectorNode(Node, Generic[Core]):
         frames = math.ceil(size / MAX_DATAGRAM)
         self.network.totals.control_frames += frames
         self.network.totals.control_bytes += size + frames * FRAME_OVERHEAD
-        receivers = self.medium.losses[self.index]
-        self.medium.send(self.index, receivers, deliver, message, unicast=False)
+        receivers = self.medium.hearers(self.index)
+        size += frames * DATAGRAM_OVERHEAD  # A long message goes as one long frame.
+        self.medium.send(self.index, receivers, deliver, message, unicast=False, size=size)
 
-    def _deliver(self, receiver: int, vector: Vector) -> None:
+    def _deliver(self, receiver: int, signal: float | None, vector: Vector) -> None:
         node = self._peer(receiver)
         if (core := node.core) and core.receive(self.index, vector, self.clock.now):
             node._changed(core)
@@ -141,7 +142,9 @@ class ModifiedNode(_VectorNode[ModifiedVector]):
         if still_lost and core is self.core:
             self._broadcast(len(still_lost), self._deliver_failure, still_lost)
 
-    def _deliver_failure(self, receiver: int, destinations: list[int]) -> None:
+    def _deliver_failure(
+        self, receiver: int, signal: float | None, destinations: list[int]
+    ) -> None:
         node = self._peer(receiver)
         if (core := node.core) and core.receive_failure(self.index, destinations):
             node._changed(core)

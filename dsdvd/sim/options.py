@@ -10,13 +10,13 @@ from typing import Any
 
 from dsdvd.protocol.addresses import family_of, length_of, parse_prefix
 from dsdvd.protocol.settings import PROFILES, Settings
-from dsdvd.sim.cli import seconds
+from dsdvd.sim.channel_options import build_channel, on_channel
+from dsdvd.sim.cli import DEFAULT_RANGE, OptionError, seconds
 from dsdvd.sim.engine import Algorithm, dsdv
 from dsdvd.sim.older import DistanceVectorNode, ModifiedNode
 from dsdvd.sim.scenario import (
     MIN_DOWNTIME,
     Announce,
-    Channel,
     Cut,
     Fault,
     Flow,
@@ -24,10 +24,11 @@ from dsdvd.sim.scenario import (
     Restart,
     RestartKind,
     Scenario,
+    Transfer,
     Withdraw,
 )
 from dsdvd.sim.vector import RIP, Remedies
-from dsdvd.topology import generate
+from dsdvd.topology import generate, layouts
 from dsdvd.topology.files import load_topology
 from dsdvd.topology.model import Topology, pair_of
 from dsdvd.topology.movement import RandomWaypoint
@@ -41,13 +42,13 @@ _RESTARTS: dict[str, tuple[RestartKind, float]] = {
 _SHORTEST_INTERVAL = 0.05
 
 
-class OptionError(ValueError):
-    pass
-
-
 def build_scenario(args: argparse.Namespace) -> Scenario:
     if args.duration <= 0:
         raise OptionError("--duration must be more than 0")
+    airtime_from = args.duration / 2 if args.airtime_from is None else args.airtime_from
+    if airtime_from >= args.duration:
+        raise OptionError(f"--airtime-from: the run ends at {args.duration:g} s; raise --duration")
+    channel = build_channel(args)
     topology, movement = _mesh(args)
     if topology.size > MAX_NODES:
         raise OptionError(
@@ -57,15 +58,18 @@ def build_scenario(args: argparse.Namespace) -> Scenario:
     if args.loss is not None:
         links = [replace(link, loss_ab=args.loss, loss_ba=args.loss) for link in topology.links]
         topology = replace(topology, links=links)
+    topology = on_channel(topology, channel, args.spacing)
     return Scenario(
         topology,
         args.duration,
         args.seed,
         faults=list(_faults(args, topology)),
         flows=_flows(args, topology),
-        channel=Channel(args.delay, args.jitter, args.duplicate, args.reorder),
+        channel=channel,
         movement=movement,
         movement_loss=args.loss or 0.0,
+        transfers=[_transfer(text, args, topology) for text in args.transfer or ()],
+        airtime_from=airtime_from,
     )
 
 
@@ -94,8 +98,14 @@ def find_node(topology: Topology, name: str, option: str) -> int:
 def _mesh(args: argparse.Namespace) -> tuple[Topology, RandomWaypoint | None]:
     if args.mobile is not None:
         width, height = args.area
-        movement = RandomWaypoint(args.mobile, width, height, args.range, args.speed, args.seed)
+        reach = DEFAULT_RANGE if args.range is None else args.range
+        movement = RandomWaypoint(args.mobile, width, height, reach, args.speed, args.seed)
         return generate.from_pairs(movement.positions(0), sorted(movement.links(0))), movement
+    for name, layout in (("village", layouts.village), ("room", layouts.room)):
+        if (size := getattr(args, name)) is not None:
+            if not 1 <= size <= MAX_NODES:
+                raise OptionError(f"--{name} needs 1 to {MAX_NODES} nodes, not {size}")
+            return layout(args.seed, size), None
     if args.topology is not None:
         return load_topology(args.topology), None
     if args.line is not None:
@@ -169,10 +179,23 @@ def _two_nodes(topology: Topology, text: str, option: str) -> tuple[int, int]:
     return a, b
 
 
-def _flows(args: argparse.Namespace, topology: Topology) -> list[Flow]:
-    start = args.duration / 4 if args.flow_start is None else args.flow_start
+def _flow_start(args: argparse.Namespace) -> float:
+    start: float = args.duration / 4 if args.flow_start is None else args.flow_start
     if start >= args.duration:
         raise OptionError(f"--flow-start: the run ends at {args.duration:g} s; raise --duration")
+    return start
+
+
+def _transfer(text: str, args: argparse.Namespace, topology: Topology) -> Transfer:
+    subject, at, length = text, _flow_start(args), None
+    if "@" in text.rpartition(",")[2]:
+        subject, at, length = _timed(text, "--transfer", args.duration)
+    ends = _two_nodes(topology, subject, "--transfer")
+    return Transfer(ends, at, math.inf if length is None else at + length)
+
+
+def _flows(args: argparse.Namespace, topology: Topology) -> list[Flow]:
+    flow = partial(Flow, start=_flow_start(args), size=args.packet_size)
     if topology.size < 2 and (args.flows or args.scatter):
         raise OptionError("traffic needs at least two nodes")
     ends = [_two_nodes(topology, text, "--flow") for text in args.flow or ()]
@@ -180,8 +203,8 @@ def _flows(args: argparse.Namespace, topology: Topology) -> list[Flow]:
     for _ in range(args.flows):
         source, target = rng.sample(range(topology.size), 2)
         ends.append((source, target))
-    flows = [Flow(pair, args.rate, start) for pair in ends]
-    return [*flows, Flow(None, args.scatter, start)] if args.scatter else flows
+    flows = [flow(pair, args.rate) for pair in ends]
+    return [*flows, flow(None, args.scatter)] if args.scatter else flows
 
 
 def _setting(text: str) -> tuple[str, Any]:

@@ -89,7 +89,31 @@ def _summary(report: Report) -> dict[str, str | None]:
         "control bytes": str(report.control_bytes),
         "control bytes/node/s": f"{report.control_bytes_per_node_second:.1f}",
         "ARP probe bytes": str(report.probe_bytes) if report.probe_bytes else None,
+        **_channel_summary(report),
     }
+
+
+def _channel_summary(report: Report) -> dict[str, str | None]:
+    if (airtime := report.airtime) is None:
+        return {}
+
+    def milliseconds(time: float | None) -> str | None:
+        return None if time is None else f"{time * 1000:.1f} ms"
+
+    lines = {
+        "mean delay": milliseconds(report.delay),
+        f"airtime from {airtime.start:g} s on": f"{airtime.total:.1%}",
+        "  control": f"{airtime.control:.1%}",
+        "  control, ARP alone": f"{airtime.arp:.1%}",
+        "  control, busiest neighbourhood": f"{airtime.busiest_neighborhood:.1%}",
+    }
+    for number, transfer in enumerate(report.transfers, 1):
+        label = f"transfer {number}"
+        lines[f"{label}, {transfer.source} to {transfer.target}"] = (
+            f"{transfer.throughput / 1000:.0f} kbit/s"
+        )
+        lines[f"{label}, round trip"] = milliseconds(transfer.round_trip)
+    return lines
 
 
 def _table(run: Run, node: int) -> list[dict[str, Any]]:

@@ -1,15 +1,25 @@
 """Runs a simulation to its end and measures it."""
 
 import bisect
-from collections.abc import Callable
+import statistics
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from dsdvd.sim.engine import Algorithm, Simulation
 from dsdvd.sim.reach import stretch
 from dsdvd.sim.scenario import Announce, Restart, Scenario, Withdraw
+from dsdvd.sim.wifi.airtime import Airtime
 
 _SAMPLES = 400
+
+
+@dataclass(frozen=True, slots=True)
+class TransferReport:
+    source: str
+    target: str
+    throughput: float  # Bits of payload a second.
+    round_trip: float | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +45,9 @@ class Report:
     delivery: float | None
     delivery_with_path: float | None
     longest_outage: float | None
+    delay: float | None
+    airtime: Airtime | None
+    transfers: list[TransferReport]
 
 
 class Sample(NamedTuple):
@@ -68,6 +81,7 @@ def simulate(
 def measure(simulation: Simulation) -> Report:
     network, reach, flows = simulation.network, simulation.reach, simulation.flows
     now, totals, loops = simulation.clock.now, network.totals, network.checker.loops
+    names = simulation.scenario.topology.names
     reach.look()
 
     def time_until_routed(since: float) -> float | None:
@@ -102,7 +116,22 @@ def measure(simulation: Simulation) -> Report:
             sum(f.deliverable_delivered for f in flows) / deliverable if deliverable else None
         ),
         longest_outage=max((f.outage for f in flows if f.flow.ends and f.sent), default=None),
+        delay=_mean([delay for f in flows for delay in f.delays]),
+        airtime=simulation.meter.read() if simulation.meter else None,
+        transfers=[
+            TransferReport(
+                names[c.transfer.ends[0]],
+                names[c.transfer.ends[1]],
+                c.throughput,
+                _mean(c.round_trips),
+            )
+            for c in simulation.connections
+        ],
     )
+
+
+def _mean(values: Sequence[float]) -> float | None:
+    return statistics.fmean(values) if values else None
 
 
 def disturbances(scenario: Scenario) -> list[float]:

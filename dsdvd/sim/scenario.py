@@ -11,6 +11,7 @@ from dsdvd.topology.movement import RandomWaypoint
 
 FIRST_ADDRESS = parse_address("10.0.0.1")
 MIN_DOWNTIME = 0.5  # What starting a process takes.
+PACKET_SIZE = 128
 
 
 def node_address(node: int) -> Address:
@@ -26,6 +27,19 @@ class Channel:
     duplicate: float = 0.0
     reorder: float = 0.0
     reorder_delay: float = 0.05
+
+
+@dataclass(frozen=True, slots=True)
+class Wifi:
+    """A shared 802.11g channel. `fading` is Nakagami's m, or 0 for none.
+
+    `bitrate` fixes the Mbit/s of unicast frames. With `by_distance` the topology's positions are
+    metres and set the signal strength; otherwise the losses of its links do.
+    """
+
+    fading: float = 3.0
+    bitrate: float | None = None
+    by_distance: bool = True
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,6 +102,16 @@ class Flow:
     rate: float = 4.0
     start: float = 0.0
     stop: float = math.inf
+    size: int = PACKET_SIZE  # With the IP header.
+
+
+@dataclass(frozen=True, slots=True)
+class Transfer:
+    """As much as TCP can carry from the first of `ends` to the second."""
+
+    ends: tuple[int, int]
+    start: float = 0.0
+    stop: float = math.inf
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,8 +123,11 @@ class Scenario:
     seed: int = 0
     faults: Sequence[Fault] = ()
     flows: Sequence[Flow] = ()
-    channel: Channel = Channel()
+    channel: Channel | Wifi = Channel()
     movement: RandomWaypoint | None = None
     movement_loss: float = 0.0  # On the links that movement makes.
     start_spread: float = 1.0
     first_sequence: int = 0
+    transfers: Sequence[Transfer] = ()
+    airtime_from: float = 0.0  # When the report's window for airtime opens.
+    start_interval: float = 0.0  # Each node starts this much later than the one before.

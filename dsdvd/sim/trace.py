@@ -43,7 +43,7 @@ class TracedNode(DsdvNode):
             self._say(f"ROUTES {format_destination(prefix)} via {via}")
         super()._install(routes)
 
-    def _deliver(self, receiver: int, packet: Packet, sent_at: float) -> None:
+    def _deliver(self, receiver: int, signal: float | None, packet: Packet, sent_at: float) -> None:
         for message in packet.messages if self._peer(receiver).router else ():
             for item in message.records if isinstance(message, Update) else [message]:
                 if not isinstance(item, Record | Request):
@@ -56,4 +56,4 @@ class TracedNode(DsdvNode):
                     cost = f" cost {item.cost}" if isinstance(item, Record) else ""
                     news = f"{subject} number {item.sequence}{cost} age {item.age:.2f}"
                     self._say(f"{verb} {receiver}: {news}")
-        super()._deliver(receiver, packet, sent_at)
+        super()._deliver(receiver, signal, packet, sent_at)

@@ -1,11 +1,10 @@
 """Data packets, and what becomes of each flow."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 from dsdvd.protocol.addresses import Address
 from dsdvd.sim.scenario import Flow
-
-PACKET_SIZE = 128
 
 
 @dataclass(slots=True)
@@ -20,6 +19,7 @@ class FlowRecord:
     last_sent_at: float = 0.0
     last_arrival_at: float | None = None
     longest_gap: float = 0.0
+    delays: list[float] = field(default_factory=list)
 
     @property
     def outage(self) -> float:
@@ -27,18 +27,20 @@ class FlowRecord:
         since = self.flow.start if self.last_arrival_at is None else self.last_arrival_at
         return max(self.longest_gap - 1 / self.flow.rate, self.last_sent_at - since, 0.0)
 
+    def arrived(self, sent_at: float, deliverable: bool, now: float) -> None:
+        self.delivered += 1
+        self.deliverable_delivered += deliverable
+        self.delays.append(now - sent_at)
+        since = self.flow.start if self.last_arrival_at is None else self.last_arrival_at
+        self.longest_gap = max(self.longest_gap, now - since)
+        self.last_arrival_at = now
+
 
 @dataclass(slots=True)
 class DataPacket:
-    target: Address
-    record: FlowRecord
-    deliverable: bool
-    ttl: int = 64
+    """`delivered` is called with the time of arrival."""
 
-    def delivered(self, now: float) -> None:
-        record = self.record
-        record.delivered += 1
-        record.deliverable_delivered += self.deliverable
-        since = record.flow.start if record.last_arrival_at is None else record.last_arrival_at
-        record.longest_gap = max(record.longest_gap, now - since)
-        record.last_arrival_at = now
+    target: Address
+    size: int
+    delivered: Callable[[float], None]
+    ttl: int = 64

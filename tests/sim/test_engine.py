@@ -22,7 +22,9 @@ def arrivals(topology, channel, sender, unicast):
     medium = Medium(topology, channel, clock, random.Random(1))
     for number in range(4000):
         clock.run_until(number / 100)
-        medium.send(sender, [1 - sender], lambda _, n: heard.append(n), number, unicast=unicast)
+        medium.send(
+            sender, [1 - sender], lambda *got: heard.append(got[2]), number, unicast=unicast, size=1
+        )
     clock.run_until(100)
     return heard
 
