@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 from dsdvd.protocol.settings import PROFILES
+from dsdvd.sim import village_benchmark
 from dsdvd.sim.engine import Simulation, dsdv
 from dsdvd.sim.progress import Progress
 from dsdvd.sim.report import measure
@@ -73,16 +74,40 @@ def channel_limits(results: list[Measurement]) -> tuple[float, float]:
 
 def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
-        prog="scripts/sim-bench", description="Measure the simulator, and DSDV on growing grids."
+        prog="scripts/sim-bench", description="Measure the simulator, and DSDV on growing meshes."
     )
-    parser.add_argument("--sizes", type=int, nargs="+", choices=GRIDS, default=list(GRIDS))
+    add = parser.add_argument_group("tables (default: both, at every size)").add_argument
+    add("--sizes", type=int, nargs="+", choices=GRIDS, help="grids on the ideal channel")
+    villages = village_benchmark.VILLAGES
+    add("--villages", type=int, nargs="*", choices=villages, help="villages on 802.11")
+    parser.add_argument("--seed", type=int, default=0, help="of the villages")
     parser.add_argument("--profile", choices=PROFILES, help="only this profile")
     args = parser.parse_args(argv)
 
-    for profile in [args.profile] if args.profile else PROFILES:
+    both = args.sizes is None and args.villages is None
+    profiles = [args.profile] if args.profile else list(PROFILES)
+    if both or args.sizes:
+        _print_grids(args.sizes or list(GRIDS), profiles)
+    if both or args.villages is not None:
+        _print_villages(args.villages or list(villages), profiles, args.seed)
+    return 0
+
+
+def _print_villages(sizes: list[int], profiles: list[str], seed: int) -> None:
+    columns = village_benchmark.COLUMNS
+    for profile in profiles:
+        print(f"{profile} profile on 802.11: control airtime per neighbourhood")
+        print(_line(columns, columns), flush=True)
+        for nodes in sorted(set(sizes)):
+            print(_line(village_benchmark.run_village(nodes, profile, seed), columns), flush=True)
+        print(flush=True)
+
+
+def _print_grids(sizes: list[int], profiles: list[str]) -> None:
+    for profile in profiles:
         print(f"{profile} profile\n{_line(_COLUMNS)}", flush=True)
         results = []
-        for nodes in sorted(set(args.sizes)):
+        for nodes in sorted(set(sizes)):
             # After settling, a whole number of the profile's periods.
             window = max(30.0, PROFILES[profile].update_interval)
             duration = 300.0 if nodes <= 100 else SETTLE_TIME + window
@@ -94,11 +119,10 @@ def main(argv: list[str] | None = None) -> int:
             print(f"1 Mbit/s fills at about {spread:.0f} nodes if a node and its four neighbours")
             print(f"share it, and at about {together:.0f} if all nodes do.")
         print(flush=True)
-    return 0
 
 
-def _line(cells: list[str]) -> str:
-    return "  ".join(cell.rjust(len(title)) for cell, title in zip(cells, _COLUMNS, strict=True))
+def _line(cells: list[str], columns: list[str] = _COLUMNS) -> str:
+    return "  ".join(cell.rjust(len(title)) for cell, title in zip(cells, columns, strict=True))
 
 
 def _row(result: Measurement) -> list[str]:

@@ -47,6 +47,7 @@ class Station:
     acked: int = 0
     failed: int = 0
     retries: int = 0
+    failing: bool = False  # Whether the last frame failed.
     mbps: float | None = None  # Of the last frame that was acknowledged.
 
 
@@ -99,7 +100,7 @@ class Radio:
         self.receiver = Receiver()
         self.powered = True
         self.audience: dict[int, float] = {}  # The mean power at each radio that it reaches now.
-        self.known: dict[int, float] = {}  # The same as rate control has it, which misses cuts.
+        self.known: dict[int, float] = {}  # The same without cuts, as rate control assumes.
         self.queue: deque[Frame] = deque()
         self.stations: defaultdict[int, Station] = defaultdict(Station)
         self.airtime: defaultdict[str, float] = defaultdict(float)  # Seconds sent, by kind.
@@ -172,7 +173,8 @@ class Radio:
             if frame.attempts:
                 self.stations[frame.to].retries += 1
             else:
-                power = self.known.get(frame.to, 0.0)
+                powers = self.audience if self.stations[frame.to].failing else self.known
+                power = powers.get(frame.to, 0.0)
                 frame.rates = air.fixed_chain or retry_chain(power, air.fading, air.rng)
             rate = frame.rates[frame.attempts]
             reserved = SIFS + ACK_RATES[rate].duration(ACK_SIZE)
@@ -223,10 +225,11 @@ class Radio:
         station = self.stations[frame.to]
         if self.air.decodes(ack, ACK_RATES[rate], ACK_SIZE):
             station.acked += 1
-            station.mbps = rate.mbps
+            station.mbps, station.failing = rate.mbps, False
             self._finish(frame)
         elif frame.attempts == len(frame.rates):
             station.failed += 1
+            station.failing = True
             self._finish(frame)
         else:
             self._back_off(min(2 * self._window + 1, CW_MAX))

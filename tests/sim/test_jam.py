@@ -1,0 +1,52 @@
+"""The channel must show what the lab shows: release 1.0.0 jams an idle village."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from dsdvd.topology.layouts import village
+
+ROOT = Path(__file__).parents[2]
+RELEASE = "f2e8d69"
+
+
+@pytest.fixture(scope="module")
+def idle_airtime(tmp_path_factory):
+    if shutil.which("git") is None:
+        pytest.skip("needs git")
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "dsdvd"], cwd=ROOT, capture_output=True, check=False
+    )
+    if archive.returncode:
+        pytest.skip(f"needs commit {RELEASE}, which a shallow clone lacks")
+    tree = tmp_path_factory.mktemp("release")
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=tree, check=True)
+    shutil.copytree(ROOT / "dsdvd/sim/wifi", tree / "dsdvd/sim/wifi")
+    shutil.copy(ROOT / "dsdvd/sim/clock.py", tree / "dsdvd/sim")
+
+    def measure(profile):
+        job = {"profile": profile, "points": village(1).positions, "settle": 6, "duration": 9}
+        output = subprocess.check_output(
+            [sys.executable, Path(__file__).with_name("release_on_wifi.py")],
+            input=json.dumps(job),
+            env={**os.environ, "PYTHONPATH": str(tree)},
+            text=True,
+        )
+        return json.loads(output)
+
+    return measure
+
+
+def test_the_released_default_profile_jams_and_arp_is_most_of_it(idle_airtime):
+    airtime = idle_airtime("default")
+    assert airtime["routing"] + airtime["arp"] > 0.5
+    assert airtime["arp"] > airtime["routing"]
+
+
+def test_the_released_classic_profile_does_not(idle_airtime):
+    assert 0 < sum(idle_airtime("classic").values()) < 0.1
