@@ -25,7 +25,7 @@ def main(profile, points, settle, duration):
     simulation = Simulation(Scenario(topology, duration), dsdv(PROFILES[profile]), watch=False)
     air = Air(len(points), simulation.clock, simulation.network.rng("air"), 3.0, None)
     for radio, here in zip(air.radios, points, strict=True):
-        radio.known = radio.audience = {
+        radio.audience = {
             other: mean_power(math.dist(here, there))
             for other, there in enumerate(points)
             if other != radio.index

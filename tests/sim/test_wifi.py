@@ -190,3 +190,11 @@ def test_a_transfer_delays_other_traffic_and_resumes_after_a_cut():
     assert quiet.delay < 0.005 < 0.05 < loaded.delay
     cut = static(line, 10, transfers=transfers, faults=[Cut(2, 1, 2), Mend(4, 1, 2)])
     assert 0.3 < cut.transfers[0].throughput / loaded.transfers[0].throughput < 0.8
+
+
+@pytest.mark.parametrize(("metres", "rates"), [(20, {54}), (115, {18}), (175, {6, 9})])
+def test_minstrel_finds_the_fastest_rate_that_works(metres, rates):
+    bench, used = Bench(0, metres), []
+    bench.medium.air.on_attempt = lambda _, frame, __: used.append(frame.rates[0].mbps)
+    bench.send(0, 1, size=1500, count=1500, gap=0.005).count()
+    assert statistics.mode(used[-300:]) in rates

@@ -9,7 +9,7 @@ from typing import Any
 from dsdvd.sim.clock import Clock
 from dsdvd.sim.wifi import phy
 from dsdvd.sim.wifi.phy import ACK_RATES, ACK_SIZE, BASIC_RATE, DIFS, SIFS, SLOT, Rate
-from dsdvd.sim.wifi.rate_control import CW_MAX, CW_MIN, RETRY_LIMIT, retry_chain
+from dsdvd.sim.wifi.rate_control import CW_MAX, CW_MIN, RETRY_LIMIT, Minstrel
 from dsdvd.sim.wifi.receiver import Receiver, Reception
 
 QUEUE_LIMIT = 500
@@ -47,7 +47,6 @@ class Station:
     acked: int = 0
     failed: int = 0
     retries: int = 0
-    failing: bool = False  # Whether the last frame failed.
     mbps: float | None = None  # Of the last frame that was acknowledged.
 
 
@@ -59,7 +58,6 @@ class Air:
     ) -> None:
         self.clock = clock
         self.rng = rng
-        self.fading = fading
         self.fixed_chain = (phy.RATES[bitrate],) * RETRY_LIMIT if bitrate else None
         self.radios = [Radio(self, index) for index in range(size)]
         self.on_attempt: Callable[[int, Frame, float], None] | None = None  # Sender and duration.
@@ -100,12 +98,12 @@ class Radio:
         self.receiver = Receiver()
         self.powered = True
         self.audience: dict[int, float] = {}  # The mean power at each radio that it reaches now.
-        self.known: dict[int, float] = {}  # The same without cuts, as rate control assumes.
         self.queue: deque[Frame] = deque()
         self.stations: defaultdict[int, Station] = defaultdict(Station)
         self.airtime: defaultdict[str, float] = defaultdict(float)  # Seconds sent, by kind.
         self.busy_time = 0.0  # Seconds for which it found the channel taken, or took it.
         self.dropped = 0  # Frames that found the queue full, or grew too old in it.
+        self._minstrel: defaultdict[int, Minstrel] = defaultdict(lambda: Minstrel(air.rng))
         self._active = False  # Contending or sending, with one timer pending.
         self._idle_at = 0.0
         self._slots = 0
@@ -130,6 +128,7 @@ class Radio:
         if not powered:
             self.queue.clear()
             self.stations.clear()
+            self._minstrel.clear()
 
     def defer(self, now: float, until: float) -> None:
         idle_at = self._idle_at
@@ -162,6 +161,7 @@ class Radio:
         while queue and queue[0].expires_at < now:
             queue.popleft()
             self.dropped += 1
+            self._window = CW_MIN
         if queue:
             self._attempt(queue[0])
         else:
@@ -173,9 +173,9 @@ class Radio:
             if frame.attempts:
                 self.stations[frame.to].retries += 1
             else:
-                powers = self.audience if self.stations[frame.to].failing else self.known
-                power = powers.get(frame.to, 0.0)
-                frame.rates = air.fixed_chain or retry_chain(power, air.fading, air.rng)
+                frame.rates = air.fixed_chain or self._minstrel[frame.to].retry_chain(
+                    self.clock.now
+                )
             rate = frame.rates[frame.attempts]
             reserved = SIFS + ACK_RATES[rate].duration(ACK_SIZE)
         frame.attempts += 1
@@ -223,13 +223,15 @@ class Radio:
     def _conclude(self, frame: Frame, rate: Rate, ack: Reception | None) -> None:
         assert frame.to is not None
         station = self.stations[frame.to]
-        if self.air.decodes(ack, ACK_RATES[rate], ACK_SIZE):
+        acked = self.air.decodes(ack, ACK_RATES[rate], ACK_SIZE)
+        if not self.air.fixed_chain:
+            self._minstrel[frame.to].note(rate, acked)
+        if acked:
             station.acked += 1
-            station.mbps, station.failing = rate.mbps, False
+            station.mbps = rate.mbps
             self._finish(frame)
         elif frame.attempts == len(frame.rates):
             station.failed += 1
-            station.failing = True
             self._finish(frame)
         else:
             self._back_off(min(2 * self._window + 1, CW_MAX))

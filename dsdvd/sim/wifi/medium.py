@@ -40,6 +40,8 @@ class WifiMedium(Medium):
         self.wifi = wifi
         self.air = Air(topology.size, clock, rng, wifi.fading, wifi.bitrate)
         self.radios = self.air.radios
+        # Per sender: the mean power at each node that it reaches, but for cuts and power failures.
+        self._powers: list[dict[int, float]] = [{} for _ in self.radios]
         if wifi.by_distance:
             if topology.positions is None:
                 raise TopologyError("signal strength by distance needs every node's position")
@@ -49,7 +51,7 @@ class WifiMedium(Medium):
             for link in topology.links:
                 for a, b, loss in ((link.a, link.b, link.loss_ab), (link.b, link.a, link.loss_ba)):
                     if loss < 1:
-                        self.radios[a].known[b] = self._power(loss)
+                        self._powers[a][b] = self._power(loss)
         super().__init__(topology, Channel(), clock, rng)
         self._tune_all()
 
@@ -81,12 +83,10 @@ class WifiMedium(Medium):
         return self.set_in_range(in_range(positions, link_range(self.wifi)), loss)
 
     def _place(self, positions: Sequence[Point]) -> None:
-        radios = self.radios
-        for radio in radios:
-            radio.known = {}
+        powers = self._powers = [{} for _ in self.radios]
         for a, b in sorted(in_range(positions, _INTERFERENCE_RANGE)):
             power = phy.mean_power(math.dist(positions[a], positions[b]))
-            radios[a].known[b] = radios[b].known[a] = power
+            powers[a][b] = powers[b][a] = power
 
     def _power(self, loss: float) -> float:
         if not loss:
@@ -97,7 +97,7 @@ class WifiMedium(Medium):
 
     def _tune_all(self) -> None:
         for radio in self.radios:
-            reached = radio.known.items() if radio.powered else ()
+            reached = self._powers[radio.index].items() if radio.powered else ()
             radio.audience = {other: power for other, power in reached if self.powered[other]}
         for pair in self._cuts:
             self._tune(pair)
@@ -110,9 +110,9 @@ class WifiMedium(Medium):
         """A cut weakens the signal between two nodes until it gives the cut's loss."""
         cut = self._cuts.get(pair)
         for a, b in (pair, pair[::-1]):
-            radio = self.radios[a]
+            radio, powers = self.radios[a], self._powers[a]
             loss = 0.0 if cut is None else cut.loss_ab if a == cut.a else cut.loss_ba
-            if b in radio.known and loss < 1 and self.powered[a] and self.powered[b]:
-                radio.audience[b] = min(radio.known[b], self._power(loss) if loss else math.inf)
+            if b in powers and loss < 1 and self.powered[a] and self.powered[b]:
+                radio.audience[b] = min(powers[b], self._power(loss) if loss else math.inf)
             else:
                 radio.audience.pop(b, None)
