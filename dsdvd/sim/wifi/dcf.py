@@ -158,10 +158,9 @@ class Radio:
         if due_at > now + _ROUNDING and abs(now - self._committed_at) > _ROUNDING:
             self.clock.at(due_at, self._contend)
             return
-        while queue and queue[0].expires_at < now:
+        while queue and queue[0].expires_at < now and not queue[0].attempts:
             queue.popleft()
             self.dropped += 1
-            self._window = CW_MIN
         if queue:
             self._attempt(queue[0])
         else:
