@@ -29,8 +29,8 @@ def idle_airtime(tmp_path_factory):
     shutil.copytree(ROOT / "dsdvd/sim/wifi", tree / "dsdvd/sim/wifi")
     shutil.copy(ROOT / "dsdvd/sim/clock.py", tree / "dsdvd/sim")
 
-    def measure(profile):
-        job = {"profile": profile, "points": village(1).positions, "settle": 6, "duration": 9}
+    def measure(profile, until):
+        job = {"profile": profile, "points": village(1).positions, "settle": 6, "duration": until}
         output = subprocess.check_output(
             [sys.executable, Path(__file__).with_name("release_on_wifi.py")],
             input=json.dumps(job),
@@ -43,10 +43,10 @@ def idle_airtime(tmp_path_factory):
 
 
 def test_the_released_default_profile_jams_and_arp_is_most_of_it(idle_airtime):
-    airtime = idle_airtime("default")
+    airtime = idle_airtime("default", until=9)
     assert airtime["routing"] + airtime["arp"] > 0.5
     assert airtime["arp"] > airtime["routing"]
 
 
 def test_the_released_classic_profile_does_not(idle_airtime):
-    assert 0 < sum(idle_airtime("classic").values()) < 0.1
+    assert 0 < sum(idle_airtime("classic", until=60).values()) < 0.1
