@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from dsdvd.protocol.addresses import Prefix
+from dsdvd.protocol.airtime import BROADCAST_BITRATE
 from dsdvd.protocol.settings import Settings
 from dsdvd.wire.keys import Key
 
@@ -26,6 +27,7 @@ class InterfaceConfig:
     cost: float = 1.0
     hello_interval: float | None = None
     fast_liveness: bool = True
+    bitrate: float = BROADCAST_BITRATE / 1e6
     ipv4: bool = True
     ipv6: bool = True
 

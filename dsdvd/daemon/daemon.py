@@ -191,8 +191,8 @@ class Daemon:
             if number not in engine.families:
                 self._add_family(number, plan)
         self._remember()
-        slow = self._set_sysctls(plans)
-        self._mesh.update(config, self._interfaces, slow, starting=self._starting)
+        self._set_sysctls(plans)
+        self._mesh.update(config, self._interfaces, starting=self._starting)
         for number, plan in plans.items():
             engine.families[number].configure(config, plan, time.monotonic())
         tun, captures = engine.holding.configure(
@@ -235,8 +235,7 @@ class Daemon:
             number, self.config, plan, sequence, adopted, self.engine.senders
         )
 
-    def _set_sysctls(self, plans: Mapping[int, Plan]) -> set[str]:
-        """Returns the interfaces whose neighbour probes could not be tuned."""
+    def _set_sysctls(self, plans: Mapping[int, Plan]) -> None:
         config = self.config
         wanted: dict[str, int] = {}
         for number, plan in plans.items():
@@ -247,9 +246,7 @@ class Daemon:
             ]
             if mesh or number == 6:
                 attached = [i.name for i in self._interfaces.values() if i.index in plan.attached]
-                probed = [name for name in mesh if config.options(name).fast_liveness]
-                fast = probed if config.settings.fast_repair else []
-                wanted |= self._sysctls.plan(number, mesh, attached, fast)
+                wanted |= self._sysctls.plan(number, mesh, attached)
         errors = self._sysctls.apply(wanted, self._remember)
         if errors and self._is_news("sysctls"):
             log.error(
@@ -258,7 +255,6 @@ class Daemon:
                 cause=next(iter(errors.values())).strerror,
                 cure="make /proc/sys/net writable, or set these yourself",
             )
-        return {key.split("/")[2] for key in errors if "/neigh/" in key}
 
     def _remember(self) -> None:
         state, owners = self._state, self.engine.fib.kernel.owners

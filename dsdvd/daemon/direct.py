@@ -4,7 +4,7 @@ A queued packet's destination is sought on the link. If it answers, it gets an o
 is never advertised, and that any mesh route replaces.
 """
 
-from collections.abc import Collection, Container, Iterable
+from collections.abc import Collection, Container, Iterable, Mapping
 from dataclasses import dataclass
 from math import inf
 
@@ -13,27 +13,36 @@ from dsdvd.daemon.logs import log
 from dsdvd.linux import neighbors
 from dsdvd.linux.neighbors import NeighborTable
 from dsdvd.linux.routes import Route
-from dsdvd.protocol.addresses import Address, Prefix, contains, format_address
+from dsdvd.protocol.addresses import Address, Prefix, contains, family_of, format_address
+from dsdvd.protocol.airtime import MAX_TRIES, PROBE_SIZE, Budget, Priority
 from dsdvd.protocol.events import HOLD
-from dsdvd.protocol.pacing import Bucket
 
 MAX_HOSTS = 1024
 _LEASE = 300.0  # Since the host last answered. Once it has run out, the next packet renews it.
 _CHECK_INTERVAL = 0.5
 _MAX_SEARCHES = 4096
-_MAX_BACKOFF = 8.0
+_KERNEL_TRIES = 3  # What the kernel sends for each search, a second apart.
+_FIRST_BACKOFF, _MAX_BACKOFF = 3.5, 8.0
+_SEARCH_TIME = 12.0  # After the latest packet for the host.
 _CACHED = neighbors.REACHABLE | neighbors.STALE | neighbors.DELAY
 
 
 @dataclass(slots=True)
 class _Search:
-    started_at: float
+    wanted_at: float
     broadcast_at: float
-    backoff: float = 2.0
+    backoff: float = _FIRST_BACKOFF
 
 
 class DirectHosts:
-    def __init__(self, fib: Fib, table: NeighborTable, waiting: Container[Address]) -> None:
+    def __init__(
+        self,
+        fib: Fib,
+        table: NeighborTable,
+        budgets: Mapping[str, Budget],
+        waiting: Container[Address],
+    ) -> None:
+        self._budgets = budgets
         self.due_at = inf
         self._fib = fib
         self._table = table
@@ -41,7 +50,6 @@ class DirectHosts:
         self._on_link: list[tuple[Route, str]] = []
         self._searches: dict[Address, _Search] = {}
         self._leases: dict[Address, float] = {}
-        self._broadcasts = Bucket(rate=4, burst=16)  # A port scan must not fill the air.
 
     def configure(self, foreign: Iterable[Route], captures: Collection[Prefix]) -> None:
         """Only hosts that the link's own routes would have reached are sought."""
@@ -58,9 +66,11 @@ class DirectHosts:
 
     def seek(self, address: Address, now: float, *, delay: float) -> None:
         """`delay` spares the air a search for a node that the mesh is about to find."""
-        if address in self._searches or not self._links_for(address):
-            return
-        if address in self._waiting or len(self._searches) < _MAX_SEARCHES:
+        if search := self._searches.get(address):
+            search.wanted_at = now
+        elif self._links_for(address) and (
+            address in self._waiting or len(self._searches) < _MAX_SEARCHES
+        ):
             self._searches[address] = search = _Search(now, now + delay)
             self._look(address, search, now)
             self.due_at = min(self.due_at, now + _CHECK_INTERVAL)
@@ -86,10 +96,11 @@ class DirectHosts:
         self.due_at = min(self.due_at, now + _LEASE)
 
     def advance(self, now: float) -> None:
-        for address, search in list(self._searches.items()):
-            if address in self._waiting:
+        # Whoever was wanted last goes first, so that a sweep does not keep the owner waiting.
+        for address, search in sorted(self._searches.items(), key=lambda s: -s[1].wanted_at):
+            if address in self._waiting and now < search.wanted_at + _SEARCH_TIME:
                 self._look(address, search, now)
-            elif now >= search.started_at + _CHECK_INTERVAL:
+            elif now >= search.wanted_at + _CHECK_INTERVAL:
                 del self._searches[address]
         for address in [address for address, ends_at in self._leases.items() if ends_at <= now]:
             del self._leases[address]
@@ -107,13 +118,17 @@ class DirectHosts:
     def _look(self, address: Address, search: _Search, now: float) -> None:
         searched = False
         for index, name in self._links_for(address).items():
-            state = self._table.state(index, address)
+            state, budget = self._table.state(index, address), self._budgets[name]
+            size = PROBE_SIZE[family_of(address)]
             if state & (neighbors.PERMANENT | neighbors.NO_ARP):
                 self.admit(name, address, now)
             elif state & _CACHED:
                 # Not proof enough: this may be a neighbour whose link has just broken.
-                self._table.probe(index, address)
-            elif now >= search.broadcast_at and self._broadcasts.take(now):
+                if budget.spend(Priority.REPAIR, size, now, _KERNEL_TRIES * MAX_TRIES):
+                    self._table.probe(index, address)
+            elif now >= search.broadcast_at and budget.allows(Priority.SPARE, now):
+                for _ in range(_KERNEL_TRIES):
+                    budget.charge(Priority.SPARE, size, now)
                 self._table.resolve(index, address)
                 searched = True
         if searched:

@@ -6,7 +6,7 @@ to send or hear a hello.
 
 import asyncio
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from math import inf
 
@@ -17,7 +17,7 @@ from dsdvd.daemon.fib import Fib
 from dsdvd.daemon.holding import Holding
 from dsdvd.daemon.liveness import Liveness
 from dsdvd.daemon.logs import log
-from dsdvd.daemon.port import Port
+from dsdvd.daemon.port import Binding, Port
 from dsdvd.daemon.senders import Senders
 from dsdvd.daemon.state import State
 from dsdvd.daemon.view import DaemonEvent, RouteChanged
@@ -25,6 +25,7 @@ from dsdvd.linux import routes
 from dsdvd.linux.interfaces import parse_link_event
 from dsdvd.linux.neighbors import NeighborTable
 from dsdvd.linux.netlink import Netlink
+from dsdvd.linux.sockets import LinkSocket
 from dsdvd.protocol.addresses import (
     Address,
     Prefix,
@@ -33,6 +34,7 @@ from dsdvd.protocol.addresses import (
     format_address,
     format_prefix,
 )
+from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.events import HOLD, DuplicateAddress, Event, NeighborChanged, NextHop
 
 # While thousands of routes are written. A control client needs about ten turns of the loop.
@@ -50,6 +52,7 @@ class Engine:
         self.families: dict[int, Family] = {}
         self.counters: Counter[str] = Counter()
         self.senders = Senders()
+        self.budgets: defaultdict[str, Budget] = defaultdict(Budget)  # By interface.
         self.listeners: list[Callable[[DaemonEvent], None]] = []
         self.own_macs: set[bytes] = set()
         self.log_routes = False
@@ -59,13 +62,14 @@ class Engine:
         self._writer = Netlink()
         self._host_events = routes.open_host_events(self._writer)
         self._neighbors = NeighborTable()
-        self._liveness = Liveness()
         self._ports: dict[tuple[int, int], Port] = {}  # By family and interface index.
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = inf
         self.fib = Fib(self._writer, slot_of(config), state.owners, self.counters)
         self.holding = Holding(self.fib, config.settings, self.counters, self._on_held, self.turn)
-        self.direct = DirectHosts(self.fib, self._neighbors, self.holding.queue.waiting)
+        self.direct = DirectHosts(
+            self.fib, self._neighbors, self.budgets, self.holding.queue.waiting
+        )
 
     def start(self) -> None:
         self._loop.add_reader(self._host_events.socket, self._after, self._read_host_events)
@@ -82,16 +86,26 @@ class Engine:
         for resource in (self._host_events, self._neighbors, self._writer):
             resource.close()
 
-    def add_port(self, port: Port) -> None:
-        family = self.families[port.family]
+    def open_port(self, family: Family, binding: Binding, counters: list[Counter[str]]) -> None:
+        """Raises OSError."""
+        name, index, address, _ = binding
+        budget, udp_port, own = self.budgets[name], family.codec.port, NextHop(name, address)
+        link = LinkSocket(*binding, udp_port)
+        try:
+            liveness = Liveness(
+                own, index, udp_port, family.router, budget, self._neighbors, self.turn
+            )
+        except OSError:
+            link.socket.close()
+            raise
+        port = Port(binding, link, liveness, budget, counters)
         family.ports[port.name] = self._ports[port.family, port.index] = port
         self._neighbors.watch(self._ports)
         self._loop.add_reader(port.link.socket, self._after, family.read, port)
-        self._loop.add_reader(port.tap.socket, self._after, self._read_frames, port)
+        self._loop.add_reader(liveness.probes.socket, self._after, self._read_answers, port)
 
     def close_port(self, port: Port) -> None:
         del self._ports[port.family, port.index]
-        self._liveness.forget(port)
         self.families[port.family].close_port(port.name, time.monotonic())
 
     def retire(self, number: int) -> None:
@@ -134,9 +148,10 @@ class Engine:
 
     def _turn(self, now: float) -> None:
         kernel, holding, direct = self.fib.kernel, self.holding, self.direct
-        if self._liveness.probes:
-            self._read_neighbors()  # If this process was held up, the answer may be waiting.
-            now = time.monotonic()
+        for port in self._ports.values():
+            if port.liveness.awaits_answer:
+                self._read_answers(port)  # If this process was held up, it may be waiting.
+                now = time.monotonic()
         if now >= holding.due_at:
             holding.advance(now)
         if now >= direct.due_at:
@@ -222,26 +237,23 @@ class Engine:
         if overflowed:
             self.counters["netlink_overflows"] += 1
         now = time.monotonic()
-        for index, address, state, mac in events:
+        for index, address, state in events:
             if port := self._ports.get((family_of(address), index)):
-                router = self.families[port.family].router
-                self._liveness.on_state(router, port, address, state, mac, now)
                 self.direct.on_state(port.name, address, state, now)
 
-    def _read_frames(self, port: Port) -> None:
-        frames, now = port.tap.read(), time.monotonic()
-        self._liveness.on_frames({frame.mac for frame in frames}, now)
-        if any(frame.from_our_address and frame.mac not in self.own_macs for frame in frames):
-            self._report(DuplicateAddress(port.address, ours=True), now)
+    def _read_answers(self, port: Port) -> None:
+        if port.liveness.read_answers() - self.own_macs:
+            self._report(DuplicateAddress(port.address, ours=True), time.monotonic())
 
     def _on_held(self, address: Address, now: float) -> None:
         if family := self.families.get(family_of(address)):
             family.router.route_wanted(address, now)
-            known = address in family.router.context.entries
+            known = family.router.has_entry(address)
             self.direct.seek(address, now, delay=_REPAIR_TIME if known else 0)
 
     def _report(self, event: Event, now: float) -> None:
         if isinstance(event, NeighborChanged):
+            self.families[family_of(event.neighbor.address)].on_neighbor(event, now)
             log.info(
                 "neighbor_up" if event.up else "neighbor_down",
                 neighbor=format_address(event.neighbor.address),

@@ -11,7 +11,9 @@ from dsdvd.daemon.port import Port
 from dsdvd.daemon.senders import Senders
 from dsdvd.linux.sockets import Datagram
 from dsdvd.protocol.addresses import Address, Prefix, contains, format_address, format_prefix
-from dsdvd.protocol.events import NextHop
+from dsdvd.protocol.airtime import HEADERS, Priority
+from dsdvd.protocol.events import NeighborChanged, NextHop
+from dsdvd.protocol.messages import Hello, Packet
 from dsdvd.protocol.router import Router
 from dsdvd.wire.auth import Authenticator
 from dsdvd.wire.codec import Codec, MalformedError, VersionError
@@ -36,9 +38,15 @@ class Family:
         self.plan = plan
         self.ports: dict[str, Port] = {}
         self.codec: Codec = Ns3Codec() if config.wire == "ns3" else NativeCodec(number)
-        self.auth = Authenticator(config.keys, required=config.auth == "required")
+        self.auth = Authenticator(
+            config.keys,
+            required=config.auth == "required",
+            is_needed=self._is_needed if config.settings.fast_repair else lambda *_: True,
+            may_send=self._may_authenticate,
+        )
         self.router = Router(
             config.settings,
+            self._measure,
             now=time.monotonic(),
             rng=random.Random(),
             sequence=sequence,
@@ -59,7 +67,13 @@ class Family:
         for name, port in self.ports.items():
             options = config.options(name)
             self.router.set_interface(
-                name, port.address, now, cost=options.cost, hello_interval=options.hello_interval
+                name,
+                port.address,
+                now,
+                cost=options.cost,
+                hello_interval=options.hello_interval,
+                budget=port.budget,
+                kernel_probes=port.fast_liveness,
             )
         if (config.settings, plan.filter) != (self.router.settings, self.plan.filter):
             self.router.reconfigure(config.settings, plan.filter.accepts, now)
@@ -89,6 +103,11 @@ class Family:
             if port := self.ports.get(interface):
                 for datagram in self.codec.encode(packet, port.payload_limit - auth.overhead):
                     port.send(auth.seal(datagram, port.address, to, now), to, now)
+        for interface, address in self.router.take_probes():
+            if port := self.ports.get(interface):
+                port.liveness.probe(address, now)
+        for port in self.ports.values():
+            port.liveness.keep_entries(now)
         for interface, to, datagram in auth.take_retries(now) if self._keyed else ():
             if port := self.ports.get(interface):
                 port.send(datagram, to, now)
@@ -97,6 +116,26 @@ class Family:
         deadline = self.router.next_deadline(updates=updates)
         return min(deadline, self.auth.next_deadline()) if self._keyed else deadline
 
+    def on_neighbor(self, event: NeighborChanged, now: float) -> None:
+        if event.up and (port := self.ports.get(event.neighbor.interface)):
+            port.liveness.confirm(event.neighbor.address, now)
+
+    def _measure(self, packet: Packet) -> int:
+        return self.codec.measure(packet, self.auth.trailer_size)
+
+    def _may_authenticate(self, peer: NextHop, size: int, tries: float, now: float) -> bool:
+        port, size = self.ports.get(peer.interface), size + HEADERS[self.number]
+        return port is not None and port.budget.spend(Priority.NEWS, size, now, tries)
+
+    def _is_needed(self, peer: NextHop, datagram: bytes) -> bool:
+        """The datagram is signed but may be a recording, so it decides only how soon we ask."""
+        try:
+            messages = self.codec.decode(datagram).packet.messages
+        except MalformedError:
+            return False
+        identity = next((m.identity for m in messages if isinstance(m, Hello)), 0)
+        return self.router.is_up(peer) or not self.router.is_reachable(identity or peer.address)
+
     def _is_on_link(self, source: Address) -> bool:
         return contains(LINK_LOCAL, source) if self.number == 6 else not is_martian(source)
 
@@ -104,14 +143,17 @@ class Family:
         data, source, to = datagram
         port.count_received(len(data))
         sender = NextHop(port.name, source)
-        if sender not in self.router.context.neighbors and not self._is_on_link(source):
+        mac = port.liveness.sender_of(data)
+        if not self.router.has_neighbor(sender) and not self._is_on_link(source):
             port.count("rejected")
             self._senders.reject(sender, "bad-source", now)
             return
         if not self._keyed:
-            self._deliver(port, sender, data, now)
+            self._deliver(port, sender, data, mac, now)
             return
         opened = self.auth.open(data, port.name, source, to, now, port.address)
+        if not opened.rejected and not self.router.is_up(sender):
+            port.liveness.learn(source, mac)  # Unproven, so only to send it the challenge.
         for reply in opened.replies:
             port.send(reply, source, now)
         if opened.rejected:
@@ -123,14 +165,17 @@ class Family:
         elif opened.accepted:
             self._senders.trust(sender)
         for accepted in opened.accepted:
-            self._deliver(port, sender, accepted, now)
+            self._deliver(port, sender, accepted, mac if accepted is data else None, now)
 
-    def _deliver(self, port: Port, sender: NextHop, datagram: bytes, now: float) -> None:
+    def _deliver(
+        self, port: Port, sender: NextHop, datagram: bytes, mac: bytes | None, now: float
+    ) -> None:
         try:
             packet, bad_records = self.codec.decode(datagram)
             if bad_records:
                 port.count("bad_records", bad_records)
-            self.router.receive(port.name, sender.address, packet, now)
+            if self.router.receive(port.name, sender.address, packet, now):
+                port.liveness.learn(sender.address, mac)
         except MalformedError as error:
             port.count("malformed")
             reason = "version" if isinstance(error, VersionError) else "malformed"

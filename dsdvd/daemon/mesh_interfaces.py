@@ -2,7 +2,7 @@
 
 import errno
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 from dsdvd.daemon.config import Config, StartError
 from dsdvd.daemon.engine import Engine
@@ -51,14 +51,8 @@ class MeshInterfaces:
         self._reported: dict[str, object] = {}
 
     def update(
-        self,
-        config: Config,
-        interfaces: Mapping[str, Interface],
-        slow: Collection[str],
-        *,
-        starting: bool,
+        self, config: Config, interfaces: Mapping[str, Interface], *, starting: bool
     ) -> None:
-        """On `slow` interfaces the kernel's probes could not be tuned."""
         self.errors = {}
         for family in self._engine.families.values():
             bindings = {
@@ -75,7 +69,8 @@ class MeshInterfaces:
             for name, port in family.ports.items():
                 port.set_mtu(interfaces[name].mtu)
                 wanted = config.settings.fast_repair and config.options(name).fast_liveness
-                port.fast_liveness = wanted and name not in slow
+                port.set_fast_liveness(wanted and bool(interfaces[name].mac))
+                port.budget.bitrate = config.options(name).bitrate * 1e6
         self._engine.fib.set_interfaces(
             {
                 name: port.index
@@ -120,12 +115,13 @@ class MeshInterfaces:
             any(port.fast_liveness for port in ports),
             self.errors.get(name) or next((port.error for port in ports if port.error), None),
             self._counters[name],
+            self._engine.budgets[name],
         )
 
     def _open(self, family: Family, binding: Binding, starting: bool) -> None:
         counters = [self._counters[binding.name], self._engine.counters]
         try:
-            self._engine.add_port(Port(binding, family.codec.port, counters))
+            self._engine.open_port(family, binding, counters)
         except OSError as error:
             cure = _CURES.get(error.errno or 0)
             problem = (

@@ -25,6 +25,11 @@ _NEIGHBOR_GAUGES = (
     ("cost", "cost", "Cost of the link, in clean hops"),
     ("round_trip", "round_trip_seconds", "Smoothed round-trip time"),
 )
+_AIRTIME_GAUGES = (
+    ("budget", "budget_ratio", "Share of the time that control traffic may take"),
+    ("used", "used_ratio", "Share of the time that it has taken lately"),
+    ("exhausted_ago", "exhausted_ago_seconds", "Time since the budget last ran out"),
+)
 
 
 def _gauge(
@@ -85,10 +90,24 @@ class _DaemonCollector(Collector):
         views = self._daemon.interface_views()
         running = (({"interface": view.name}, view.state == "up") for view in views)
         yield _gauge("interface_up", "Whether the interface is routing", running)
+        yield from self._airtime(now)
         yield from _counters("", None, {"": status["counters"]})
         yield from _counters("interface_", "interface", {one.name: one.counters for one in views})
         by_family = {f"ipv{router['family']}": router["counters"] for router in status["routers"]}
         yield from _counters("router_", "family", by_family)
+
+    def _airtime(self, now: float) -> Iterator[Metric]:
+        uses = {one["name"]: one["airtime"] for one in reports.interfaces(self._daemon, now).items}
+        for key, name, text in _AIRTIME_GAUGES:
+            samples = (({"interface": interface}, use[key]) for interface, use in uses.items())
+            yield _gauge(f"airtime_{name}", text, samples)
+        spent = CounterMetricFamily(
+            "dsdvd_airtime_seconds", "Estimated airtime spent", labels=["interface", "priority"]
+        )
+        for interface, use in uses.items():
+            for priority, seconds in use["seconds"].items():
+                spent.add_metric([interface, priority], seconds)
+        yield spent
 
 
 def _response(status: str, body: bytes = b"", kind: str = "text/plain") -> bytes:

@@ -3,13 +3,13 @@
 import asyncio
 import time
 from collections import Counter, deque
-from contextlib import ExitStack
 from typing import NamedTuple
 
+from dsdvd.daemon.liveness import Liveness
 from dsdvd.daemon.logs import log
-from dsdvd.linux.frames import FrameTap
 from dsdvd.linux.sockets import LinkSocket
 from dsdvd.protocol.addresses import Address, family_of
+from dsdvd.protocol.airtime import HEADERS, Budget
 
 _BACKLOG = 512
 _FIRST_RETRY = 0.01
@@ -28,8 +28,16 @@ class Binding(NamedTuple):
 
 
 class Port:
-    def __init__(self, binding: Binding, udp_port: int, counters: list[Counter[str]]) -> None:
-        """Raises OSError. `counters` are the interface's and the daemon's."""
+    def __init__(
+        self,
+        binding: Binding,
+        link: LinkSocket,
+        liveness: Liveness,
+        budget: Budget,
+        counters: list[Counter[str]],
+    ) -> None:
+        """`counters` are the interface's and the daemon's."""
+        self.link, self.liveness, self.budget = link, liveness, budget
         self.binding = binding
         self.name, self.index, self.address, _ = binding
         self.family = family_of(self.address)
@@ -41,23 +49,20 @@ class Port:
         self._retry: asyncio.TimerHandle | None = None
         self._failed_at = -_ERROR_MEMORY
         self._loop = asyncio.get_running_loop()
-        with ExitStack() as stack:
-            self.link = LinkSocket(*binding, udp_port)
-            stack.enter_context(self.link.socket)
-            self.tap = FrameTap(self.name, self.address, udp_port)
-            stack.pop_all()
 
     def close(self) -> None:
         if self._retry:
             self._retry.cancel()
-        for sock in (self.link.socket, self.tap.socket):
-            self._loop.remove_reader(sock)
+        self._loop.remove_reader(self.link.socket)
         self.link.socket.close()
-        # Closing a packet socket waits for the kernel, and there are routes to repair first.
-        self._loop.call_later(0.05, self.tap.socket.close)
+        self.liveness.close()
+
+    def set_fast_liveness(self, wanted: bool) -> None:
+        self.fast_liveness = wanted
+        self.liveness.sample_traffic(wanted)
 
     def set_mtu(self, mtu: int) -> None:
-        self.payload_limit = min(mtu, 9000) - (28 if self.family == 4 else 48)
+        self.payload_limit = min(mtu, 9000) - HEADERS[self.family]
 
     def count(self, name: str, amount: int = 1) -> None:
         for counters in self._counters:
@@ -69,6 +74,8 @@ class Port:
             counters["bytes_received"] += size
 
     def send(self, data: bytes, to: Address | None, now: float) -> None:
+        if to is not None:
+            self.liveness.confirm(to, now)
         if self._backlog or not self._try(data, to):
             self._backlog.append((data, to, now))
             if self._retry is None:

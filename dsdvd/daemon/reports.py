@@ -19,6 +19,7 @@ from dsdvd.protocol.addresses import (
     parse_prefix,
     prefix_of,
 )
+from dsdvd.protocol.airtime import Budget, Priority
 from dsdvd.protocol.events import HOLD, DuplicateAddress, LimitReached, NeighborChanged, NextHop
 from dsdvd.protocol.views import RouteView, explain, neighbor_views, route_views
 
@@ -124,6 +125,7 @@ def neighbors(daemon: DaemonView, now: float) -> Report:
             "round_trip": _number(view.round_trip, 6),
             "probe_timeout": _number(view.probe_timeout),
             "routes": view.routes,
+            "reachable": view.reachable,
         }
         for router in daemon.routers.values()
         for view in neighbor_views(router, now)
@@ -178,12 +180,23 @@ def interfaces(daemon: DaemonView, now: float) -> Report:
             "cost": view.cost,
             "fast_liveness": view.fast_liveness,
             "neighbors": up[view.name],
+            "airtime": _airtime(view.budget, now),
             "error": view.error,
             "counters": dict(view.counters),
         }
         for view in daemon.interface_views()
     ]
     return Report(items, {})
+
+
+def _airtime(budget: Budget, now: float) -> Json:
+    return {
+        "budget": _number(budget.share(now), 6),
+        "used": _number(budget.used(now), 6),
+        "busy": budget.is_busy(now),
+        "exhausted_ago": _ago(budget.exhausted_at, now),
+        "seconds": {kind.name.lower(): budget.spent[kind] / 1e6 for kind in Priority},
+    }
 
 
 def _queue_summary(daemon: DaemonView) -> Json:

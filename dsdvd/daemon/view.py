@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 from dsdvd.daemon.config import Config
 from dsdvd.protocol.addresses import Address, Prefix
+from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.events import Event, NextHop
 from dsdvd.protocol.queue import PacketQueue
 from dsdvd.protocol.router import Router
@@ -26,6 +27,7 @@ class InterfaceView:
     fast_liveness: bool
     error: str | None  # Why its socket would not open, or why the latest send failed.
     counters: Counter[str]
+    budget: Budget
 
 
 class KernelView(NamedTuple):

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 # Filters read big-endian numbers. These offsets reach outside the socket's own data.
+ETHERTYPE = -0x1000
 PACKET_TYPE = -0x1000 + 4
 LINK_HEADER = -0x200000
 

@@ -1,59 +1,158 @@
-"""Notices frames that the IP stack would forward or discard without a word to the daemon."""
+"""Packet sockets: frames that the IP stack would handle without a word to the daemon."""
 
 import socket
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
-from dsdvd.linux import bpf
-from dsdvd.protocol.addresses import Address, family_of, to_bytes
+from dsdvd.linux import bpf, packets
+from dsdvd.protocol.addresses import Address, family_of, from_bytes, to_bytes
+from dsdvd.protocol.airtime import HEADERS
 
+_ALL, _ARP = 0x0003, 0x0806
 _ETHERTYPES = {4: 0x0800, 6: 0x86DD}
-_MAX_SENDERS = 64
+_SOL_PACKET, _IGNORE_OUTGOING = 263, 23
+_INTERACTIVE = 6  # Queueing disciplines send it ahead of bulk traffic.
+_ETHERNET_HEADER = 14
+_MAX_SENDERS = 16
+_READS = 64
+
+
+def _open(
+    interface: str, ethertype: int, kind: int, room: int, rules: Sequence[bpf.Rule], *, keep: bool
+) -> socket.socket:
+    """They stay open and only their filters change: closing one blocks for milliseconds."""
+    tap = socket.socket(socket.AF_PACKET, kind | socket.SOCK_NONBLOCK, 0)
+    try:
+        tap.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, room)
+        bpf.attach(tap, rules, keep=keep)
+        tap.bind((interface, ethertype))
+    except OSError:
+        tap.close()
+        raise
+    return tap
+
+
+def _to_port(family: int, port: int, start: int = 0) -> list[bpf.Field]:
+    protocol_at, port_at = (9, 22) if family == 4 else (6, 42)
+    udp = bpf.Field(start + protocol_at, bytes([socket.IPPROTO_UDP]))
+    return [udp, bpf.Field(start + port_at, port.to_bytes(2))]
+
+
+def _icmpv6(kind: int, start: int = 0) -> list[bpf.Field]:
+    icmp = bpf.Field(start + 6, bytes([socket.IPPROTO_ICMPV6]))
+    return [icmp, bpf.Field(start + 40, bytes([kind]))]
 
 
 class Frame(NamedTuple):
     mac: bytes
+    answer_of: Address  # Whose ARP reply or neighbour advertisement this is, or 0.
     from_our_address: bool
 
 
-class FrameTap:
-    """Passes frames from chosen senders, and protocol datagrams that claim our own address.
-
-    It stays open and only its filter changes: closing a packet socket blocks for milliseconds.
+class ProbeTap:
+    """Sends probes. Passes their answers, any frame from chosen senders, and protocol datagrams
+    that claim our own address.
     """
 
     def __init__(self, interface: str, address: Address, port: int) -> None:
-        # IPv6 needs no such rule, as the kernel detects duplicates on a link itself.
-        self._impostor = [
-            bpf.Field(12, to_bytes(address)),
-            bpf.Field(9, bytes([socket.IPPROTO_UDP])),
-            bpf.Field(22, port.to_bytes(2)),
-        ] * (family_of(address) == 4)
-        self.socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK, 0)
-        try:
-            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 16384)
-            self.watch(())
-            self.socket.bind((interface, _ETHERTYPES[family_of(address)]))
-        except OSError:
-            self.socket.close()
-            raise
+        self._interface, self._address = interface, address
+        self._family = family = family_of(address)
+        ip = bpf.Field(bpf.ETHERTYPE, _ETHERTYPES[family].to_bytes(4))
+        # IPv6 needs no rule for impostors, as the kernel detects duplicates on a link itself.
+        self._impostor = [bpf.Field(12, to_bytes(address)), *_to_port(4, port)] * (family == 4)
+        self._rules = [[ip, *_icmpv6(packets.ADVERTISEMENT)]]
+        if family == 4:
+            arp = bpf.Field(bpf.ETHERTYPE, _ARP.to_bytes(4))
+            self._rules = [[ip, *self._impostor], [arp, bpf.Field(6, packets.ARP_REPLY)]]
+        self.socket = _open(interface, _ALL, socket.SOCK_DGRAM, 1 << 15, self._rules, keep=True)
+        self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, _INTERACTIVE)
+        with suppress(OSError):  # Before Linux 4.20, `read` leaves them out.
+            self.socket.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
+
+    def probe(self, target: Address, mac: bytes) -> None:
+        """One unicast ARP request or neighbour solicitation. Raises OSError."""
+        own_mac = self.socket.getsockname()[4]
+        ethertype = _ARP if self._family == 4 else _ETHERTYPES[6]
+        question = packets.solicitation(self._address, own_mac, target)
+        self.socket.sendto(question, (self._interface, ethertype, 0, 0, mac))
 
     def watch(self, macs: Iterable[bytes]) -> None:
         rules = [
             [bpf.Field(bpf.LINK_HEADER + 6, mac[:2]), bpf.Field(bpf.LINK_HEADER + 8, mac[2:])]
             for mac in macs
-        ][:_MAX_SENDERS]
-        bpf.attach(self.socket, [*rules, self._impostor] if self._impostor else rules, keep=True)
+        ]
+        bpf.attach(self.socket, [*self._rules, *rules[:_MAX_SENDERS]], keep=True)
 
     def read(self) -> set[Frame]:
         frames = set()
-        for _ in range(64):
+        for _ in range(_READS):
             try:
-                header, sender = self.socket.recvfrom(24)
+                start, (_, ethertype, kind, _, mac) = self.socket.recvfrom(64)
             except OSError:
                 break
-            claimed = bool(self._impostor) and all(
-                header.startswith(value, offset) for offset, value in self._impostor
-            )
-            frames.add(Frame(sender[4], claimed))
+            if kind == socket.PACKET_OUTGOING:
+                continue
+            answer = b""
+            if ethertype == _ARP and start[6:8] == packets.ARP_REPLY:
+                answer = start[14:18]
+            elif ethertype == _ETHERTYPES[6] and _matches(start, _icmpv6(packets.ADVERTISEMENT)):
+                answer = start[48:64]
+            claimed = ethertype == _ETHERTYPES[4] and _matches(start, self._impostor)
+            frames.add(Frame(mac, from_bytes(answer) * (kind == socket.PACKET_HOST), claimed))
         return frames
+
+
+def _matches(packet: bytes, rule: bpf.Rule) -> bool:
+    return bool(rule) and all(packet.startswith(value, offset) for offset, value in rule)
+
+
+class SenderTap:
+    """Keeps copies of protocol datagrams, for their senders' MAC addresses. It wakes nobody."""
+
+    def __init__(self, interface: str, family: int, port: int) -> None:
+        self._start = HEADERS[family]
+        rules = [_to_port(family, port)]
+        self.socket = _open(
+            interface, _ETHERTYPES[family], socket.SOCK_DGRAM, 1 << 17, rules, keep=True
+        )
+
+    def sender_of(self, datagram: bytes) -> bytes | None:
+        """For the datagram that the UDP socket gave last."""
+        for _ in range(_READS):
+            try:
+                packet, sender = self.socket.recvfrom(self._start + len(datagram))
+            except OSError:
+                break
+            if packet.startswith(datagram, self._start):
+                mac: bytes = sender[4]
+                return mac
+        return None
+
+
+class TrafficTap:
+    """A sample of the unicast data that leaves: what fits a small buffer between two reads."""
+
+    def __init__(self, interface: str, family: int, port: int) -> None:
+        others = [_ARP, _ETHERTYPES[6 if family == 4 else 4]]
+        ignored = [
+            *([bpf.Field(bpf.PACKET_TYPE, kind.to_bytes(4))] for kind in range(4)),  # Arriving.
+            *([bpf.Field(12, ethertype.to_bytes(2))] for ethertype in others),
+            *([bpf.Field(0, group)] for group in (b"\xff\xff", b"\x33\x33", b"\x01\x00")),
+            _to_port(family, port, _ETHERNET_HEADER),
+        ]
+        if family == 6:
+            kinds = packets.SOLICITATION, packets.ADVERTISEMENT
+            ignored += [_icmpv6(kind, _ETHERNET_HEADER) for kind in kinds]
+        self._mac = bytearray(6)
+        self.socket = _open(interface, _ALL, socket.SOCK_RAW, 20_000, ignored, keep=False)
+
+    def read(self) -> tuple[set[bytes], int, int]:
+        """The MAC addresses that frames went to, how many there were, and their bytes."""
+        macs, frames, size = set(), 0, 0
+        with suppress(OSError):
+            while frames < _READS:
+                size += self.socket.recv_into(self._mac, 0, socket.MSG_TRUNC)
+                macs.add(bytes(self._mac))
+                frames += 1
+        return macs, frames, size

@@ -32,7 +32,6 @@ class NeighborEvent(NamedTuple):
     interface: int
     address: Address
     state: int
-    mac: bytes
 
 
 class NeighborTable:
@@ -47,38 +46,42 @@ class NeighborTable:
         self._events.close()
 
     def watch(self, links: Iterable[tuple[int, int]]) -> None:
-        """Reports probes and their outcomes on these (family, interface) pairs only."""
+        """Reports the kernel's own verdicts on these (family, interface) pairs only."""
         rules = [
             [
                 bpf.Field(HEADER.size + 4, U32.pack(interface)),
                 bpf.Field(HEADER.size + 8, struct.pack("=H", state)),
                 bpf.Field(HEADER.size, bytes([FAMILIES[family]])),
                 bpf.Field(4, struct.pack("=H", _NEW)),
+                bpf.Field(12, bytes(4)),
             ]
             for family, interface in links
-            for state in (PROBE, REACHABLE, FAILED)
+            for state in (REACHABLE, FAILED)
         ]
         bpf.attach(self.socket, rules, keep=True)
 
     def read(self) -> tuple[list[NeighborEvent], bool]:
-        """The waiting events, and whether some were lost. Flushing the table fails no probe."""
+        """The waiting events, and whether some were lost."""
         messages, overflowed = self._events.read()
         events = []
         for message in messages:
             family, interface, state, _, _ = _NEIGHBOR.unpack_from(message.body)
             if family in (socket.AF_INET, socket.AF_INET6):
-                found = attributes(message.body, _NEIGHBOR.size)
-                address = from_bytes(found[_ADDRESS])
-                state = STALE if state == FAILED and message.sender else state
-                events.append(
-                    NeighborEvent(interface, address, state, found.get(_LINK_ADDRESS, b""))
-                )
+                address = from_bytes(attributes(message.body, _NEIGHBOR.size)[_ADDRESS])
+                events.append(NeighborEvent(interface, address, state))
         return events, overflowed
 
     def state(self, interface: int, address: Address) -> int:
         """0 if there is no entry."""
         body = self._requests.get(_GET, _entry(interface, address))
         return _NEIGHBOR.unpack_from(body)[2] if body else 0
+
+    def confirm(self, interface: int, address: Address, mac: bytes) -> None:
+        """Marks it reachable at this MAC address, unless the owner has fixed its entry."""
+        if not self.state(interface, address) & (PERMANENT | NO_ARP):
+            body = _entry(interface, address, state=REACHABLE)
+            body += attribute(_LINK_ADDRESS, mac) + bytes(2)
+            self._requests.write([Request(_NEW, CREATE | REPLACE, body)])
 
     def probe(self, interface: int, address: Address) -> None:
         """Checks a cached entry now, by unicast."""

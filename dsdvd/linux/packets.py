@@ -1,8 +1,11 @@
-"""The little that the queue must know about IP packets."""
+"""The little that the queue and the probes must know about packets."""
 
 import struct
 
-from dsdvd.protocol.addresses import Address, from_bytes, to_bytes
+from dsdvd.protocol.addresses import Address, family_of, from_bytes, to_bytes
+
+SOLICITATION, ADVERTISEMENT = 135, 136
+ARP_REPLY = b"\0\2"
 
 _ICMP, _ICMPV6 = 1, 58
 _ICMP_ERRORS = (3, 4, 5, 11, 12)
@@ -35,10 +38,20 @@ def host_unreachable(packet: bytes, sender: Address) -> bytes | None:
         return header + source + packet[12:16] + icmp
     if packet[6] == _ICMPV6 and packet[40:41] < b"\x80":
         return None
-    quoted = packet[: 1280 - 48]
-    addresses = source + packet[8:24]
-    icmp = _icmp(1, 3, quoted, addresses + struct.pack("!II", 8 + len(quoted), _ICMPV6))
-    return struct.pack("!IHBB", 6 << 28, len(icmp), _ICMPV6, _HOP_LIMIT) + addresses + icmp
+    return _icmpv6(1, 3, packet[: 1280 - 48], source + packet[8:24], _HOP_LIMIT)
+
+
+def solicitation(source: Address, mac: bytes, target: Address) -> bytes:
+    """An ARP request (RFC 826), or a neighbour solicitation (RFC 4861)."""
+    ours, theirs = to_bytes(source), to_bytes(target)
+    if family_of(target) == 4:
+        return struct.pack("!HHBBH6s4s6x4s", 1, 0x0800, 6, 4, 1, mac, ours, theirs)
+    return _icmpv6(SOLICITATION, 0, theirs + b"\1\1" + mac, ours + theirs, 255)
+
+
+def _icmpv6(kind: int, code: int, body: bytes, addresses: bytes, hop_limit: int) -> bytes:
+    icmp = _icmp(kind, code, body, addresses + struct.pack("!II", 8 + len(body), _ICMPV6))
+    return struct.pack("!IHBB", 6 << 28, len(icmp), _ICMPV6, hop_limit) + addresses + icmp
 
 
 def _icmp(kind: int, code: int, quoted: bytes, pseudo_header: bytes) -> bytes:

@@ -3,16 +3,6 @@
 from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 
-# Check a next hop in use about every 150 ms, retry every 50 ms, and persist for 3 s: the router
-# has its own, shorter timeout. An unknown host is sought for 0.8 s.
-_LIVENESS = {
-    "base_reachable_time_ms": 150,
-    "delay_first_probe_time": 0,
-    "retrans_time_ms": 50,
-    "ucast_solicit": 60,
-    "mcast_solicit": 16,
-}
-
 
 class Sysctls:
     """Keys are paths below /proc/sys/net. `originals` holds the old value of each one changed."""
@@ -21,15 +11,11 @@ class Sysctls:
         self.originals = dict(originals)
         self._root = root
 
-    def plan(
-        self, family: int, mesh: Collection[str], attached: Iterable[str], probed: Iterable[str]
-    ) -> dict[str, int]:
-        """`attached` interfaces lead to offered networks; `probed` ones get fast liveness."""
+    def plan(self, family: int, mesh: Collection[str], attached: Iterable[str]) -> dict[str, int]:
+        """`attached` interfaces lead to offered networks."""
         wanted = self._plan_ipv4(mesh, attached) if family == 4 else self._plan_ipv6()
         for name in mesh:
             wanted[f"ipv{family}/conf/{name}/accept_redirects"] = 0
-        for name in probed:
-            wanted |= {f"ipv{family}/neigh/{name}/{key}": n for key, n in _LIVENESS.items()}
         return wanted
 
     def _plan_ipv4(self, mesh: Collection[str], attached: Iterable[str]) -> dict[str, int]:

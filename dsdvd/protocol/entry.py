@@ -1,6 +1,7 @@
 """One destination in the routing table."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 from dsdvd.protocol.addresses import Destination
 from dsdvd.protocol.messages import INFINITY, OLD, Record
@@ -8,6 +9,18 @@ from dsdvd.protocol.neighbor import Neighbor, Offer
 from dsdvd.protocol.pacing import NEVER
 from dsdvd.protocol.sequence import newer
 from dsdvd.protocol.settings import Settings
+
+
+class Need(IntEnum):
+    """Why an entry wants another sequence number, least pressing first (default profile)."""
+
+    NONE = 0
+    LAGGING = 1  # Others have a newer number than our route does.
+    SLIGHTLY_BETTER = 2  # A cheaper route isn't provably safe.
+    BETTER = 3
+    GUARDED = 4  # No other next hop can be proved safe, since we restarted.
+    MUCH_BETTER = 5
+    ROUTE = 6  # There are offers, but none is safe.
 
 
 @dataclass(slots=True, eq=False)
@@ -36,13 +49,20 @@ class Entry:
     first_at: float = 0.0
     cheapest_at: float = 0.0
 
-    need: int = 0  # A requests.Need
+    need: Need = Need.NONE
     ask_at: float = NEVER
     asks: int = 0
 
     @property
     def reachable(self) -> bool:
         return not self.route.sequence & 1
+
+    def route_via(self, neighbor: Neighbor | None, now: float) -> None:
+        if self.via:
+            self.via.routes -= 1
+        if neighbor:
+            neighbor.routes += 1
+        self.via, self.installed_at = neighbor, now
 
     def observe(self, sequence: int, cost: int, now: float, settings: Settings) -> None:
         """Learn the settling time: how long the best route lags the first with the same number."""

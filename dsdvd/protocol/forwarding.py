@@ -20,8 +20,8 @@ from dsdvd.protocol.messages import HOP_COST
 from dsdvd.protocol.neighbor import Neighbor
 from dsdvd.protocol.pacing import NEVER
 
-_ADOPTION_TIME = 15.0
-_HOLD_POLL = 0.2
+_HOLD_POLL = 0.2  # At first; then this part of the time that the newest hold has lasted.
+_HOLD_PATIENCE = 8
 
 
 class Forwarding:
@@ -29,27 +29,27 @@ class Forwarding:
         self,
         context: Context,
         adopted: Mapping[Prefix, NextHop],
-        probe: Callable[[Neighbor, float], None],
+        adoption_time: float,
+        ask: Callable[[Neighbor, float], None] | None = None,
     ) -> None:
+        """`ask` finds out how much a neighbour knows, in a profile that keeps offers."""
         self._context = context
-        self._probe = probe
+        self._ask = ask
         self.routes: dict[Prefix, NextHop] = dict(adopted)
         self.adopted = {prefix: hop for prefix, hop in adopted.items() if hop != HOLD}
         self.chosen: dict[Prefix, Entry] = {}  # For offered networks only.
-        self.refused: set[Prefix] = set()
+        self._refused: set[Prefix] = set()
         self._offered: dict[Prefix, list[Entry]] = {}
         self._dirty: dict[Prefix, None] = {}
         self._changes: dict[Prefix, NextHop | None] = {}
         self._before: dict[Prefix, NextHop | None] = {}
-        self._holds = Holds(context)
+        self._holds = Holds(context, keeps_offers=ask is not None)
         self._lost: set[Prefix] = set()
         self._held = {prefix for prefix, hop in adopted.items() if hop == HOLD}
         for prefix in self.adopted:
             self._holds.note_route(prefix, True)
-        settings = context.settings
-        wait = _ADOPTION_TIME if settings.fast_repair else settings.hold_time
-        self._adoption_ends_at = context.started_at + wait if self.adopted else NEVER
-        self._poll_at = context.started_at + wait if self._held else NEVER
+        self._adoption_ends_at = self._held_at = context.started_at + adoption_time
+        self._poll_at = self._held_at if self._held else NEVER
 
     def entries_for(self, prefix: Prefix) -> list[Entry]:
         offered = self._offered.get(prefix, [])
@@ -58,7 +58,7 @@ class Forwarding:
 
     def add(self, entry: Entry) -> None:
         prefix = prefix_of(entry.destination)
-        entry.refused = prefix in self.refused
+        entry.refused = prefix in self._refused
         if origin_of(entry.destination):
             self._offered.setdefault(prefix, []).append(entry)
         self.touch(entry)
@@ -73,6 +73,16 @@ class Forwarding:
 
     def touch(self, entry: Entry) -> None:
         self._dirty[prefix_of(entry.destination)] = None
+
+    def set_refused(self, prefix: Prefix, refused: bool) -> list[Entry]:
+        """Returns the entries that this changes."""
+        if refused == (prefix in self._refused) or prefix not in self.routes:
+            return []
+        self._refused.symmetric_difference_update((prefix,))
+        entries = self.entries_for(prefix)
+        for entry in entries:
+            entry.refused = refused and not entry.local
+        return entries
 
     def disown(self, stale: Callable[[Prefix, NextHop], bool]) -> None:
         """Give up adopted routes that have turned out to be stale."""
@@ -95,15 +105,15 @@ class Forwarding:
                 for n in self._holds.unaware(prefix, self.entries_for(prefix), now)
             )
             for neighbor in dict.fromkeys(unaware):
-                if neighbor.up and not neighbor.classic and self._context.settings.fast_repair:
-                    self._probe(neighbor, now)  # Its answer says how much it knows.
+                if self._ask:
+                    self._ask(neighbor, now)
             self._poll_at = NEVER
         while self._dirty:
             dirty, self._dirty = self._dirty, {}
             for prefix in dirty:
                 self._decide(prefix, now)
         if self._held and self._poll_at == NEVER:
-            self._poll_at = now + _HOLD_POLL
+            self._poll_at = now + max(_HOLD_POLL, (now - self._held_at) / _HOLD_PATIENCE)
 
     def take_changes(self) -> dict[Prefix, NextHop | None]:
         if not self._changes:
@@ -135,6 +145,8 @@ class Forwarding:
             self._lost.add(prefix)
             if self._holds.needed(prefix, entries, now):
                 hop = HOLD
+                if prefix not in self._held:
+                    self._held_at, self._poll_at = now, min(self._poll_at, now + _HOLD_POLL)
         if hop != self.routes.get(prefix):
             self._set(prefix, hop)
 
@@ -164,8 +176,8 @@ class Forwarding:
         else:
             self._held.discard(prefix)
         routed = hop is not None and hop != HOLD
-        if not routed and prefix in self.refused:
-            self.refused.remove(prefix)
+        if not routed and prefix in self._refused:
+            self._refused.remove(prefix)
             for entry in self.entries_for(prefix):
                 entry.refused = False
         if self._holds.note_route(prefix, routed):

@@ -14,8 +14,9 @@ _MEETING_TIME = 3.0  # After a start, until the neighbours have been heard.
 
 
 class Holds:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, keeps_offers: bool) -> None:
         self._context = context
+        self._keeps_offers = keeps_offers
         self._networks: dict[int, set[Prefix]] = {}  # Routed prefixes, by length.
         self.disowned: set[Prefix] = set()  # Adopted and then dropped, so never retracted.
 
@@ -45,8 +46,11 @@ class Holds:
         return [
             neighbor
             for neighbor in self._context.neighbors.values()
-            if neighbor.was_up
-            and ((inherited and not neighbor.swept) or any(_may_use(neighbor, e) for e in told))
+            if neighbor.link.was_up
+            and (
+                (inherited and not neighbor.sync.swept)
+                or any(_may_use(neighbor, entry) for entry in told)
+            )
         ]
 
     def _covered(self, prefix: Prefix) -> bool:
@@ -60,11 +64,11 @@ class Holds:
         context = self._context
         if now < context.started_at + _MEETING_TIME:
             return True
-        if not context.settings.fast_repair:
+        if not self._keeps_offers:
             guarded = context.just_started(now) and any(entry.guarded for entry in entries)
             return guarded or self.inherited(prefix, now)
         return any(
-            neighbor.up and entry.destination in neighbor.offers
+            neighbor.link.up and entry.destination in neighbor.offers
             for neighbor in context.neighbors.values()
             for entry in entries
         )
@@ -72,7 +76,7 @@ class Holds:
 
 def _may_use(neighbor: Neighbor, entry: Entry) -> bool:
     retracted = entry.advertised is not None and entry.advertised.sequence & 1
-    if retracted and neighbor.acked >= entry.serial:
+    if retracted and neighbor.sync.acked >= entry.serial:
         return False
     # The invariant bars a neighbour that is upstream of everything that we ever advertised.
     offer = neighbor.offers.get(entry.destination)

@@ -49,6 +49,10 @@ class Hello:
     `heard` gives, for some neighbours, the percentage of their broadcasts that arrive; 0 declares
     that link dead. `uptime` is OLD unless the sender has just started. `adopting` says that it
     still forwards by routes of an earlier run which it cannot advertise yet.
+
+    The rest is there only with `takes_nacks`, which 1.0.0 does not set. `urgent` is the serial of
+    its latest change that should not wait, `identity` one of its destinations if its source
+    address is none, and `loaded` says that it is sending much data.
     """
 
     interval: float
@@ -56,6 +60,10 @@ class Hello:
     heard: Sequence[tuple[Address, int]] = ()
     uptime: float = OLD
     adopting: bool = False
+    takes_nacks: bool = False
+    urgent: int = 0
+    identity: Address = 0
+    loaded: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,9 +83,19 @@ class Answer:
 
 @dataclass(frozen=True, slots=True)
 class CatchUp:
-    """Asks one neighbour for its changes since serial `after`; 0 asks for the whole table."""
+    """Asks one neighbour to unicast its changes in (`after`, `upto`]; `upto` 0 is the newest."""
 
     after: int
+    upto: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Nack:
+    """The same, but riding a broadcast, and answered by one that serves all who missed them."""
+
+    neighbor: Address
+    after: int
+    upto: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,7 +116,7 @@ class Goodbye:
     """The sender has stopped forwarding."""
 
 
-Message: TypeAlias = Update | Hello | Probe | Answer | CatchUp | Request | Goodbye
+Message: TypeAlias = Update | Hello | Probe | Answer | CatchUp | Nack | Request | Goodbye
 
 
 class Packet(NamedTuple):

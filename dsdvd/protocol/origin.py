@@ -26,7 +26,8 @@ class Origin:
         number = self.sequence
         if entry.advertised is not None and not newer(number, entry.advertised.sequence):
             number = next_even(entry.advertised.sequence)
-        entry.local, entry.via, entry.installed_at = True, None, now
+        entry.local = True
+        entry.route_via(None, now)
         self.entries[entry.destination] = entry
         self._issue(entry, number, now)
 
@@ -35,10 +36,12 @@ class Origin:
         del self.entries[entry.destination]
         self._outbid_at.pop(entry.destination, None)
 
-    def renew(self, now: float, *, issued_before: float = NEVER) -> None:
+    def renew(
+        self, now: float, *, issued_before: float = NEVER, urgency: Urgency = Urgency.URGENT
+    ) -> None:
         for entry in self.entries.values():
             if entry.route.born_at <= issued_before:
-                self._issue(entry, next_even(entry.route.sequence), now)
+                self._issue(entry, next_even(entry.route.sequence), now, urgency)
 
     def heard(self, entry: Entry, sequence: int, age: float, now: float) -> None:
         """A neighbour has this number for us. If we never issued it, jump past it."""
@@ -58,8 +61,10 @@ class Origin:
         elif newer(sequence, entry.route.sequence):
             self._issue(entry, (sequence + (sequence & 1)) & MASK, now)
 
-    def _issue(self, entry: Entry, number: int, now: float) -> None:
+    def _issue(
+        self, entry: Entry, number: int, now: float, urgency: Urgency = Urgency.URGENT
+    ) -> None:
         entry.route = Offer(number, 0, 0, now)
         if newer(number, self.sequence):
             self.sequence = number
-        self._advertiser.note(entry, Urgency.URGENT, now)
+        self._advertiser.note(entry, urgency, now)

@@ -1,7 +1,7 @@
 """How lossy a link is, and what that makes it cost.
 
 A quality is the share of broadcasts that arrive. 802.11 retries unicast frames, so data loses far
-less: about the fourth power of the broadcast loss.
+less: about the fourth power of the broadcast loss. What it loses instead is speed.
 """
 
 import math
@@ -10,66 +10,121 @@ from dataclasses import dataclass
 from dsdvd.protocol.messages import HOP_COST
 
 COUNTER_MASK = 0xFFFF
-CLEAN = 0.9  # Above this, retries hide the loss and estimates are mostly noise.
+PROVEN = 16  # Samples, before which a link is priced as if it might be poor.
+
 _WINDOW = 128
-_TRIES = 4
-_LOSS_PRICE = 100  # Hops worth travelling to save all of a link's packets: one hop per 1%.
-_MAX_HOPS_PER_LINK = 255
+_RECENT = 8
 _IMPLAUSIBLE = 1e-3
+_COLLISIONS = 0.01  # Even a perfect link loses about this much.
+_GOOD = 0.7  # Above this, a long run of misses is an outage rather than the link's nature.
+_FORGIVEN_AFTER = 200.0  # Without a miss, provided that there were enough samples to show one.
+_BUSY_WEIGHT = 4  # On a busy channel, one sample in this many counts.
+
+_TRIES = 4
+_SLOWDOWN = 30  # A link that loses 7% of its broadcasts is three times slower than a clean one,
+_MAX_SLOWDOWN = 8  # and at a quarter it has fallen to the lowest bitrate.
+_LOSS_PRICE = 800  # Hops worth travelling to save all of a link's packets.
+_MAX_HOPS_PER_LINK = 2000
 
 
 @dataclass(slots=True)
 class History:
-    """Which of a neighbour's latest broadcasts arrived; bit 0 is the one numbered `counter`."""
+    """Which of a neighbour's latest broadcasts arrived; bit 0 is the latest."""
 
     counter: int | None = None
     bits: int = 0
     samples: int = 0
     quality: float = 1.0
+    missed_at: float = 0.0
 
-    def note(self, counter: int, counted: bool) -> None:
-        """Uncounted datagrams say how many broadcasts there were, so they reveal misses too."""
+    @property
+    def streak(self) -> int:
+        """How many of the latest have arrived in a row."""
+        return (~self.bits & (self.bits + 1)).bit_length() - 1
+
+    def note(self, counter: int, counted: bool, now: float, *, busy: bool = False) -> bool:
+        """Whether the link has changed so much that its past was dropped.
+
+        Uncounted datagrams say how many broadcasts there were, so they reveal misses too.
+        """
         if self.counter is None:
             self.counter = counter
             self.bits = self.samples = int(counted)
-            return
+            return False
         ahead = (counter - self.counter) & COUNTER_MASK
         if ahead == 0 or ahead > COUNTER_MASK // 2:
             behind = -ahead & COUNTER_MASK
-            if not counted or behind >= self.samples:
-                return
-            self.bits |= 1 << behind
-        else:
-            self.counter = counter
-            missed = ahead - counted
-            if missed > 1 and self._likely_loss() ** missed < _IMPLAUSIBLE:
-                ahead = 1 + counted  # That was an outage, which says little about the link now.
-            self.bits = (self.bits << min(ahead, _WINDOW) | counted) & ((1 << _WINDOW) - 1)
-            self.samples = min(self.samples + ahead, _WINDOW)
-        self.quality = self.bits.bit_count() / self.samples
-        if self.quality < 1:
-            run = (~self.bits & (self.bits + 1)).bit_length() - 1
-            if self.quality**run < _IMPLAUSIBLE / 10:  # The link has recovered.
-                self.bits, self.samples, self.quality = (1 << run) - 1, run, 1.0
+            if counted and behind < self.samples and not busy:  # It was only overtaken.
+                self.bits |= 1 << behind
+                self._keep(self.samples)
+            return False
+        self.counter = counter
+        if busy and self.samples >= PROVEN:
+            ahead = counter // _BUSY_WEIGHT - (counter - ahead) // _BUSY_WEIGHT
+            counted = counted and counter % _BUSY_WEIGHT == 0
+            self._append(ahead - counted, counted, now)
+            return False
+        return self._judge(ahead - counted, counted, now)
 
-    def _likely_loss(self) -> float:
-        return (self.samples - self.bits.bit_count() + 1) / (self.samples + 2)
+    def _append(self, missed: int, heard: bool, now: float) -> None:
+        self.bits = self.bits << min(missed + heard, _WINDOW) | heard
+        self._keep(min(self.samples + missed + heard, _WINDOW))
+        if missed:
+            self.missed_at = now
+
+    def _judge(self, missed: int, heard: bool, now: float) -> bool:
+        usual = (self.samples - self.bits.bit_count() + 1) / (self.samples + 2)
+        if self.samples >= _RECENT and self.quality >= _GOOD and usual**missed < _IMPLAUSIBLE:
+            self.bits = heard
+            self._keep(heard)
+            return True
+        self._append(missed, heard, now)
+        if missed:
+            if self._has_worsened():
+                self._keep(_RECENT)
+                return True
+        elif self.quality < 1:
+            streak = self.streak
+            forgiven = streak >= PROVEN and now - self.missed_at > _FORGIVEN_AFTER
+            if forgiven or self.quality**streak < _IMPLAUSIBLE:
+                self._keep(streak)
+        return False
+
+    def _has_worsened(self) -> bool:
+        older = self.samples - _RECENT
+        if older < _RECENT:
+            return False
+        usual = (older - (self.bits >> _RECENT).bit_count() + 0.5) / (older + 1)
+        missed = _RECENT - (self.bits & ((1 << _RECENT) - 1)).bit_count()
+        return math.comb(_RECENT, missed) * usual**missed < _IMPLAUSIBLE and missed > 2
+
+    def _keep(self, samples: int) -> None:
+        self.bits &= (1 << samples) - 1
+        self.samples = samples
+        self.quality = self.bits.bit_count() / samples if samples else 1.0
+
+
+def doubt(samples: int) -> float:
+    """The loss to assume of a link that is not proven. New links mostly appear at the edge of
+    range; and a cost that starts high only falls, which never makes another route unsafe.
+    """
+    return 0.0 if samples >= PROVEN else 0.5 ** (1 + max(samples - 1, 0) / 3)
 
 
 def unicast_delivery(quality: float) -> float:
     return 1 - (1 - max(quality, 0.01)) ** _TRIES
 
 
-def link_cost(base: int, tx: float, rx: float) -> int:
-    """A price on the airtime that retries take, and one on the packets that never arrive."""
-    if tx >= CLEAN and rx >= CLEAN:
+def link_cost(base: int, tx: float, rx: float, measured_tx: float) -> int:
+    """The time that a data frame takes, in clean hops, and a price on those that never arrive."""
+    loss = 1 - (tx + rx) / 2 - _COLLISIONS
+    if loss <= 1e-9:
         return base
-    airtime = base / max(tx * rx, 0.001) ** 0.5
-    lost = -math.log(unicast_delivery(tx)) * _LOSS_PRICE * HOP_COST
+    airtime = base * min(1 + _SLOWDOWN * loss, _MAX_SLOWDOWN) / max(tx * rx, 0.001) ** 0.5
+    lost = -math.log(unicast_delivery(measured_tx)) * _LOSS_PRICE * HOP_COST
     return max(base, min(round(airtime + lost), _MAX_HOPS_PER_LINK * HOP_COST))
 
 
-def probes_needed(tx: float, rx: float) -> float:
-    """How many probes in a row a live link loses only once in 100,000 tries."""
-    failure = 1 - unicast_delivery(tx) * unicast_delivery(rx)
-    return math.log(1e-5) / math.log(failure) if failure > 0 else 1
+def run_length(loss: float, chance: float) -> int:
+    """How many losses in a row come by luck no more often than `chance`."""
+    return math.ceil(math.log(chance) / math.log(min(max(loss, _COLLISIONS), 0.9)))

@@ -7,35 +7,20 @@ the kernel before it is advertised, which loop freedom depends on.
 
 import random
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 
-from dsdvd.protocol.addresses import Address, Destination, Prefix, make_destination
-from dsdvd.protocol.advertiser import Advertiser, Urgency
-from dsdvd.protocol.classic_table import ClassicTable
+from dsdvd.protocol.addresses import Address, Prefix, make_destination
+from dsdvd.protocol.advertiser import Urgency
+from dsdvd.protocol.airtime import Budget, Priority
+from dsdvd.protocol.classic.profile import ClassicProfile
 from dsdvd.protocol.context import Context
-from dsdvd.protocol.default_table import DefaultTable
+from dsdvd.protocol.default.profile import DefaultProfile
 from dsdvd.protocol.events import Event, NextHop
-from dsdvd.protocol.forwarding import Forwarding
-from dsdvd.protocol.inbound import Inbound
-from dsdvd.protocol.links import Links
-from dsdvd.protocol.messages import (
-    HOP_COST,
-    INFINITY,
-    OLD,
-    Goodbye,
-    Message,
-    Outgoing,
-    Packet,
-    Record,
-    Update,
-)
+from dsdvd.protocol.messages import HOP_COST, Goodbye, Outgoing, Packet
 from dsdvd.protocol.neighbor import Interface, Neighbor
-from dsdvd.protocol.origin import Origin
-from dsdvd.protocol.output import Output
 from dsdvd.protocol.pacing import NEVER
-from dsdvd.protocol.requests import Need, Requests
+from dsdvd.protocol.profile import Accepts, Adopted, Profile
 from dsdvd.protocol.settings import Settings
-from dsdvd.protocol.table import Table
 
 _GOODBYES = 3  # Broadcasts get no retries, and there will be no second chance.
 
@@ -44,25 +29,23 @@ class Router:
     def __init__(
         self,
         settings: Settings,
+        measure: Callable[[Packet], int],
         *,
         now: float,
         rng: random.Random,
         sequence: int = 0,
-        accepts: Callable[[Destination], bool] = lambda destination: True,
-        adopted: Mapping[Prefix, NextHop] | None = None,
+        accepts: Accepts = lambda destination: True,
+        adopted: Adopted | None = None,
     ) -> None:
-        """`adopted` holds the routes that an earlier run left in the kernel."""
-        self.context = context = Context(settings, rng, now)
-        self._links = links = Links(context, self._on_link_change)
-        self._advertiser = advertiser = Advertiser(context)
-        self._origin = origin = Origin(context, advertiser, sequence)
-        requests = Requests(context)
-        self.forwarding = forwarding = Forwarding(context, adopted or {}, links.probe)
-        kind = DefaultTable if settings.fast_repair else ClassicTable
-        self.table: Table = kind(context, accepts, origin, advertiser, forwarding, requests)
-        self._output = Output(context, advertiser, origin, forwarding, requests)
-        self._inbound = Inbound(context, links, self.table, self._output)
-        self._identity: Address = 0
+        """`measure` gives a packet's size on the wire, from the IP header on.
+
+        `adopted` holds the routes that an earlier run left in the kernel.
+        """
+        self.context = context = Context(settings, rng, now, rng.randrange(1, 1 << 32), measure)
+        kind = DefaultProfile if settings.fast_repair else ClassicProfile
+        self._profile: Profile = kind(context, sequence, accepts, adopted or {})
+        self.table = self._profile.table
+        self.forwarding = self._profile.forwarding
         self._farewell: list[Outgoing] | None = None
 
     @property
@@ -75,17 +58,30 @@ class Router:
 
     @property
     def instance(self) -> int:
-        return self._output.instance
+        return self.context.instance
 
     @property
     def sequence(self) -> int:
         """The highest number that this node has issued."""
-        return self._origin.sequence
+        return self._profile.origin.sequence
 
     @property
     def routes(self) -> dict[Prefix, NextHop]:
         """What the kernel should hold."""
         return self.forwarding.routes
+
+    def has_neighbor(self, hop: NextHop) -> bool:
+        return hop in self.context.neighbors
+
+    def is_up(self, hop: NextHop) -> bool:
+        neighbor = self.context.neighbors.get(hop)
+        return neighbor is not None and neighbor.link.up
+
+    def has_entry(self, address: Address) -> bool:
+        return address in self.context.entries
+
+    def is_reachable(self, address: Address) -> bool:
+        return self.context.is_reachable(address)
 
     def set_interface(
         self,
@@ -95,113 +91,90 @@ class Router:
         *,
         cost: float = 1.0,
         hello_interval: float | None = None,
+        budget: Budget | None = None,
+        kernel_probes: bool = False,
     ) -> None:
-        """Add or update an interface; `cost` is that of a clean link on it, in hops."""
-        context, settings = self.context, self.context.settings
-        old = context.interfaces.get(name)
-        interface = context.interfaces.setdefault(name, Interface(name, address))
+        """Add or update an interface; `cost` is that of a clean link on it, in hops.
+
+        With `kernel_probes`, the driver sends `take_probes` and reports the link's traffic.
+        """
+        old = self.context.interfaces.get(name)
+        interface = old or Interface(name, address, budget or Budget())
+        interface.kernel_probes = kernel_probes
         wanted = (address, max(HOP_COST, round(cost * HOP_COST)), hello_interval)
-        if old and (old.address, old.cost, old.hello_interval) == wanted:
-            return
-        interface.address, interface.cost, interface.hello_interval = wanted
-        first_dump = settings.update_interval if settings.fast_repair else 0.05
-        dump_at = now + first_dump * context.rng.uniform(0.5, 1)
-        self._advertiser.dump_at = min(self._advertiser.dump_at, dump_at)
-        if settings.fast_repair:
-            interface.hello_at = min(interface.hello_at, now + 0.5)
-            self._links.stir(interface, now)
-        for neighbor in list(context.neighbors.values()):
-            if neighbor.interface is interface:
-                neighbor.cost = 0  # Below any real cost, so hysteresis cannot keep the old one.
-                self._inbound.review(neighbor, now)
+        if not old or (old.address, old.cost, old.hello_interval) != wanted:
+            interface.address, interface.cost, interface.hello_interval = wanted
+            self.context.interfaces[name] = interface
+            self._profile.interface_changed(interface, now)
 
     def remove_interface(self, name: str, now: float) -> None:
-        interface = self.context.interfaces.pop(name, None)
-        for neighbor in list(self.context.neighbors.values()):
-            if neighbor.interface is interface:
-                self._links.remove(neighbor, "interface gone", now)
+        if interface := self.context.interfaces.get(name):
+            for neighbor in self.context.neighbors_on(interface):
+                self._profile.remove(neighbor, "interface gone", now)
+            del self.context.interfaces[name]
         self.forwarding.disown(lambda prefix, hop: hop.interface == name)
 
     def set_local(
         self, addresses: Iterable[Address], prefixes: Iterable[Prefix], now: float
     ) -> None:
         """Replace this node's own addresses and the networks that it offers."""
-        own = set(addresses)
-        usable = own or {interface.address for interface in self.context.interfaces.values()}
-        if self._identity not in usable:
-            self._identity = min(usable, default=0)
-        if self._identity:
-            own.update(make_destination(prefix, self._identity) for prefix in prefixes)
+        context, own = self.context, set(addresses)
+        usable = own or {interface.address for interface in context.interfaces.values()}
+        if context.identity not in usable:
+            context.identity = min(usable, default=0)
+        if context.identity:
+            own.update(make_destination(prefix, context.identity) for prefix in prefixes)
         self.table.set_local(own, now)
 
-    def reconfigure(
-        self, settings: Settings, accepts: Callable[[Destination], bool], now: float
-    ) -> None:
+    def reconfigure(self, settings: Settings, accepts: Accepts, now: float) -> None:
         if settings.fast_repair != self.settings.fast_repair:
             raise ValueError("a running router cannot change profile")
-        self.context.settings, self.table.accepts = settings, accepts
-        self.table.apply_filter(now)
-        self._advertiser.dump_at = min(self._advertiser.dump_at, now + settings.update_interval)
+        self.context.settings = settings
+        self.table.set_filter(accepts, now)
+        self._profile.settings_changed(now)
         for neighbor in list(self.context.neighbors.values()):
-            neighbor.synced = 0  # What was filtered out before may be wanted now.
-            self._inbound.review(neighbor, now)
+            self._profile.review(neighbor, now)
 
-    def receive(self, interface: str, source: Address, packet: Packet, now: float) -> None:
-        if link := self.context.interfaces.get(interface):
-            self._inbound.receive(link, source, packet, now)
+    def receive(self, interface: str, source: Address, packet: Packet, now: float) -> bool:
+        """Whether the packet was taken as a neighbour's."""
+        link = self.context.interfaces.get(interface)
+        return link is not None and self._profile.receive(link, source, packet, now)
 
-    def probe_started(self, hop: NextHop, now: float) -> None:
-        """The kernel has begun to probe this next hop."""
-        self._inbound.on_liveness(self._links.probe_started, hop, now)
+    def link_used(self, hop: NextHop, now: float) -> None:
+        """The kernel has sent users' traffic to this next hop."""
+        self._on_link(self._profile.link_used, hop, now)
 
     def probe_answered(self, hop: NextHop, now: float) -> None:
-        self._inbound.on_liveness(self._links.probe_answered, hop, now)
-
-    def probe_failed(self, hop: NextHop, now: float) -> None:
-        self._inbound.on_liveness(self._links.probe_failed, hop, now)
+        self._on_link(self._profile.link_answered, hop, now)
 
     def neighbor_seen(self, hop: NextHop, now: float) -> None:
         """A frame came from this neighbour while a probe was out: it is congested, not dead."""
-        self._inbound.on_liveness(self._links.seen, hop, now)
+        self._on_link(self._profile.link_seen, hop, now)
 
     def route_wanted(self, address: Address, now: float) -> None:
-        """A packet is waiting for this destination, so don't sit out a long back-off."""
-        entry = self.context.entries.get(address)
-        if entry is not None and entry.need == Need.ROUTE and entry.ask_at > now + 0.5:
-            entry.ask_at, entry.asks = now, 2
-            self.table.review(entry, now)
+        """A packet is waiting for this destination."""
+        if entry := self.context.entries.get(address):
+            self.table.hurry(entry, now)
 
     def set_refused(self, prefix: Prefix, refused: bool, now: float) -> None:
         """A route that the kernel refuses is not advertised."""
-        if refused == (prefix in self.forwarding.refused) or prefix not in self.routes:
-            return
-        self.forwarding.refused.symmetric_difference_update((prefix,))
-        for entry in self.forwarding.entries_for(prefix):
-            entry.refused = refused and not entry.local
-            self._advertiser.note(entry, Urgency.URGENT, now)
+        for entry in self.forwarding.set_refused(prefix, refused):
+            self._profile.advertiser.note(entry, Urgency.URGENT, now)
 
     def shut_down(self, now: float) -> None:
-        own = [
-            Record(destination, entry.route.sequence | 1, 0, INFINITY, OLD)
-            for destination, entry in self._origin.entries.items()
-        ]
-        # Goodbye says it all, but the ns-3 format can only retract.
-        messages: list[Message] = [] if self.settings.fast_repair else [Update(own)]
+        context, messages = self.context, [*self._profile.last_words(), Goodbye()]
         self._farewell = [
-            self._output.broadcast(interface, [*messages, Goodbye()])
-            for interface in self.context.interfaces.values()
+            context.broadcast(interface, messages, Priority.VITAL, now)
+            for interface in context.interfaces.values()
             for _ in range(_GOODBYES)
         ]
-        self.context.interfaces.clear()
-        self.context.neighbors.clear()
+        context.interfaces.clear()
+        context.neighbors.clear()
         self.forwarding.clear()
 
     def advance(self, now: float) -> None:
-        if self._farewell is not None:
-            return
-        self._inbound.advance(now)
-        self.table.advance(now)
-        self.forwarding.advance(now)
+        if self._farewell is None:
+            self._profile.advance(now)
 
     def take_routes(self) -> dict[Prefix, NextHop | None]:
         """Changes for the kernel since the last call; None removes a route."""
@@ -212,23 +185,22 @@ class Router:
         if self._farewell is not None:
             farewell, self._farewell = self._farewell, []
             return farewell
-        return self._output.take(now, updates)
+        return self._profile.take_packets(now, updates)
+
+    def take_probes(self) -> list[NextHop]:
+        """Neighbours to send one ARP request or solicitation each. Their kernels answer, so a
+        daemon that is slow or restarting does not look like a dead link.
+        """
+        return self._profile.take_probes()
 
     def take_events(self) -> list[Event]:
         events, self.context.events = self.context.events, []
         return events
 
     def next_deadline(self, *, updates: bool = True) -> float:
-        if self._farewell is not None:
-            return NEVER
-        return min(
-            self._inbound.due_at,
-            self._output.next_deadline(updates),
-            self.table.timers.next_at(),
-            self.forwarding.next_deadline(),
-        )
+        return self._profile.next_deadline(updates) if self._farewell is None else NEVER
 
-    def _on_link_change(self, neighbor: Neighbor, now: float) -> None:
-        if not neighbor.up:
-            self.forwarding.disown(lambda prefix, hop: hop == neighbor.hop)
-        self.table.neighbor_changed(neighbor, now)
+    def _on_link(self, handle: Callable[[Neighbor, float], None], hop: NextHop, now: float) -> None:
+        if neighbor := self.context.neighbors.get(hop):
+            handle(neighbor, now)
+            self._profile.review(neighbor, now)

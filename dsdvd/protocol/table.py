@@ -6,19 +6,19 @@ How an offer becomes a route is all that differs between the profiles, and is le
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from dsdvd.protocol import selection
 from dsdvd.protocol.addresses import IPV6, Destination, origin_of
 from dsdvd.protocol.advertiser import Advertiser, Urgency
 from dsdvd.protocol.context import Context
-from dsdvd.protocol.entry import Entry, broken
+from dsdvd.protocol.entry import Entry, Need, broken
 from dsdvd.protocol.events import LimitReached
 from dsdvd.protocol.forwarding import Forwarding
 from dsdvd.protocol.messages import INFINITY, MAX_HOPS, OLD, Record
 from dsdvd.protocol.neighbor import Neighbor, Offer
 from dsdvd.protocol.origin import Origin
 from dsdvd.protocol.pacing import NEVER, Timers
-from dsdvd.protocol.requests import Need, Requests
 from dsdvd.protocol.sequence import newer
 
 OFFERS_PER_DESTINATION = 16  # On average; bounds memory when many neighbours offer everything.
@@ -26,13 +26,14 @@ OFFERS_PER_DESTINATION = 16  # On average; bounds memory when many neighbours of
 
 @dataclass
 class Table(ABC):
+    rule: ClassVar[str]  # How it chooses, for people.
+
     context: Context
     accepts: Callable[[Destination], bool]
     origin: Origin
     advertiser: Advertiser
     forwarding: Forwarding
-    requests: Requests
-    timers: Timers = field(default_factory=Timers)
+    timers: Timers = field(default_factory=Timers, init=False)
 
     @abstractmethod
     def review(self, entry: Entry, now: float) -> None:
@@ -51,13 +52,11 @@ class Table(ABC):
         settings = context.settings
         room = OFFERS_PER_DESTINATION * settings.max_destinations
         room -= sum([len(other.offers) for other in context.neighbors.values()])
-        if neighbor.stale:
-            neighbor.stale.difference_update(record.destination for record in records)
         for destination, sequence, hops, cost, age in records:
             known = offers.get(destination)
             if known and known[0] == sequence and known[2] == cost and known[1] == hops:
                 continue
-            if hops >= MAX_HOPS or cost + neighbor.cost >= INFINITY:
+            if hops >= MAX_HOPS or cost + neighbor.link.cost >= INFINITY:
                 sequence |= 1
             entry = entries.get(destination)
             if destination > IPV6 and self._is_withdrawn(destination):
@@ -67,8 +66,7 @@ class Table(ABC):
                 if sequence & 1 or (entry := self._admit(destination, now)) is None:
                     continue
             elif entry.local:
-                # Only a true age can expose a twin, and the ns-3 format carries none.
-                dated = neighbor.instance and not sequence & 1
+                dated = neighbor.peer.dates_numbers and not sequence & 1
                 self.origin.heard(entry, sequence, age if dated else OLD, now)
                 continue
             elif entry.via is None and not self._wanted(destination):
@@ -77,7 +75,7 @@ class Table(ABC):
                 if known is None and (room := room - 1) < 0:
                     self._refuse()
                     continue
-                entry.observe(sequence, cost + neighbor.cost, now, settings)
+                entry.observe(sequence, cost + neighbor.link.cost, now, settings)
             self._on_offer(entry, neighbor, Offer(sequence, hops, cost, now - age), now)
 
     def is_safe(self, entry: Entry, neighbor: Neighbor, offer: Offer, now: float) -> bool:
@@ -109,7 +107,12 @@ class Table(ABC):
             self.origin.claim(entry, now)
             self.forwarding.touch(entry)
 
-    def apply_filter(self, now: float) -> None:
+    def hurry(self, entry: Entry, now: float) -> None:
+        """A packet is waiting for it."""
+        return
+
+    def set_filter(self, accepts: Callable[[Destination], bool], now: float) -> None:
+        self.accepts = accepts
         for entry in self.context.entries.values():
             if not entry.local and not self._wanted(entry.destination):
                 self._purge(entry)
@@ -131,9 +134,9 @@ class Table(ABC):
 
     def _take(self, entry: Entry, via: Neighbor, offer: Offer, now: float) -> bool:
         """Route by this offer; whether that changed anything."""
-        old, cost = entry.route, offer.cost + via.cost
+        old, cost = entry.route, offer.cost + via.link.cost
         if via is not entry.via:
-            entry.via, entry.installed_at = via, now
+            entry.route_via(via, now)
             self.forwarding.touch(entry)
         elif old.sequence == offer.sequence and old.cost == cost and old.hops == offer.hops + 1:
             return False
@@ -147,7 +150,8 @@ class Table(ABC):
 
     def _lose(self, entry: Entry, sequence: int, now: float) -> None:
         if entry.reachable:
-            entry.via, entry.installed_at, entry.settled_at = None, now, NEVER
+            entry.route_via(None, now)
+            entry.settled_at = NEVER
             self.forwarding.touch(entry)
             self.timers.set(entry.destination, now + self.context.settings.memory_time)
         elif sequence | 1 == entry.route.sequence:
@@ -160,7 +164,7 @@ class Table(ABC):
             return True
         if origin_of(entry.destination):
             # Until we have its whole table, we can't know what else it routes through us.
-            if not neighbor.complete:
+            if not neighbor.sync.complete:
                 return False
         elif self.forwarding.adopted.get(entry.destination) == neighbor.hop:
             return True  # For hosts only: a network's kernel route doesn't name its origin.

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from dsdvd.protocol.addresses import Address, Destination, contains, length_of, prefix_of
-from dsdvd.protocol.entry import Entry
+from dsdvd.protocol.entry import Entry, Need
 from dsdvd.protocol.events import NextHop
+from dsdvd.protocol.link import LinkState
 from dsdvd.protocol.messages import HOP_COST
 from dsdvd.protocol.neighbor import Neighbor, Offer
 from dsdvd.protocol.pacing import NEVER
-from dsdvd.protocol.requests import Need
 from dsdvd.protocol.router import Router
 from dsdvd.protocol.selection import is_feasible
 
@@ -62,6 +62,7 @@ class NeighborView:
     round_trip: float | None
     probe_timeout: float
     routes: int
+    reachable: bool
 
 
 def route_views(router: Router, now: float) -> Iterator[RouteView]:
@@ -110,19 +111,27 @@ def neighbor_views(router: Router, now: float) -> list[NeighborView]:
     return [
         NeighborView(
             hop=n.hop,
-            state="up" if n.up else "down" if n.failed and n.heard_at <= n.since else "one-way",
-            profile="classic" if n.classic else "default",
-            rx_quality=n.rx_quality if n.instance else None,
-            tx_quality=n.tx_quality if n.hears_us else None,
-            cost=n.cost / HOP_COST if n.up else None,
+            state=_link_state(n),
+            profile="default" if n.peer.says_hello else "classic",
+            rx_quality=n.link.history.quality if n.peer.counts_broadcasts else None,
+            tx_quality=n.link.reported if n.link.state is not LinkState.ONE_WAY else None,
+            cost=n.link.cost / HOP_COST if n.link.up else None,
             heard_at=n.heard_at,
-            since=n.since,
-            round_trip=n.round_trip,
-            probe_timeout=n.probe_timeout(settings.probe_timeout, now),
+            since=n.link.since,
+            round_trip=n.link.round_trip,
+            probe_timeout=n.link.probe_timeout(settings.probe_timeout, now),
             routes=used[n.hop],
+            reachable=router.is_reachable(n.identity),
         )
         for n in router.context.neighbors.values()
     ]
+
+
+def _link_state(neighbor: Neighbor) -> Literal["up", "one-way", "down"]:
+    link = neighbor.link
+    if link.up:
+        return "up"
+    return "down" if link.dead and neighbor.heard_at <= link.since else "one-way"
 
 
 def _adopted_view(router: Router, prefix: Destination, hop: NextHop) -> RouteView:
@@ -141,7 +150,7 @@ def _route_view(router: Router, entry: Entry) -> RouteView:
         state = "refused"
     elif router.forwarding.chosen.get(prefix_of(entry.destination), entry) is not entry:
         state = "standby"
-    elif entry.settled_at != NEVER or entry.need in (Need.BETTER, Need.MUCH_BETTER):
+    elif entry.settled_at != NEVER or entry.need in _WANTS_CHEAPER:
         state = "settling"
     return RouteView(
         destination=entry.destination,
@@ -159,7 +168,7 @@ def _offer(entry: Entry, neighbor: Neighbor) -> Offer | None:
     if neighbor is entry.via and entry.destination not in neighbor.offers:
         # The classic profile keeps no offers, but the route implies this one.
         return entry.route._replace(
-            hops=entry.route.hops - 1, cost=entry.route.cost - neighbor.cost
+            hops=entry.route.hops - 1, cost=entry.route.cost - neighbor.link.cost
         )
     return neighbor.offers.get(entry.destination)
 
@@ -169,10 +178,10 @@ def _candidate(
 ) -> CandidateView:
     chosen = neighbor is entry.via
     safe = chosen or router.table.is_safe(entry, neighbor, offer, now)
-    cost = offer.cost + neighbor.cost
+    cost = offer.cost + neighbor.link.cost
     if chosen:
         note = "in use"
-    elif not neighbor.up:
+    elif not neighbor.link.up:
         note = "link is down"
     elif safe:
         note = "ready as a backup, " + ("no cheaper" if cost == entry.route.cost else "costs more")
@@ -182,7 +191,7 @@ def _candidate(
         note = "no nearer than we are, so it might lead back through us"
     else:
         note = "has an older sequence number"
-    total = cost / HOP_COST if neighbor.up else None
+    total = cost / HOP_COST if neighbor.link.up else None
     return CandidateView(neighbor.hop, offer.sequence, offer.hops + 1, total, safe, chosen, note)
 
 
@@ -193,13 +202,12 @@ def _reason(router: Router, entry: Entry, route: RouteView) -> str:
         return "no neighbour offers a route"
     if fixed := _FIXED_REASONS.get(route.state):
         return fixed
-    if not router.settings.fast_repair:
-        return "the lowest metric among routes with the newest sequence number"
-    if route.state == "settling":
-        return "the cheapest loop-free offer; a cheaper one is waiting for a fresh sequence number"
-    return "the cheapest loop-free offer"
+    if entry.need in _WANTS_CHEAPER:
+        return f"{router.table.rule}; a cheaper one is waiting for a fresh sequence number"
+    return router.table.rule
 
 
+_WANTS_CHEAPER = (Need.SLIGHTLY_BETTER, Need.BETTER, Need.MUCH_BETTER)
 _FIXED_REASONS = {
     "local": "it belongs to this node",
     "refused": "the kernel refused this route, so it is not advertised",

@@ -5,6 +5,7 @@ import random
 from typing import cast
 
 from dsdvd.protocol.addresses import Prefix
+from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.events import HOLD, Event, NextHop
 from dsdvd.protocol.messages import HOP_COST, Outgoing, Packet
 from dsdvd.protocol.queue import PacketQueue
@@ -12,7 +13,7 @@ from dsdvd.protocol.router import Router
 from dsdvd.protocol.sequence import next_even
 from dsdvd.protocol.settings import Settings
 from dsdvd.protocol.views import route_views
-from dsdvd.sim.arp import NeighborTable, Notice
+from dsdvd.sim.arp import Prober
 from dsdvd.sim.forwarding import HELD, NO_ROUTE
 from dsdvd.sim.heard import Heard
 from dsdvd.sim.medium import DATAGRAM_OVERHEAD, FRAME_OVERHEAD, MAX_DATAGRAM
@@ -24,6 +25,7 @@ from dsdvd.wire.native import NativeCodec
 _CODEC = NativeCodec(4)
 _SEQUENCE_BLOCK = 1024  # The state file reserves numbers ahead, so a restart skips some.
 _TIMER_RESOLUTION = 0.001
+_SAMPLE_GAP = 0.1  # As the daemon looks at traffic.
 _MAX_OVERDUE = 5000
 
 
@@ -43,7 +45,10 @@ class DsdvNode(Node):
         self.router: Router | None = None
         self.started_at = 0.0
         self.events: list[tuple[float, Event]] = []
-        self.kernel = NeighborTable(network, index, lambda n: self._peer(n).kernel, self._notice)
+        self.prober = Prober(network, index, lambda n: self._peer(n).prober, self._on_answer)
+        self._budgets: dict[str, Budget] = {}
+        self._used: set[int] = set()
+        self._sampling = False
         self._costs = {
             link.a + link.b - index: round(link.cost * HOP_COST) / HOP_COST
             for link in network.scenario.topology.links
@@ -62,6 +67,7 @@ class DsdvNode(Node):
         left = self.network.tables.routes[self.index]
         self.router = router = Router(
             self.settings,
+            _CODEC.measure,
             now=now,
             rng=random.Random(self.rng.getrandbits(64)),
             sequence=self._sequence,
@@ -75,7 +81,9 @@ class DsdvNode(Node):
             ends = (a + b - self.index for a, b in self.medium.links if self.index in (a, b))
             costs = {self._costs.get(neighbor, 1.0) for neighbor in ends}
         for cost in sorted(costs):
-            router.set_interface(_interface(cost), address, now, cost=cost)
+            name = _interface(cost)
+            budget = self._budgets[name] = Budget()
+            router.set_interface(name, address, now, cost=cost, budget=budget, kernel_probes=True)
         router.set_local([address], sorted(self._offered), now)
         self._step(router)
 
@@ -87,8 +95,6 @@ class DsdvNode(Node):
             self._sequence = next_even(router.sequence + _SEQUENCE_BLOCK)
         if not restart.keep_sequence:
             self._sequence = 0
-        if restart.kind == "cold":
-            self.kernel.entries.clear()
         self.router = None
         self._timer_at = math.inf
         self._queue = PacketQueue(self.settings)
@@ -114,13 +120,18 @@ class DsdvNode(Node):
         ]
 
     def send_data(self, hop: int, packet: DataPacket) -> None:
-        if self.settings.fast_repair:
-            self.kernel.send(hop, super().send_data, hop, packet)
-        else:  # The daemon leaves the kernel's slow timers alone, and takes no notice of them.
-            super().send_data(hop, packet)
+        super().send_data(hop, packet)
+        if self.router and self.settings.fast_repair:
+            self._budgets[self._hop(hop).interface].note_data(1, packet.size, self.clock.now)
+            self._used.add(hop)
+            if not self._sampling:
+                self._sampling = True
+                self.clock.after(0, self._sample_traffic)
 
     def saw_frame(self, sender: int) -> None:
-        self.kernel.saw_frame(sender)
+        if self.router and self.prober.is_listening(sender):
+            self.router.neighbor_seen(self._hop(sender), self.clock.now)
+            self._step(self.router)
 
     def unroutable(self, packet: DataPacket, reason: int) -> None:
         if reason == NO_ROUTE and (router := self.router):
@@ -146,7 +157,7 @@ class DsdvNode(Node):
             return True
         known = self.router and self.router.context.neighbors.get(self._hop(neighbor))
         current = known and known.instance == peer.router.instance
-        return not (known and current and known.in_sync and not known.adopting)
+        return not (known and current and known.sync.in_sync and not known.sync.adopting)
 
     def _peer(self, index: int) -> "DsdvNode":
         return cast(DsdvNode, self.network.nodes[index])
@@ -157,15 +168,19 @@ class DsdvNode(Node):
             hop = self._hops[neighbor] = NextHop(interface, node_address(neighbor))
         return hop
 
-    def _notice(self, notice: Notice, neighbor: int) -> None:
+    def _sample_traffic(self) -> None:
+        used, self._used = self._used, set()
+        self._sampling = bool(used)
+        if used:
+            self.clock.after(_SAMPLE_GAP, self._sample_traffic)
+        if used and self.router:
+            for neighbor in sorted(used):
+                self.router.link_used(self._hop(neighbor), self.clock.now)
+            self._step(self.router)
+
+    def _on_answer(self, neighbor: int) -> None:
         if router := self.router:
-            report = {
-                "started": router.probe_started,
-                "answered": router.probe_answered,
-                "failed": router.probe_failed,
-                "seen": router.neighbor_seen,
-            }[notice]
-            report(self._hop(neighbor), self.clock.now)
+            router.probe_answered(self._hop(neighbor), self.clock.now)
             self._step(router)
 
     def _deliver(self, receiver: int, signal: float | None, packet: Packet, sent_at: float) -> None:
@@ -173,6 +188,7 @@ class DsdvNode(Node):
         if router := node.router:
             if self.network.tables.origins:
                 node._heard.note(self.index, packet, sent_at)
+            node.saw_frame(self.index)
             router.receive(*node._hop(self.index), packet, self.clock.now)
             node._step(router)
 
@@ -188,6 +204,8 @@ class DsdvNode(Node):
             self._install(routes)
         for outgoing in router.take_packets(now):
             self._send(outgoing)
+        for hop in router.take_probes():
+            self.prober.probe(hop.address - FIRST_ADDRESS)
         for event in router.take_events():
             self.events.append((now, event))
         if self.network.checker.open:
@@ -221,8 +239,7 @@ class DsdvNode(Node):
     def _send(self, outgoing: Outgoing) -> None:
         for datagram in _CODEC.encode(outgoing.packet, MAX_DATAGRAM):
             if outgoing.to is not None:
-                neighbor = outgoing.to - FIRST_ADDRESS
-                self.kernel.send(neighbor, self._transmit, datagram, [neighbor], True)
+                self._transmit(datagram, [outgoing.to - FIRST_ADDRESS], True)
                 continue
             receivers = list(self.medium.hearers(self.index))
             if self._costs:

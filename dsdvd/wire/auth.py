@@ -15,6 +15,7 @@ from math import inf
 from typing import NamedTuple
 
 from dsdvd.protocol.addresses import Address
+from dsdvd.protocol.airtime import MAX_TRIES
 from dsdvd.protocol.events import NextHop
 from dsdvd.protocol.pacing import Bucket
 from dsdvd.wire.auth_peers import MAX_HELD, NONCE_TIME, REORDER_TIME, Handshake, Session
@@ -28,6 +29,7 @@ from dsdvd.wire.auth_trailer import (
     Trailer,
     has_body,
     sign,
+    trailer_size,
     verify,
 )
 from dsdvd.wire.keys import MAX_KEYS, Key
@@ -37,6 +39,7 @@ MAX_HANDSHAKES = 512
 SESSION_TIME = 300.0
 HANDSHAKE_TIME = 30.0
 _RETRY_INTERVAL = 0.1
+_USUAL_TRIES = 1.5  # By the radio, of a frame to a sender that has just been heard.
 _FIRST_TRIES = 10
 _LATER_TRIES = 3  # After a round with no response: the link may well be one-way.
 
@@ -67,8 +70,16 @@ class Authenticator:
         keys: Sequence[Key],
         *,
         required: bool,
+        is_needed: Callable[[NextHop, bytes], bool] = lambda peer, datagram: True,
+        may_send: Callable[[NextHop, int, float, float], bool] = lambda *_: True,
         random_bytes: Callable[[int], bytes] = secrets.token_bytes,
     ) -> None:
+        """A sender that `is_needed` is challenged at once, and others once they are heard well.
+
+        `may_send` is given the size of each challenge or response, the times that the radio may
+        have to send it, and the time; it charges the airtime or refuses.
+        """
+        self._is_needed, self._may_send = is_needed, may_send
         self._random_bytes = random_bytes
         self._run = random_bytes(INDEX_SIZE)
         self._counter = 0
@@ -95,6 +106,10 @@ class Authenticator:
     def overhead(self) -> int:
         """Bytes to keep free in a datagram."""
         return MAX_DATA_TRAILER if self._keys else 0
+
+    @property
+    def trailer_size(self) -> int:
+        return trailer_size(len(self._keys)) if self._keys else 0
 
     def is_proven(self, interface: str, source: Address) -> bool:
         """Whether this neighbour has answered a challenge."""
@@ -148,7 +163,7 @@ class Authenticator:
         if has_body(datagram):
             accepted.append(datagram)
         if trailer.challenge:
-            replies.append(self._reply(local, source, now, response=trailer.challenge))
+            replies = self._reply(local, peer, _USUAL_TRIES, now, response=trailer.challenge)
         return Opened(accepted, replies, rejected)
 
     def take_retries(self, now: float) -> list[Retry]:
@@ -156,9 +171,11 @@ class Authenticator:
         retries = []
         for peer in [peer for peer, at in self._retry_at.items() if at <= now]:
             handshake = self._handshakes[peer]
-            if nonce := self._challenge(peer, handshake, now):
-                datagram = self._reply(handshake.local, peer.address, now, challenge=nonce)
-                retries.append(Retry(peer.interface, peer.address, datagram))
+            if handshake.held and not self._is_needed(peer, handshake.held[-1][1]):
+                del self._retry_at[peer]
+            elif nonce := self._challenge(peer, handshake, now):
+                replies = self._reply(handshake.local, peer, MAX_TRIES, now, challenge=nonce)
+                retries += [Retry(*peer, datagram) for datagram in replies]
         return retries
 
     def next_deadline(self) -> float:
@@ -199,30 +216,34 @@ class Authenticator:
         if (
             trailer.challenge
             and handshake.is_new_challenge(trailer)
-            and self._may_send(peer, handshake.responses, now)
+            and self._within_limits(peer, handshake.responses, now)
         ):
             response = trailer.challenge
-        if peer not in self._retry_at:
+        tries = MAX_TRIES if handshake.unanswered else _USUAL_TRIES
+        due = peer not in self._retry_at and (
+            bool(response) or self._is_needed(peer, datagram) or handshake.is_steady(now)
+        )
+        if due:
             handshake.tries_left = _LATER_TRIES if handshake.unanswered else _FIRST_TRIES
-        if response or peer not in self._retry_at:
+        if due or response:
             challenge = self._challenge(peer, handshake, now)
         replies = []
         if challenge or response:
-            replies.append(self._reply(local, peer.address, now, challenge, response))
+            replies = self._reply(local, peer, tries, now, challenge, response)
 
         if not has_body(datagram):
             return Opened([], replies)
         if not self._required:
             handshake.passed_at = now
             return Opened([datagram], replies)
-        overflow = len(handshake.held) == MAX_HELD
+        overflow = len(handshake.held) == MAX_HELD and tries == MAX_TRIES
         handshake.held.append((trailer, datagram))
         return Opened([], replies, rejected=Refusal.UNPROVEN if overflow else None)
 
     def _challenge(self, peer: NextHop, handshake: Handshake, now: float) -> bytes:
         """A nonce to send, or nothing if too many have been sent."""
         self._retry_at.pop(peer, None)
-        if not self._may_send(peer, handshake.challenges, now):
+        if not self._within_limits(peer, handshake.challenges, now):
             return b""
         handshake.unanswered = True
         handshake.tries_left -= 1
@@ -232,15 +253,25 @@ class Authenticator:
         handshake.issue(nonce, now)
         return nonce
 
-    def _may_send(self, peer: NextHop, budget: Bucket, now: float) -> bool:
+    def _within_limits(self, peer: NextHop, budget: Bucket, now: float) -> bool:
         # Recordings of many other addresses must not keep a restarted neighbour out.
         return budget.take(now) and (peer in self._sessions or self._strangers.take(now))
 
     def _reply(
-        self, local: Address, to: Address, now: float, challenge: bytes = b"", response: bytes = b""
-    ) -> bytes:
+        self,
+        local: Address,
+        peer: NextHop,
+        tries: float,
+        now: float,
+        challenge: bytes = b"",
+        response: bytes = b"",
+    ) -> list[bytes]:
+        """The datagram, or none if there is no airtime for it."""
+        size = len(EMPTY_DATAGRAM + challenge + response) + self.trailer_size
+        if not self._may_send(peer, size, tries, now):
+            return []
         trailer = self._stamp(now)._replace(challenge=challenge, response=response)
-        return sign(EMPTY_DATAGRAM, trailer, self._keys, local, to)
+        return [sign(EMPTY_DATAGRAM, trailer, self._keys, local, peer.address)]
 
     def _stamp(self, now: float) -> Trailer:
         self._started_at = min(self._started_at, now)

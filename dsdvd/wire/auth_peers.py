@@ -14,6 +14,8 @@ REORDER_DATAGRAMS = 1024
 NONCE_TIME = 3.0
 MAX_HELD = 8
 _MAX_ANSWERED = 16
+_STEADY, _STEADY_TIME = 3, 15.0  # So many datagrams in so long are more than a freak of fading.
+_FIRST_REST, _LONGEST_REST = 2.0, 120.0
 
 
 @dataclass(slots=True)
@@ -49,10 +51,22 @@ class Handshake:
     nonces: dict[bytes, float] = field(default_factory=dict)
     tries_left: int = 0
     unanswered: bool = False
+    arrivals: deque[float] = field(default_factory=lambda: deque(maxlen=_STEADY))
+    rest: float = _FIRST_REST
+    rest_until: float = -inf
     answered: dict[bytes, int] = field(default_factory=dict)
     # Apart, so that replays which use up one cannot starve the other.
     challenges: Bucket = field(default_factory=lambda: Bucket(rate=3, burst=12))
     responses: Bucket = field(default_factory=lambda: Bucket(rate=3, burst=12))
+
+    def is_steady(self, now: float) -> bool:
+        """Notes a datagram. Whether a sender that we can do without is worth a challenge now."""
+        self.arrivals.append(now)
+        often = len(self.arrivals) == _STEADY and now - self.arrivals[0] < _STEADY_TIME
+        if not often or now < self.rest_until:
+            return False
+        self.rest_until, self.rest = now + self.rest, min(2 * self.rest, _LONGEST_REST)
+        return True
 
     def issue(self, nonce: bytes, now: float) -> None:
         """Earlier nonces stay good, or a stream of replays would outrun every response."""
@@ -74,4 +88,5 @@ class Handshake:
         self.nonces.clear()
         self.tries_left = 0
         self.unanswered = False
+        self.rest, self.rest_until = _FIRST_REST, -inf
         return held

@@ -44,6 +44,11 @@ class Trailer(NamedTuple):
     response: bytes = b""
 
 
+def trailer_size(keys: int) -> int:
+    """With no challenge or response."""
+    return _FIXED_SIZE + keys * _MAC_SIZE
+
+
 def sign(
     datagram: bytes, trailer: Trailer, keys: Sequence[Key], source: Address, to: Address | None
 ) -> bytes:

@@ -1,8 +1,12 @@
 """What every wire format provides."""
 
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
+from dsdvd.protocol.airtime import HEADERS
 from dsdvd.protocol.messages import Packet
+
+_MTU = 1500
 
 
 class MalformedError(ValueError):
@@ -18,13 +22,21 @@ class Decoded(NamedTuple):
     bad_records: int = 0
 
 
-class Codec(Protocol):
+class Codec(ABC):
     """One format for one address family."""
 
     port: int
+    family = 4
 
+    @abstractmethod
     def encode(self, packet: Packet, limit: int) -> list[bytes]:
         """Datagrams of at most `limit` bytes, each of which stands alone."""
 
+    @abstractmethod
     def decode(self, datagram: bytes) -> Decoded:
         """Raises MalformedError, and nothing else, for a datagram that must be dropped whole."""
+
+    def measure(self, packet: Packet, trailer: int = 0) -> int:
+        """The bytes of the IP packets that carry it, at the usual MTU."""
+        overhead = HEADERS[self.family] + trailer
+        return sum(len(datagram) + overhead for datagram in self.encode(packet, _MTU - overhead))

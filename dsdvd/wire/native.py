@@ -22,6 +22,7 @@ from dsdvd.protocol.messages import (
     Goodbye,
     Hello,
     Message,
+    Nack,
     Packet,
     Probe,
     Record,
@@ -29,7 +30,7 @@ from dsdvd.protocol.messages import (
     Update,
 )
 from dsdvd.protocol.sequence import MASK
-from dsdvd.wire.codec import Decoded, MalformedError, VersionError
+from dsdvd.wire.codec import Codec, Decoded, MalformedError, VersionError
 from dsdvd.wire.native_rows import (
     COLUMNS,
     Rows,
@@ -45,18 +46,18 @@ VERSION = 1
 HEADER_SIZE = 4
 
 _HEADER = MAGIC + bytes((VERSION, 0))
-_HELLO, _UPDATE, _PROBE, _ANSWER, _CATCH_UP, _REQUEST, _GOODBYE = range(7)
+_HELLO, _UPDATE, _PROBE, _ANSWER, _CATCH_UP, _REQUEST, _GOODBYE, _NACK = range(8)
 _FRAMING = HEADER_SIZE + 3 + 5 + 5  # At most, for the array header, instance and counter.
 _MAX_AGE = 0xFFFF
 _MAX_SERIAL = (1 << 63) - 1
-_ADOPTING = 1
+_ADOPTING, _TAKES_NACKS, _LOADED = 1, 2, 4
 
 
-class NativeCodec:
+class NativeCodec(Codec):
     port = 26269
 
     def __init__(self, family: int = 4) -> None:
-        self._family = family
+        self.family = family
         self._rows = Rows(family)
         self._packer = msgpack.Packer()
 
@@ -134,25 +135,31 @@ class NativeCodec:
                     heard += (write_wide(address - previous), percent)
                     previous = address
                 interval = math.ceil(message.interval * 100)
-                flags = _ADOPTING if message.adopting else 0
-                return [_HELLO, interval, message.head, flags, write_age(message.uptime), heard]
+                flags = _ADOPTING * message.adopting | _LOADED * message.loaded
+                flags |= _TAKES_NACKS * message.takes_nacks
+                hello = [_HELLO, interval, message.head, flags, write_age(message.uptime), heard]
+                if message.takes_nacks:
+                    hello += (message.head - message.urgent, self._rows.bare(message.identity))
+                return hello
             case Update():
                 ranges = (message.after, message.upto, message.head)
-                return [_UPDATE, *ranges, self._family, COLUMNS, *self._rows.write(message.records)]
+                return [_UPDATE, *ranges, self.family, COLUMNS, *self._rows.write(message.records)]
             case Probe():
                 return [_PROBE, message.token]
             case Answer():
                 return [_ANSWER, message.token, message.synced]
             case CatchUp():
-                return [_CATCH_UP, message.after]
+                return [_CATCH_UP, message.after, *[message.upto] * bool(message.upto)]
+            case Nack():
+                return [_NACK, self._rows.bare(message.neighbor), message.after, message.upto]
             case Request():
                 destination = message.destination
                 return [
                     _REQUEST,
-                    self._family,
-                    write_wide(address_of(destination) & self._rows.max_address),
+                    self.family,
+                    self._rows.bare(address_of(destination)),
                     length_of(destination),
-                    write_wide(origin_of(destination) & self._rows.max_address),
+                    self._rows.bare(origin_of(destination)),
                     message.sequence,
                     message.ttl,
                     write_age(message.age),
@@ -164,32 +171,13 @@ class NativeCodec:
         """Append the message, unless it is unknown to us; returns the count of bad records."""
         tag = read_number(fields[0], _MAX_SERIAL)
         if tag == _HELLO:
-            _, interval, head, flags, uptime, pairs, *_ = fields
-            heard = []
-            address = 0
-            for delta, percent in zip(read_array(pairs)[::2], pairs[1::2], strict=True):
-                address += self._rows.address(delta)
-                heard.append(
-                    (
-                        self._rows.flag | read_number(address, self._rows.max_address),
-                        read_number(percent, 100),
-                    )
-                )
-            messages.append(
-                Hello(
-                    max(read_number(interval, MASK), 1) / 100,
-                    read_number(head, _MAX_SERIAL),
-                    heard,
-                    read_age(read_number(uptime, _MAX_AGE)),
-                    bool(read_number(flags, _MAX_SERIAL) & _ADOPTING),
-                )
-            )
+            messages.append(self._read_hello(fields))
         elif tag == _UPDATE:
             _, after, upto, head, family, columns, hosts, networks, *_ = fields
             read_number(after, read_number(upto, read_number(head, _MAX_SERIAL)))
             if read_number(columns, 255) < COLUMNS:
                 raise ValueError
-            if family != self._family:
+            if family != self.family:
                 return 0
             records: list[Record] = []
             bad = self._rows.read(read_array(hosts), read_array(networks), columns, records)
@@ -202,10 +190,14 @@ class NativeCodec:
                 Answer(read_number(fields[1], MASK), read_number(fields[2], _MAX_SERIAL))
             )
         elif tag == _CATCH_UP:
-            messages.append(CatchUp(read_number(fields[1], _MAX_SERIAL)))
+            messages.append(CatchUp(*_read_serials(fields[1], *fields[2:3])))
+        elif tag == _NACK:
+            _, address, after, upto, *_ = fields
+            neighbor = self._rows.flag | self._rows.address(address)
+            messages.append(Nack(neighbor, *_read_serials(after, upto)))
         elif tag == _REQUEST:
             _, family, address, length, origin, sequence, ttl, age, *_ = fields
-            if family != self._family:
+            if family != self.family:
                 return 0
             wanted = self._rows.destination(
                 self._rows.address(address), length, self._rows.address(origin)
@@ -219,6 +211,32 @@ class NativeCodec:
         elif tag == _GOODBYE:
             messages.append(Goodbye())
         return 0
+
+    def _read_hello(self, fields: list[Any]) -> Hello:
+        _, interval, head, flags, uptime, pairs, *later = fields
+        rows, heard, address = self._rows, [], 0
+        for delta, percent in zip(read_array(pairs)[::2], pairs[1::2], strict=True):
+            address += rows.address(delta)
+            neighbor = rows.flag | read_number(address, rows.max_address)
+            heard.append((neighbor, read_number(percent, 100)))
+        head, flags = _read_serials(head, flags)
+        lag, identity = later[:2] if flags & _TAKES_NACKS else (head, 0)
+        identity = rows.address(identity)
+        return Hello(
+            max(read_number(interval, MASK), 1) / 100,
+            head,
+            heard,
+            read_age(read_number(uptime, _MAX_AGE)),
+            bool(flags & _ADOPTING),
+            bool(flags & _TAKES_NACKS),
+            head - read_number(lag, head),
+            identity and rows.flag | identity,
+            bool(flags & _LOADED),
+        )
+
+
+def _read_serials(*values: object) -> list[int]:
+    return [read_number(value, _MAX_SERIAL) for value in values]
 
 
 def _slice(message: Update | Hello, start: int, stop: int) -> Message:

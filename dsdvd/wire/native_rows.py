@@ -48,7 +48,7 @@ class Rows:
                 # Sorted by origin, then length; addresses ascend only within such a run.
                 if origin != last_origin or address < last_network:
                     last_network = self.flag
-                    networks += (length, write_wide(origin & self.max_address))
+                    networks += (length, self.bare(origin))
                 else:
                     networks += (length, 0)
                 rows, delta = networks, address - last_network
@@ -97,6 +97,10 @@ class Rows:
             ):
                 records.append(Record(destination, sequence, hops, cost, read_age(age)))
         return len(destinations) - len(records)
+
+    def bare(self, address: int) -> int | bytes:
+        """An address as it is written."""
+        return write_wide(address & self.max_address)
 
     def address(self, value: object) -> int:
         if type(value) is bytes and len(value) <= 16:

@@ -3,13 +3,13 @@
 import struct
 
 from dsdvd.protocol.messages import HOP_COST, INFINITY, MAX_HOPS, Packet, Record, Update
-from dsdvd.wire.codec import Decoded, MalformedError
+from dsdvd.wire.codec import Codec, Decoded, MalformedError
 
 _RECORD = struct.Struct("!III")
 _UNREACHABLE_HOPS = 0xFFFF  # Only the odd number counts; this makes a capture easy to read.
 
 
-class Ns3Codec:
+class Ns3Codec(Codec):
     """On the wire a hop count includes the link to the receiver; in a Record it does not."""
 
     port = 269

@@ -27,7 +27,9 @@ class Station:
     def start(self):
         air = self.air
         self.auth = Authenticator(air.keys, required=True, random_bytes=air.rng.randbytes)
-        self.router = Router(air.settings, now=air.now, rng=random.Random(air.rng.random()))
+        self.router = Router(
+            air.settings, air.codec.measure, now=air.now, rng=random.Random(air.rng.random())
+        )
         self.router.set_interface("wlan0", self.address, air.now)
         self.router.set_local([self.address], [], air.now)
         self.wake_at = air.now

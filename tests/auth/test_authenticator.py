@@ -284,3 +284,26 @@ def test_at_the_session_limit_the_newcomer_waits_for_a_silent_one_to_expire(monk
     b.hear(a.say(b"a again", 3), 3)
     converse(late.say(b"admitted", 1000), b, late, 1000)
     assert b.delivered == [b"a", b"a again", b"admitted"]
+
+
+def test_a_sender_that_is_not_needed_is_challenged_only_once_it_is_heard_steadily():
+    a, b = Party("10.0.0.1", is_needed=lambda *_: False), Party("10.0.0.2")
+    assert not [reply for now in (1, 20, 40, 45) for reply in a.replies(b.say(b"hi", now), now)]
+    converse(b.say(b"steady", 50), a, b, 50)
+    assert a.delivered == [b"steady"]
+
+
+def test_challenges_and_responses_wait_for_airtime():
+    allowed, charged = [False], []
+
+    def may_send(peer, size, tries, now):
+        charged.append(size)
+        return allowed[0]
+
+    a, b = Party("10.0.0.1", may_send=may_send), Party("10.0.0.2")
+    assert a.replies(b.say(b"hi", 1), 1) == []
+    allowed[0] = True
+    (challenge,) = a.retries(a.auth.next_deadline())
+    assert charged[-1] == len(challenge.datagram)
+    converse(challenge, b, a, 1.2)
+    assert a.delivered == [b"hi"]

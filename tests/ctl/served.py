@@ -11,10 +11,12 @@ from pathlib import Path
 from dsdvd.daemon.config import Config, ConfigError
 from dsdvd.daemon.view import InterfaceView, KernelView
 from dsdvd.protocol.addresses import parse_address, parse_prefix
+from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.messages import HOP_COST, Packet, Record, Update
 from dsdvd.protocol.queue import PacketQueue
 from dsdvd.protocol.router import Router
 from dsdvd.protocol.settings import PROFILES
+from dsdvd.wire.native import NativeCodec
 
 DSDVCTL = Path(sys.executable).with_name("dsdvctl")
 OWN = parse_address("10.0.0.1")
@@ -35,7 +37,9 @@ class BenchDaemon:
         self.mesh_ranges = [parse_prefix("10.0.0.0/16")]
         self.listeners = []
         self.interface = "wlan0"
-        self.router = Router(self.config.settings, now=self.started_at, rng=random.Random(1))
+        self.router = Router(
+            self.config.settings, NativeCodec().measure, now=self.started_at, rng=random.Random(1)
+        )
         self.router.set_interface("wlan0", OWN, self.started_at)
         self.router.set_local([OWN], [], self.started_at)
         self.routers = {4: self.router}
@@ -60,7 +64,7 @@ class BenchDaemon:
         counters = Counter(datagrams_sent=7)
         return [
             InterfaceView(
-                self.interface, "up", 2, 1500, ((OWN, 16),), (4,), 1, True, None, counters
+                self.interface, "up", 2, 1500, ((OWN, 16),), (4,), 1, True, None, counters, Budget()
             )
         ]
 

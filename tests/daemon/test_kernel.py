@@ -94,7 +94,7 @@ def test_sysctls_leave_other_interfaces_as_they_behaved_and_are_restored(make_la
         return dict(row.split(":", 1) for row in node.run("sh", "-c", command).stdout.splitlines())
 
     def apply(sysctls):
-        wanted = sysctls.plan(4, ["wlan0"], [], ["wlan0"]) | sysctls.plan(6, ["wlan0"], [], [])
+        wanted = sysctls.plan(4, ["wlan0"], []) | sysctls.plan(6, ["wlan0"], [])
         return sysctls.apply(wanted, lambda: None)
 
     before, first = snapshot(), Sysctls({})

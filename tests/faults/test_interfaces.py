@@ -69,7 +69,7 @@ def test_a_relay_resumes_after_flaps_and_after_its_interface_is_made_anew(make_l
         for flow in flows:
             flow.wait_delivering(3, timeout=30)
     assert interface(b)["index"] == int(b.ip("link show wlan0").partition(":")[0])
-    assert b.sysctl("net.ipv4.neigh.wlan0.retrans_time_ms") != "1000"
+    assert b.sysctl("net.ipv4.conf.wlan0.forwarding") == "1"
     assert_no_bug(lab)
 
 

@@ -10,6 +10,7 @@ from dsdvd.protocol.messages import (
     CatchUp,
     Goodbye,
     Hello,
+    Nack,
     Packet,
     Probe,
     Record,
@@ -68,7 +69,10 @@ def invent_packet(choices, air):
     def hello():
         heard = [(pick(addresses), pick([100, 0, 1, 50])) for _ in range(choices.number(3))]
         interval = pick([5, 1, 0, 0.01, 40_000_000])
-        return Hello(interval, pick(_SERIALS), heard, pick(_AGES), pick([False, True]))
+        urgent, head = sorted([pick(_SERIALS), pick(_SERIALS)])
+        adopting, takes_nacks, loaded = (pick([False, True]) for _ in range(3))
+        later = (urgent, pick([0, *addresses]), loaded)
+        return Hello(interval, head, heard, pick(_AGES), adopting, takes_nacks, *later)
 
     makers = [
         update,
@@ -78,7 +82,8 @@ def invent_packet(choices, air):
         hello,
         lambda: Probe(pick([0, 1, MASK])),
         lambda: Answer(choices.number(8), pick(_SERIALS)),
-        lambda: CatchUp(pick(_SERIALS)),
+        lambda: CatchUp(pick(_SERIALS), pick(_SERIALS)),
+        lambda: Nack(pick(addresses), pick(_SERIALS), pick(_SERIALS)),
         lambda: Request(destination(), sequence(), pick([0, 1, 30, MAX_HOPS]), pick(_AGES)),
         Goodbye,
     ]

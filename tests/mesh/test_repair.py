@@ -7,11 +7,13 @@ from dsdvd.topology.generate import line, ring
 from dsdvd.topology.model import Link, Topology
 
 
-@pytest.mark.parametrize("addressing", ["/24", "/32"])
-def test_traffic_reveals_a_silent_cut_and_gets_round_it(make_lab, addressing):
-    lab = make_lab(ring(5), addressing=addressing)
+@pytest.mark.parametrize(
+    ("addressing", "family"), [("/24", "ipv4"), ("/32", "ipv4"), ("/24", "ipv6")]
+)
+def test_traffic_reveals_a_silent_cut_and_gets_round_it(make_lab, addressing, family):
+    lab = make_lab(ring(5), addressing=addressing, family=family)
     a, b, c, d, e = lab.nodes
-    # Hellos this rare cannot reveal the cut before the deadline; only the kernel's probes can.
+    # Hellos this rare cannot reveal the cut before the deadline; only probes can.
     lab.start(config="hello_interval = 60\nhold_time = 600")
     wait_for(lambda: lab.path(a, c) == [a, b, c], "the short path")
     flow = lab.flow(a, c)

@@ -59,7 +59,12 @@ class Mesh:
         self.kernel[name] = self.kernel[name] if warm else {}
         rng = random.Random(self.rng.random())
         router = Router(
-            settings or self.settings, now=self.now, rng=rng, adopted=self.kernel[name], **options
+            settings or self.settings,
+            CODEC.measure,
+            now=self.now,
+            rng=rng,
+            adopted=self.kernel[name],
+            **options,
         )
         router.set_interface(RADIO, address(name), self.now)
         router.set_local([address(name), *(own or ())], offers, self.now)

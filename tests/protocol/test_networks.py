@@ -38,7 +38,7 @@ def test_a_withdrawn_prefix_is_held_until_neighbours_know_then_falls_to_the_shor
     mesh = Mesh("AB BC CD")
     offer(mesh, "A", DEFAULT)
     offer(mesh, "D", LAN)
-    mesh.run(30)
+    mesh.run(70)
     mesh.drop = lambda sender, receiver, packet: (sender, receiver) == ("C", "B")
     offer(mesh, "D")
     mesh.run(2)

@@ -21,8 +21,16 @@ def settled(links, **options):
 
 
 def probe(mesh, name, neighbor):
-    mesh.routers[name].probe_started(hop(neighbor), mesh.now)
+    """A flow begins."""
+    for _ in range(2):
+        mesh.routers[name].link_used(hop(neighbor), mesh.now)
     mesh.step(name)
+
+
+def records(packet):
+    return [
+        r for message in packet.messages if isinstance(message, Update) for r in message.records
+    ]
 
 
 def downs(mesh):
@@ -152,14 +160,27 @@ def test_the_shortest_path_returns_when_a_link_does():
     assert mesh.route("A", "D").cost == 3
 
 
-def test_a_missed_update_is_fetched_by_unicast():
+def test_urgent_news_that_is_lost_once_arrives_by_its_repeat():
     mesh = settled("AB BC")
-    mesh.drop = lambda sender, receiver, packet: (
-        receiver == "A" and packet.counted and any(isinstance(m, Update) for m in packet.messages)
-    )
+    lost = []
+
+    def drop_the_first(sender, receiver, packet):
+        news = receiver == "A" and address("Z") in [r.destination for r in records(packet)]
+        return news and not lost and not lost.append(packet)
+
+    mesh.drop = drop_the_first
+    mesh.routers["C"].set_local([address("C"), address("Z")], [], mesh.now)
+    assert mesh.run(0.2, until=lambda: address("Z") in mesh.kernel["A"])
+    assert lost
+    assert not mesh.messages(CatchUp, since=60)
+
+
+def test_urgent_news_that_is_missed_altogether_is_fetched_by_unicast():
+    mesh = settled("AB BC")
+    mesh.drop = lambda sender, receiver, packet: receiver == "A" and mesh.now < 61
     mesh.link("C", "D")
     mesh.start("D")
-    assert mesh.run(0.5, until=lambda: address("D") in mesh.kernel["A"])
+    assert mesh.run(7.5, until=lambda: address("D") in mesh.kernel["A"])
     assert mesh.messages(CatchUp, "A", since=60)[0].after > 0
 
 

@@ -10,6 +10,7 @@ from dsdvd.protocol.messages import (
     CatchUp,
     Goodbye,
     Hello,
+    Nack,
     Packet,
     Probe,
     Record,
@@ -35,6 +36,10 @@ HOSTS = [
 ]
 EXAMPLES = {
     "hello": (4, broadcast(Hello(5.0, 12, [(ip("10.0.0.2"), 100), (ip("10.0.0.5"), 70)], 1.0))),
+    "hello, with its later fields": (
+        4,
+        broadcast(Hello(7.0, 12, [], OLD, False, True, 9, ip("10.0.1.1"), True)),
+    ),
     "update": (4, broadcast(Update(HOSTS, 9, 12, 12))),
     "update, network": (4, broadcast(Update([Record(LAN, 8, 2, 32, OLD)], 12, 13, 13))),
     "update, classic": (4, broadcast(Update([Record(ip("10.0.0.1"), 100, 0, 0, 0.0)]))),
@@ -42,6 +47,8 @@ EXAMPLES = {
     "probe": (4, unicast(Probe(1000))),
     "answer": (4, unicast(Answer(1000, 12))),
     "catch-up": (4, unicast(CatchUp(9))),
+    "catch-up, a range": (4, unicast(CatchUp(9, 11))),
+    "nack": (4, broadcast(Nack(ip("10.0.0.2"), 9))),
     "request": (4, unicast(Request(ip("10.0.0.4"), 22, 64))),
     "goodbye": (4, broadcast(Goodbye())),
 }

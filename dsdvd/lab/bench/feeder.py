@@ -10,6 +10,7 @@ from typing import Self
 
 from dsdvd.lab.node import Node
 from dsdvd.protocol.addresses import Address, format_address, parse_address
+from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.messages import Hello, Packet
 from dsdvd.protocol.router import Router
 from dsdvd.protocol.settings import PROFILES
@@ -17,6 +18,7 @@ from dsdvd.wire.native import NativeCodec
 
 _INTERFACE = "wlan0"
 _DATAGRAM = 1472
+_WIRE_SPEED = 1e9  # So that it is the daemon under test that sets the pace.
 
 
 class Feeder:
@@ -36,8 +38,10 @@ class Feeder:
         self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, 1)
         self._socket.bind(("", self._codec.port))
         now = time.monotonic()
-        self._router = Router(PROFILES["default"], now=now, rng=random.Random(0))
-        self._router.set_interface(_INTERFACE, self._address, now)
+        self._router = Router(
+            PROFILES["default"], self._codec.measure, now=now, rng=random.Random(0)
+        )
+        self._router.set_interface(_INTERFACE, self._address, now, budget=Budget(_WIRE_SPEED))
         self._router.set_local([self._address], [], now)
         self._closed = False
         self._thread = threading.Thread(target=self._run, daemon=True)

@@ -1,31 +1,27 @@
 """Asking a destination for a fresh sequence number, and passing on others' requests."""
 
-from enum import IntEnum
 from typing import NamedTuple
 
 from dsdvd.protocol.addresses import Destination
+from dsdvd.protocol.airtime import Priority
 from dsdvd.protocol.context import Context
-from dsdvd.protocol.entry import Entry
+from dsdvd.protocol.default.outbox import Outbox
+from dsdvd.protocol.entry import Entry, Need
 from dsdvd.protocol.events import LimitReached
 from dsdvd.protocol.messages import MAX_HOPS, OLD, Request
 from dsdvd.protocol.neighbor import Neighbor, Offer
 from dsdvd.protocol.pacing import NEVER
 from dsdvd.protocol.sequence import newer, next_even
 
-_FIRST_RETRY = 0.15
+_FIRST_RETRY = 0.2
+_BACK_OFF = 1.6
+_LONGEST_RETRY = 8.0
+_MAX_ASKED = 3  # Neighbours at once.
+_CROWD = 4  # With more neighbours than this, their own updates take a while,
+_CROWD_WAIT = 0.2  # of about this much for each, and mostly make asking needless.
+_LAZY_HELLOS = 6  # A number that rides hellos has crossed a small mesh after this many.
 _MERGE_TIME = 0.1  # Requests for the same number this close together travel on as one.
 _PENDING_TIME = 5.0
-
-
-class Need(IntEnum):
-    """Why an entry wants another sequence number, least pressing first."""
-
-    NONE = 0
-    LAGGING = 1  # Others have a newer number than our route does.
-    BETTER = 2  # A cheaper route isn't provably safe.
-    GUARDED = 3  # No other next hop can be proved safe, since we restarted.
-    MUCH_BETTER = 4
-    ROUTE = 5  # There are offers, but none is safe.
 
 
 class _Pending(NamedTuple):
@@ -34,8 +30,9 @@ class _Pending(NamedTuple):
 
 
 class Requests:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, outbox: Outbox) -> None:
         self._context = context
+        self._outbox = outbox
         self._pending: dict[Destination, _Pending] = {}  # Oldest first.
 
     def pursue(self, entry: Entry, need: Need, unsafe: list[Neighbor], now: float) -> None:
@@ -44,22 +41,30 @@ class Requests:
             entry.need, entry.ask_at, entry.asks = need, NEVER, 0
             return
         if need != entry.need:
-            entry.need, entry.ask_at, entry.asks = need, now + _patience(entry, need), 0
+            entry.need, entry.ask_at, entry.asks = need, now + self._patience(entry, need), 0
         if now < entry.ask_at:
             return
         destination = entry.destination
         if need is Need.LAGGING or need is Need.GUARDED:
             self.refresh(entry, now, newest=need is Need.LAGGING)
         else:
-            unsafe.sort(key=lambda neighbor: neighbor.offers[destination].cost + neighbor.cost)
+            unsafe.sort(key=lambda neighbor: neighbor.offers[destination].cost + neighbor.link.cost)
             # The best offer may be from a node that has just left, so retries widen the net.
-            for neighbor in unsafe[: min(entry.asks + 1, 3) if need is Need.ROUTE else 1]:
+            others = unsafe[1 : min(entry.asks + 1, _MAX_ASKED)] if need is Need.ROUTE else []
+            for neighbor in unsafe[:1] + [other for other in others if other.link.decent]:
                 wanted = _wanted(entry, neighbor.offers[destination])
                 self._send(neighbor, Request(destination, wanted, MAX_HOPS), now)
-        gap = _FIRST_RETRY if need is Need.ROUTE else _patience(entry, need)
-        longest = 60.0 if need <= Need.BETTER else 8.0
-        entry.ask_at = now + min(gap * 1.6**entry.asks, longest)
+        gap = max(_FIRST_RETRY, self._patience(entry, need))
+        longest = self._context.settings.hold_time if need <= Need.BETTER else _LONGEST_RETRY
+        entry.ask_at = now + min(gap * _BACK_OFF**entry.asks, max(gap, longest))
         entry.asks = min(entry.asks + 1, 16)
+
+    def hurry(self, entry: Entry, now: float) -> bool:
+        """Cut a long back-off short; whether there was one."""
+        if entry.need is not Need.ROUTE or entry.ask_at <= now + _FIRST_RETRY * _BACK_OFF**2:
+            return False
+        entry.ask_at, entry.asks = now, 2
+        return True
 
     def refresh(self, entry: Entry, now: float, *, newest: bool = False) -> None:
         """Ask along the current route for the next number, or for the newest that we have seen."""
@@ -69,7 +74,7 @@ class Requests:
         if newest:
             for neighbor in self._context.neighbors.values():
                 offer = neighbor.offers.get(entry.destination)
-                if offer and neighbor.up and not newer(wanted, offer.sequence):
+                if offer and neighbor.link.up and not newer(wanted, offer.sequence):
                     wanted, age = offer.sequence, now - offer.born_at
         self._send(entry.via, Request(entry.destination, wanted, MAX_HOPS, age), now)
 
@@ -87,9 +92,9 @@ class Requests:
             # Only ever towards cheaper offers than the sender's, so stale ones can't circle it.
             bound = sender.offers.get(destination)
             others = [
-                (offer.cost + neighbor.cost, neighbor.hop, neighbor)
+                (offer.cost + neighbor.link.cost, neighbor.hop, neighbor)
                 for neighbor in self._context.neighbors.values()
-                if neighbor.up and neighbor is not sender
+                if neighbor.link.up and neighbor is not sender
                 if (offer := neighbor.offers.get(destination))
                 and (bound is None or target is sender or offer.cost < bound.cost)
             ]
@@ -120,19 +125,21 @@ class Requests:
                 return
             del pending[oldest]
         pending[request.destination] = _Pending(request.sequence, now)
-        context.counters["requests_sent"] += 1
-        context.send(neighbor, request)
+        if self._outbox.send(neighbor, request, Priority.NEWS, now):
+            context.counters["requests_sent"] += 1
 
-
-def _patience(entry: Entry, need: Need) -> float:
-    """How long to leave it to ordinary updates before asking."""
-    if need is Need.ROUTE:
-        return 0.0
-    if need is Need.MUCH_BETTER:
-        return 0.5
-    if need is Need.GUARDED:
-        return 1.0
-    return max(2 * entry.settling_time, 2.0 if need is Need.BETTER else 15.0)
+    def _patience(self, entry: Entry, need: Need) -> float:
+        """How long to leave it to ordinary updates before asking."""
+        crowd = _CROWD_WAIT * max(0, self._context.density - _CROWD)
+        if need is Need.ROUTE:
+            return crowd if entry.guarded and entry.advertised is None else 0.0
+        if need is Need.MUCH_BETTER:
+            return 0.5 + (crowd if entry.guarded else 0.0)
+        if need is Need.GUARDED:
+            return 1.0 + 2 * crowd
+        if need is Need.BETTER:
+            return max(2 * entry.settling_time, 2.0)
+        return max(2 * entry.settling_time, _LAZY_HELLOS * self._context.settings.hello_interval)
 
 
 def _wanted(entry: Entry, offer: Offer) -> int:

@@ -4,17 +4,35 @@ A newer number alone never displaces a live route. That route gets its settling 
 and is then asked to.
 """
 
-from dsdvd.protocol.addresses import origin_of
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from dsdvd.protocol.addresses import Destination, origin_of
 from dsdvd.protocol.advertiser import Urgency
-from dsdvd.protocol.entry import Entry
+from dsdvd.protocol.default.requests import Requests
+from dsdvd.protocol.entry import Entry, Need
 from dsdvd.protocol.messages import HOP_COST, INFINITY, OLD
 from dsdvd.protocol.neighbor import Neighbor, Offer
-from dsdvd.protocol.requests import Need
 from dsdvd.protocol.sequence import newer
 from dsdvd.protocol.table import Table
 
+_STICKINESS = 8  # A rival must be cheaper by this part of the cost, or by a whole hop.
+_MUCH = 3  # Cheaper by a third,
+_SLIGHTLY = 5  # or by less than a fifth.
 
+
+@dataclass
 class DefaultTable(Table):
+    rule = "the cheapest loop-free offer"
+
+    requests: Requests
+    hellos_are_fast: Callable[[float], bool]
+    lost: set[Destination] = field(default_factory=set)  # Since `take_lost`.
+
+    def take_lost(self) -> set[Destination]:
+        lost, self.lost = self.lost, set()
+        return lost
+
     def review(self, entry: Entry, now: float) -> None:
         destination, current = entry.destination, entry.via
         via: Neighbor | None = None
@@ -24,10 +42,12 @@ class DefaultTable(Table):
         newest_on_offer = False
         for neighbor in self.context.neighbors.values():
             offer = neighbor.offers.get(destination)
-            if offer is None or not neighbor.up:
+            if offer is None or not neighbor.link.up:
                 continue
-            total = offer.cost + neighbor.cost
+            total = offer.cost + neighbor.link.cost
             newest_on_offer |= offer.sequence == entry.newest
+            if neighbor is current:  # Measured costs are noisy, and a change has its price.
+                total -= min(total // _STICKINESS, HOP_COST - 1)
             if total > cost or (total == cost and neighbor is not current):
                 continue
             if self.is_safe(entry, neighbor, offer, now):
@@ -38,23 +58,30 @@ class DefaultTable(Table):
 
         need = Need.NONE
         if via is None or chosen is None:
+            if entry.reachable:
+                self.lost.add(destination)
             self._lose(entry, entry.route.sequence, now)
             if unsafe:
                 need = Need.ROUTE
         else:
             if self._take(entry, via, chosen, now):
                 self.advertiser.note(entry, self._urgency(entry, now), now)
-            if unsafe_cost <= cost - max(2 * HOP_COST, cost // 4):
+            if unsafe_cost <= cost - max(2 * HOP_COST, cost // _MUCH):
                 need = Need.MUCH_BETTER
             elif entry.guarded:
                 need = Need.GUARDED
             elif unsafe_cost < cost:
-                need = Need.BETTER
+                slightly = unsafe_cost > entry.route.cost - entry.route.cost // _SLIGHTLY
+                need = Need.SLIGHTLY_BETTER if slightly else Need.BETTER
             elif newest_on_offer and chosen.sequence != entry.newest:
                 need = Need.LAGGING
         if need or entry.need:
             self.requests.pursue(entry, need, unsafe, now)
             self.timers.set(destination, entry.ask_at)
+
+    def hurry(self, entry: Entry, now: float) -> None:
+        if self.requests.hurry(entry, now):
+            self.review(entry, now)
 
     def neighbor_changed(self, neighbor: Neighbor, now: float) -> None:
         self.reconsider(neighbor.offers, now)
@@ -70,15 +97,20 @@ class DefaultTable(Table):
             # ours as soon as it sees our table.
             offer = Offer(best, 0, 0, -OLD)
         neighbor.offers[entry.destination] = offer
-        no_better = offer.sequence == route.sequence and offer.cost + neighbor.cost >= route.cost
+        total = offer.cost + neighbor.link.cost
+        no_better = offer.sequence == route.sequence and total >= route.cost
         if neighbor is entry.via or entry.need or not no_better:
             self.review(entry, now)
 
     def _urgency(self, entry: Entry, now: float) -> Urgency:
         last = entry.advertised
-        if self.requests.answered(entry, now) or last is None or last.sequence & 1:
+        if self.requests.answered(entry, now):
             return Urgency.URGENT
-        change = abs(entry.route.cost - last.cost)
-        if change and origin_of(entry.destination):
+        if last is None and entry.route.hops == 1 and self.context.crowded:
+            return Urgency.LAZY if self.hellos_are_fast(now) else Urgency.URGENT
+        if last is None or last.sequence & 1:
+            return Urgency.URGENT
+        rise = entry.route.cost - last.cost
+        if rise and origin_of(entry.destination):
             return Urgency.URGENT  # Nodes choose between origins by cost, so they must agree on it.
-        return Urgency.SOON if change >= max(HOP_COST, last.cost // 4) else Urgency.LAZY
+        return Urgency.SOON if rise >= max(HOP_COST, last.cost) else Urgency.LAZY

@@ -10,6 +10,8 @@ from dsdvd.protocol.table import Table
 
 
 class ClassicTable(Table):
+    rule = "the lowest metric among routes with the newest sequence number"
+
     def review(self, entry: Entry, now: float) -> None:
         if not entry.reachable:
             return
@@ -23,7 +25,7 @@ class ClassicTable(Table):
         self.timers.set(entry.destination, min(expires_at, entry.settled_at))
 
     def neighbor_changed(self, neighbor: Neighbor, now: float) -> None:
-        if not neighbor.up:
+        if not neighbor.link.up:
             self._break_routes_via(neighbor, now)
 
     def _on_offer(self, entry: Entry, neighbor: Neighbor, offer: Offer, now: float) -> None:
@@ -35,13 +37,13 @@ class ClassicTable(Table):
                     self._break_routes_via(neighbor, now)
             return
         if offer.hops == 0 and entry.advertised and newer(route.sequence, offer.sequence):
-            if neighbor.instance:
+            if neighbor.peer.dates_numbers:
                 self.advertiser.repeat(entry, now)  # It has lost count; show it what to pass.
                 return
             # A restarted ns-3 node never jumps past its old number, so we stand in for it.
             kept = route.sequence if neighbor is entry.via else next_even(route.sequence)
             offer = offer._replace(sequence=kept)
-        if selection.supersedes(entry, offer.sequence, offer.cost + neighbor.cost):
+        if selection.supersedes(entry, offer.sequence, offer.cost + neighbor.link.cost):
             if not self._passes_guard(entry, neighbor, offer, now):
                 if entry.reachable and not entry.guarded and offer.sequence != route.sequence:
                     self._lose(entry, offer.sequence, now)  # Shows the destination what to pass.

@@ -1,0 +1,129 @@
+"""The one limit on the airtime that a node's control traffic takes on an interface.
+
+Everything that the daemon sends, or makes the kernel send, is charged here. Whatever the trouble,
+it can take no more than `share` of the time, plus a burst of `WINDOW` seconds' worth, plus the one
+datagram that was let through last. Less pressing traffic stops sooner, which leaves a reserve.
+"""
+
+import math
+from collections import Counter
+from enum import IntEnum
+
+from dsdvd.protocol.pacing import NEVER
+
+BROADCAST_BITRATE = 1_000_000  # 802.11b and g. Unicast may go faster, but can fall as low.
+MAX_TRIES = 7  # Of a unicast frame that is not acknowledged.
+HEADERS = {4: 28, 6: 48}  # Of IP and UDP, by family.
+PROBE_SIZE = {4: 28, 6: 72}  # An ARP packet, or a neighbour solicitation.
+
+NEIGHBORHOOD_SHARE = 0.2  # Divided among a node and its neighbours,
+MAX_SHARE = 0.05  # but within these limits.
+MIN_SHARE = 0.0025
+WINDOW = 10.0
+
+_FRAME_BYTES = 60  # The preamble's time, the MAC and LLC headers and the checksum.
+_ACK_BYTES = 38
+_MTU = 1500
+_LOADED = 0.15  # Of the time, were our data sent at the broadcast rate.
+_LOAD_MEMORY = 1.0
+_USE_MEMORY = 20.0
+
+
+class Priority(IntEnum):
+    VITAL = 0  # Hellos, and finding out whether a link in doubt is dead.
+    NEWS = 1  # Updates, requests and authentication.
+    REPAIR = 2  # What a neighbour has missed.
+    WATCH = 3  # Routine probes of links that carry traffic.
+    SPARE = 4  # Whatever can wait, such as seeking hosts that run no daemon.
+
+
+_ALLOWANCE = tuple(WINDOW * part for part in (1.0, 0.85, 0.7, 0.5, 0.4))
+
+
+class Budget:
+    """A token bucket of estimated airtime, which both address families share."""
+
+    def __init__(self, bitrate: float = BROADCAST_BITRATE) -> None:
+        self.bitrate = bitrate
+        self.spent: Counter[Priority] = Counter()  # In microseconds.
+        self.exhausted_at = -NEVER  # When routing messages last had to wait.
+        self._neighbors: dict[int, int] = {}
+        self._refilled_at = -NEVER
+        self._recent = _Average(_USE_MEMORY)
+        self._load = _Average(_LOAD_MEMORY)
+        self._loaded_until = -NEVER
+        self._busy_until = -NEVER
+
+    def share(self, now: float) -> float:
+        share = min(MAX_SHARE, NEIGHBORHOOD_SHARE / (1 + max(self._neighbors.values(), default=0)))
+        return max(MIN_SHARE, share / 2 if self.is_busy(now) else share)
+
+    def used(self, now: float) -> float:
+        """The share of the time that was spent lately."""
+        return self._recent.read(now)
+
+    def ready_at(self, priority: Priority) -> float:
+        return self._refilled_at - _ALLOWANCE[priority]
+
+    def allows(self, priority: Priority, now: float) -> bool:
+        return now >= self._refilled_at - _ALLOWANCE[priority]
+
+    def affordable_bytes(self, priority: Priority, now: float) -> float:
+        left = _ALLOWANCE[priority] - max(0.0, self._refilled_at - now)
+        return left * self.share(now) * self.bitrate / 8
+
+    def airtime(self, size: int, tries: float = 0) -> float:
+        """Of `size` bytes of IP packets. `tries` is 0 for a broadcast."""
+        frames = math.ceil(size / _MTU)
+        sent = max(tries, 1) * (size + frames * _FRAME_BYTES) + bool(tries) * frames * _ACK_BYTES
+        return 8 * sent / self.bitrate
+
+    def charge(self, priority: Priority, size: int, now: float, tries: float = 0) -> None:
+        airtime = self.airtime(size, tries)
+        self._refilled_at = max(self._refilled_at, now) + airtime / self.share(now)
+        self.spent[priority] += round(airtime * 1e6)
+        self._recent.add(airtime, now)
+        if not self.allows(Priority.REPAIR, now):
+            self.exhausted_at = now
+
+    def spend(self, priority: Priority, size: int, now: float, tries: float = 0) -> bool:
+        """Whether this may be sent, in which case it has been charged."""
+        if allowed := self.allows(priority, now):
+            self.charge(priority, size, now, tries)
+        return allowed
+
+    def set_neighbors(self, family: int, count: int) -> None:
+        self._neighbors[family] = count
+
+    def note_data(self, frames: int, size: int, now: float) -> None:
+        """This node has sent or relayed users' traffic."""
+        self._load.add(8 * (size + frames * _FRAME_BYTES) / self.bitrate, now)
+        if self._load.read(now) > _LOADED:
+            self._loaded_until = now + _LOAD_MEMORY
+            self.note_busy(self._loaded_until)
+
+    def note_busy(self, until: float) -> None:
+        self._busy_until = max(self._busy_until, until)
+
+    def is_loaded(self, now: float) -> bool:
+        """Whether this node itself keeps the channel busy."""
+        return now < self._loaded_until
+
+    def is_busy(self, now: float) -> bool:
+        """Whether this node or a neighbour does, so that a lost frame says little about a link."""
+        return now < self._busy_until
+
+
+class _Average:
+    """A rate that forgets exponentially."""
+
+    def __init__(self, memory: float) -> None:
+        self._memory = memory
+        self._value = 0.0
+        self._at = -NEVER
+
+    def read(self, now: float) -> float:
+        return self._value * math.exp(min(0.0, self._at - now) / self._memory)
+
+    def add(self, amount: float, now: float) -> None:
+        self._value, self._at = self.read(now) + amount / self._memory, now

@@ -1,0 +1,1 @@
+"""DSDV as published: periodic dumps, fresh numbers every period, and settling times."""

@@ -1,0 +1,1 @@
+"""What the default profile adds: measured links, kept offers, requests and reliable updates."""

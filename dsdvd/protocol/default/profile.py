@@ -1,0 +1,251 @@
+"""The default profile put together: each message goes to the part that deals with it."""
+
+from dsdvd.protocol.addresses import family_of
+from dsdvd.protocol.advertiser import Urgency
+from dsdvd.protocol.airtime import Priority
+from dsdvd.protocol.context import Context
+from dsdvd.protocol.default.checks import Checks, asked_at
+from dsdvd.protocol.default.hellos import Hellos
+from dsdvd.protocol.default.links import Links
+from dsdvd.protocol.default.outbox import Outbox
+from dsdvd.protocol.default.output import Output
+from dsdvd.protocol.default.requests import Requests
+from dsdvd.protocol.default.sync import Sync
+from dsdvd.protocol.default.table import DefaultTable
+from dsdvd.protocol.events import NextHop
+from dsdvd.protocol.forwarding import Forwarding
+from dsdvd.protocol.link import LinkState
+from dsdvd.protocol.messages import (
+    Answer,
+    CatchUp,
+    Hello,
+    Nack,
+    Outgoing,
+    Packet,
+    Probe,
+    Request,
+    Update,
+)
+from dsdvd.protocol.neighbor import CLASSIC_PEER, DEFAULT_PEER, Interface, Neighbor
+from dsdvd.protocol.profile import Accepts, Adopted, Profile
+from dsdvd.protocol.sequence import newer
+from dsdvd.protocol.settings import PROFILES
+
+_ADOPTION_TIME = 15.0
+_AGE_ERROR = 0.02
+_CLASSIC_GREETING = 0.1
+# Triggered updates are shared out among a node and its neighbours.
+_TRIGGER_RATE, _TRIGGER_BURST = 16, 40
+_TRIGGER_JITTER = 0.003
+_MAX_DENSITY = 64
+_MEETING_TIME = 10.0  # Until then, neighbours' lists say more about the crowd than ours does.
+
+
+class DefaultProfile(Profile):
+    table: DefaultTable
+
+    def __init__(self, context: Context, sequence: int, accepts: Accepts, adopted: Adopted) -> None:
+        super().__init__(context, sequence)
+        advertiser = self.advertiser
+        self.forwarding = forwarding = Forwarding(context, adopted, _ADOPTION_TIME, self._ask)
+        self._adopting = bool(forwarding.adopted)
+        self._met = False
+        self._hellos = hellos = Hellos(context, advertiser, lambda: self._adopting)
+        self._outbox = outbox = Outbox(context, hellos)
+        self._requests = requests = Requests(context, outbox)
+        self.table = table = DefaultTable(
+            context, accepts, self.origin, advertiser, forwarding, requests, hellos.are_fast
+        )
+        self._checks = checks = Checks(context, outbox)
+        self._links = Links(context, hellos, checks, self.set_state, table.neighbor_changed)
+        self._sync = Sync(context, table, forwarding, self._links, outbox)
+        self._output = Output(context, advertiser, hellos, outbox, self._sync.nacks)
+
+    def interface_changed(self, interface: Interface, now: float) -> None:
+        interval = self.context.settings.update_interval
+        self.advertiser.dump_by(now + interval * self.context.rng.uniform(0.5, 1))
+        self._hellos.start(interface, now)
+        self._output.start(interface)
+        self._on_roster(interface)
+        for neighbor in self.context.neighbors_on(interface):
+            self._links.price(neighbor, now, exactly=True)
+
+    def settings_changed(self, now: float) -> None:
+        super().settings_changed(now)
+        for neighbor in self.context.neighbors.values():
+            self._links.price(neighbor, now)
+            self._sync.fetch_again(neighbor)
+            self._hellos.hurry(neighbor.interface, now)
+
+    def link_used(self, neighbor: Neighbor, now: float) -> None:
+        self._checks.on_traffic(neighbor, now)
+
+    def link_answered(self, neighbor: Neighbor, now: float) -> None:
+        if neighbor.link.was_up:
+            self._links.on_answer(neighbor, neighbor.link.asked_at, now)
+
+    def link_seen(self, neighbor: Neighbor, now: float) -> None:
+        self._checks.on_frame(neighbor, now)
+
+    def set_state(
+        self, neighbor: Neighbor, state: LinkState, now: float, reason: str | None = None
+    ) -> None:
+        first = not neighbor.link.was_up
+        super().set_state(neighbor, state, now, reason)
+        if first and neighbor.link.up:
+            self._on_roster(neighbor.interface)
+            if self._links.is_needed(neighbor):
+                self._hellos.hurry(neighbor.interface, now)  # To tell it, and ask for its table.
+
+    def advance(self, now: float) -> None:
+        super().advance(now)
+        if self.table.lost:
+            lost = self.table.take_lost()
+            for neighbor in list(self.context.neighbors.values()):
+                if neighbor.identity in lost:  # A link that was of no use may now be the only way.
+                    self.review(neighbor, now)
+            super().advance(now)
+
+    def take_packets(self, now: float, updates: bool) -> list[Outgoing]:
+        packets = []
+        if now >= self._send_deadline(updates):
+            if updates:
+                self._commit(now)
+            packets = self._output.take(now, updates)
+        return packets + self._outbox.take_packets(now)
+
+    def take_probes(self) -> list[NextHop]:
+        return self._outbox.take_probes()
+
+    def _send_deadline(self, updates: bool) -> float:
+        deadline = self._output.next_deadline(updates)
+        return min(deadline, self.advertiser.dump_at) if updates else deadline
+
+    def _commit(self, now: float) -> None:
+        advertiser = self.advertiser
+        if now >= advertiser.dump_at:
+            self._start_period(now)
+        hello = self._output.hello_due(now)
+        if hello or now >= advertiser.trigger_at:
+            advertiser.commit(now, everything=hello and not self._output.backlogged)
+        self._adopting = self._adopting and bool(self.forwarding.adopted or not advertiser.idle)
+
+    def _start_period(self, now: float) -> None:
+        context, interval = self.context, self.context.settings.update_interval
+        dump_at = now + min(interval, context.settings.hello_interval)
+        # A classic neighbour lives on periodic fresh numbers, so fetch them while there is one.
+        # That lets a mesh change profile one node at a time.
+        if any(not neighbor.peer.says_hello for neighbor in context.neighbors.values()):
+            interval, dump_at = min(interval, PROFILES["classic"].update_interval), now
+            for entry in context.entries.values():
+                self._requests.refresh(entry, now)
+            self.origin.renew(now)
+        self.advertiser.dump_again(interval, now)
+        self._output.dump(dump_at)
+
+    def _review(self, neighbor: Neighbor, now: float) -> float:
+        return min(self._links.review(neighbor, now), self._sync.review(neighbor, now))
+
+    def _on_restart(self, neighbor: Neighbor, now: float) -> None:
+        self._sync.on_restart(neighbor)
+        self._links.on_restart(neighbor, now)
+
+    def _on_roster(self, interface: Interface) -> None:
+        count = sum(neighbor.link.was_up for neighbor in self.context.neighbors_on(interface))
+        interface.budget.set_neighbors(family_of(interface.address), count)
+        self._set_density(count if self._met else max(count, self.context.density))
+
+    def _set_density(self, density: int) -> None:
+        self.context.density = density = min(density, _MAX_DENSITY)
+        self.advertiser.pace(
+            _TRIGGER_JITTER * (density + 2),
+            _TRIGGER_RATE / (density + 2),
+            max(2, _TRIGGER_BURST // (density + 2)),
+        )
+
+    def _suspect(self, neighbor: Neighbor | None, now: float) -> None:
+        if neighbor and self._checks.suspect(neighbor, now):
+            self.review(neighbor, now)
+
+    def _ask(self, neighbor: Neighbor, now: float) -> None:
+        if neighbor.link.up and neighbor.peer.says_hello:
+            self._checks.ask(neighbor, Priority.REPAIR, now)  # Its answer says how much it knows.
+
+    def _on_messages(self, neighbor: Neighbor, packet: Packet, now: float) -> None:
+        first = packet.messages[0]
+        if isinstance(first, Hello):
+            neighbor.identity = first.identity or neighbor.hop.address
+        self._links.on_packet(neighbor, packet, now)
+        for message in packet.messages:
+            match message:
+                case Hello():
+                    self._on_hello(neighbor, message, now)
+                    for dead in self._links.newly_dead(neighbor, message) if packet.counted else ():
+                        hop = NextHop(neighbor.hop.interface, dead)
+                        self._suspect(self.context.neighbors.get(hop), now)
+                case Update(head=0):
+                    self._on_classic_update(neighbor, message, now)
+                case Update():
+                    self._sync.on_update(neighbor, message, now, alone=not isinstance(first, Hello))
+                case Nack() if message.neighbor == neighbor.interface.address:
+                    self._output.on_nack(neighbor.interface, message, now)
+                case CatchUp():
+                    self._links.confirm(neighbor, now)  # Only a node that hears us can ask.
+                    self._output.on_catch_up(neighbor, message, now)
+                case Probe():
+                    self._on_probe(neighbor, message, now)
+                case Answer():
+                    has_all = not self._adopting and message.synced >= self.advertiser.head
+                    self._sync.on_answer(neighbor, message, has_all=has_all)
+                    self._links.on_answer(neighbor, asked_at(message.token, now), now)
+                case Request() if neighbor.link.was_up:
+                    self._on_request(neighbor, message, now)
+
+    def _on_hello(self, neighbor: Neighbor, hello: Hello, now: float) -> None:
+        if hello.takes_nacks:
+            neighbor.peer = DEFAULT_PEER
+        self._met = now > self.context.started_at + _MEETING_TIME
+        if not self._met:
+            self._set_density(max(self.context.density, len(hello.heard)))
+        self._links.on_hello(neighbor, hello, now)
+        self._sync.on_hello(neighbor, hello)
+        if (neighbor.link.up and neighbor.link.since == now) or neighbor.restarted_at == now:
+            # It will take only numbers issued since it started; save it the asking.
+            urgency = Urgency.LAZY if self.context.crowded else Urgency.URGENT
+            self.origin.renew(now, issued_before=now - hello.uptime + _AGE_ERROR, urgency=urgency)
+            if self.context.crowded and hello.uptime < _MEETING_TIME:
+                self._hellos.speed_up(neighbor.interface, now)
+
+    def _on_classic_update(self, neighbor: Neighbor, update: Update, now: float) -> None:
+        if neighbor.peer.says_hello:
+            neighbor.peer = CLASSIC_PEER
+            self.advertiser.dump_by(now + _CLASSIC_GREETING)
+        if not neighbor.link.up:
+            self.set_state(neighbor, LinkState.UP, now)
+        self._sync.on_classic_update(neighbor, update, now)
+
+    def _on_probe(self, neighbor: Neighbor, probe: Probe, now: float) -> None:
+        self._sync.on_probe(neighbor)
+        self._links.on_probe(neighbor, now)
+        priority = Priority.NEWS if neighbor.link.was_up else Priority.REPAIR
+        answer = Answer(probe.token, neighbor.sync.synced)
+        self._outbox.send(neighbor, answer, priority, now, hello=True)
+
+    def _on_request(self, neighbor: Neighbor, request: Request, now: float) -> None:
+        entry = self.context.entries.get(request.destination)
+        if entry is not None and entry.local:
+            self.origin.requested(entry, request.sequence, request.age, now)
+        elif entry is not None and (
+            not entry.reachable or newer(request.sequence, entry.route.sequence)
+        ):
+            self._requests.forward(entry, request, neighbor, now)
+            if entry.reachable:
+                self._suspect(entry.via, now)
+                return
+        if entry is not None and entry.advertised != entry.route:
+            self.advertiser.note(entry, Urgency.URGENT, now)
+        elif entry is not None and entry.advertised:  # It has missed our news.
+            update = self.advertiser.changes(entry.serial - 1, entry.serial, now)
+            self._outbox.send(neighbor, update, Priority.NEWS, now)
+        else:
+            self._outbox.send(neighbor, None, Priority.REPAIR, now, hello=True)

@@ -1,0 +1,15 @@
+"""Sets of serials, as sorted lists of ranges (after, upto] that do not touch."""
+
+from typing import TypeAlias
+
+Ranges: TypeAlias = list[tuple[int, int]]
+
+
+def union(ranges: Ranges, after: int, upto: int) -> Ranges:
+    merged: Ranges = []
+    for low, high in sorted([*ranges, (after, upto)]):
+        if merged and low <= merged[-1][1]:
+            merged[-1] = merged[-1][0], max(merged[-1][1], high)
+        else:
+            merged.append((low, high))
+    return merged
