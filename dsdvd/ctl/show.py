@@ -13,6 +13,7 @@ from dsdvd.ctl.text import (
     Table,
     address_order,
     ago,
+    airtime,
     cost,
     count,
     duration,
@@ -173,7 +174,7 @@ def _interfaces(document: Json, names: Names) -> None:
     counted = ("datagrams_sent", "datagrams_received", "send_errors", "malformed", "rejected")
     headings = (
         *("IFACE", "STATE", "ADDRESSES", ">MTU", ">COST", ">NEIGHBOURS", "PROBING"),
-        *(">SENT", ">RECEIVED", ">SEND-ERRORS", ">MALFORMED", ">REJECTED"),
+        *(">SENT", ">RECEIVED", ">SEND-ERRORS", ">MALFORMED", ">REJECTED", ">AIRTIME", ">BUDGET"),
     )
     rows = [
         [
@@ -185,6 +186,7 @@ def _interfaces(document: Json, names: Names) -> None:
             str(item["neighbors"]),
             "on" if item["fast_liveness"] else "off",
             *(str(item["counters"].get(key, 0)) for key in counted),
+            *(airtime(item.get("airtime", {}).get(key)) for key in ("used", "budget")),
         ]
         for item in items
     ]

@@ -111,6 +111,10 @@ def percent(share: float | None) -> str:
     return "-" if share is None else f"{share:.0%}"
 
 
+def airtime(share: float | None) -> str:
+    return "-" if share is None else f"{share:.2%}"
+
+
 def cost(value: float | None) -> str:
     return "-" if value is None else f"{value:.2f}"
 

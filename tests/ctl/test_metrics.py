@@ -48,6 +48,8 @@ async def test_a_scrape_gives_the_daemons_figures(metrics, daemon, accept, parse
     assert samples["dsdvd_neighbor_up", "wlan0", "10.0.0.2"] == 1
     assert samples["dsdvd_datagrams_sent_total",] == 7
     assert samples["dsdvd_interface_datagrams_sent_total", daemon.interface] == 7
+    assert samples["dsdvd_airtime_budget_ratio", daemon.interface] == 0.05
+    assert samples["dsdvd_airtime_seconds_total", daemon.interface, "news"] == 0
     assert samples["process_resident_memory_bytes",] > 0
 
 

@@ -105,6 +105,8 @@ class _Examination:
             yield from self._listen(link, seconds, families, daemon_listens=bool(routed))
         if view and setup.status and (report := self._neighbors()):
             yield from peers.check(name, report, setup.status["profile"])
+            if setup.status["profile"] == "default":  # Classic DSDV sends what it must.
+                yield from peers.check_airtime(view)
 
     def _listen(
         self, link: host.Link, seconds: float, families: list[int], *, daemon_listens: bool

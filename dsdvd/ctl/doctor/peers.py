@@ -7,10 +7,11 @@ from dsdvd.ctl.client import Json
 from dsdvd.ctl.doctor.findings import Finding, Level
 from dsdvd.ctl.names import Names
 from dsdvd.ctl.tables import RECENT
-from dsdvd.ctl.text import ago, count, percent
+from dsdvd.ctl.text import ago, airtime, count, percent
 
 _CONFIRMING_TIME = 2.0
 _POOR_QUALITY = 0.5
+_EXHAUSTED_LATELY = 10.0
 
 SAME_KEY = "copy one key file to both nodes and reload; `dsdvctl show status` shows fingerprints"
 NEW_ADDRESS = "give one of the two a new address; a cloned SD card is the usual cause"
@@ -67,7 +68,13 @@ def check(interface: str, report: Json, profile: str) -> Iterator[Finding]:
 
 def _check_link(neighbor: Json, profile: str) -> Iterator[Finding]:
     address, state = neighbor["address"], neighbor["state"]
-    if state == "down" or (state == "one-way" and neighbor["heard_ago"] > RECENT):
+    spare = neighbor.get("reachable") and not neighbor["routes"]
+    heard, heard_by = neighbor["rx_quality"], neighbor["tx_quality"]
+    poor = any(share is not None and share < _POOR_QUALITY for share in (heard, heard_by))
+    if spare and (poor or state == "down" or neighbor["heard_ago"] > RECENT):
+        message = f"{address} is at the edge of range, and is reached by way of other nodes"
+        yield Finding("note", "link-quality", message)
+    elif state == "down" or (state == "one-way" and neighbor["heard_ago"] > RECENT):
         message = f"{address} has gone silent; it was last heard {ago(neighbor['heard_ago'])}"
         yield Finding("warning", "neighbors", message, "check its power, its range and its daemon")
     elif state == "one-way" and neighbor["changed_ago"] < _CONFIRMING_TIME:
@@ -80,18 +87,33 @@ def _check_link(neighbor: Json, profile: str) -> Iterator[Finding]:
             "run dsdvctl doctor there, to see if its key or firewall turns this node away; "
             "otherwise move the nodes or their aerials, or raise this one's transmit power",
         )
-    else:
-        heard, heard_by = neighbor["rx_quality"], neighbor["tx_quality"]
-        if any(share is not None and share < _POOR_QUALITY for share in (heard, heard_by)):
-            message = (
-                f"the link with {address} is poor: {percent(heard)} of its broadcasts arrive "
-                f"here, and {percent(heard_by)} of ours there"
-            )
-            cure = "move the nodes or their aerials, try another channel, or add a node between"
-            yield Finding("warning", "link-quality", message, cure)
+    elif poor:
+        message = (
+            f"the link with {address} is poor: {percent(heard)} of its broadcasts arrive "
+            f"here, and {percent(heard_by)} of ours there"
+        )
+        cure = "move the nodes or their aerials, try another channel, or add a node between"
+        yield Finding("warning", "link-quality", message, cure)
     if neighbor["profile"] != profile:
         message = f"{address} runs the {neighbor['profile']} profile, and this node the {profile}"
         yield Finding("warning", "profile", message, "set the same profile on every node")
+
+
+def check_airtime(interface: Json) -> Iterator[Finding]:
+    if (use := interface.get("airtime")) is None:  # The daemon is still of release 1.0.0.
+        return
+    figures = f"takes {airtime(use['used'])} of the airtime, and may take {airtime(use['budget'])}"
+    if use["exhausted_ago"] is not None and use["exhausted_ago"] <= _EXHAUSTED_LATELY:
+        yield Finding(
+            "warning",
+            "airtime",
+            f"the budget is exhausted, so routing news has to wait: it {figures}",
+            "it passes soon after a start or a large change; if it lasts, look for links that come "
+            "and go in dsdvctl monitor, or offer fewer routes. On a cable, set this interface's "
+            "bitrate",
+        )
+    else:
+        yield Finding("ok", "airtime", f"routing {figures}")
 
 
 def check_duplicates(report: Json) -> Iterator[Finding]:
