@@ -5,7 +5,7 @@ local NATIVE_PORT, NS3_PORT = 26269, 269
 local HEADER_SIZE, NS3_RECORD_SIZE, MAC_SIZE = 4, 12, 12
 local HOP_COST, COLUMNS, MAX_DEPTH = 16, 5, 16
 local TYPES = {
-  [0] = "Hello", "Update", "Probe", "Answer", "Catch-up", "Request", "Goodbye",
+  [0] = "Hello", "Update", "Probe", "Answer", "Catch-up", "Request", "Goodbye", "Nack",
 }
 
 local native = Proto("dsdvd", "dsdvd mesh routing")
@@ -37,6 +37,13 @@ local f, malformed = declare(native, "dsdvd.", {
   { "interval", "double", "Next broadcast within (s)" },
   { "uptime", "double", "Uptime (s)" },
   { "adopting", "bool", "Forwarding by adopted routes" },
+  { "takes_nacks", "bool", "Repairs by broadcast" },
+  { "loaded", "bool", "Sending much data" },
+  { "lag", "uint64", "Changes since the last urgent one" },
+  { "identity", "ipv4", "Known as" },
+  { "identity6", "ipv6", "Known as" },
+  { "asked", "ipv4", "Neighbour asked" },
+  { "asked6", "ipv6", "Neighbour asked" },
   { "heard", "ipv4", "Neighbour" },
   { "heard6", "ipv6", "Neighbour" },
   { "quality", "uint32", "Broadcasts heard (%)" },
@@ -223,13 +230,21 @@ messages["Hello"] = function(tree, fields, family)
   local heard, address = array(fields[6]), zero_address(family)
   tree:add(f.interval, fields[2].range, number(fields[2]) / 100)
   add_serial(tree, "head", fields[3])
-  tree:add(f.adopting, fields[4].range, has_bit(serial(fields[4]):lower(), 1))
+  local flags = serial(fields[4]):lower()
+  for place, name in ipairs({ "adopting", "takes_nacks", "loaded" }) do
+    tree:add(f[name], fields[4].range, has_bit(flags, 2 ^ (place - 1)))
+  end
   add_age(tree, "uptime", fields[5])
   for at = 1, #heard, 2 do
     address = advance(address, heard[at])
     local item = add_address(tree, "heard", heard[at].range, address)
     add_number(item, "quality", heard[at + 1])
     item:append_text((", %u%%"):format(number(heard[at + 1])))
+  end
+  if has_bit(flags, 2) then
+    add_serial(tree, "lag", fields[7])
+    local identity = advance(zero_address(family), fields[8])
+    if not is_zero(identity) then add_address(tree, "identity", fields[8].range, identity) end
   end
 end
 
@@ -267,6 +282,14 @@ end
 
 messages["Catch-up"] = function(tree, fields)
   add_serial(tree, "after", fields[2])
+  if fields[3] then add_serial(tree, "upto", fields[3]) end
+end
+
+messages["Nack"] = function(tree, fields, family)
+  local asked = advance(zero_address(family), fields[2])
+  add_address(tree, "asked", fields[2].range, asked)
+  add_serial(tree, "after", fields[3])
+  add_serial(tree, "upto", fields[4])
 end
 
 messages["Request"] = function(tree, fields)

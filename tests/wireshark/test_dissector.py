@@ -10,6 +10,7 @@ from dsdvd.protocol.messages import (
     CatchUp,
     Goodbye,
     Hello,
+    Nack,
     Packet,
     Probe,
     Record,
@@ -75,6 +76,8 @@ def test_every_field_of_every_message(tmp_path):
         "interval": "5",
         "head": f"{1 << 40} 9",
         "adopting": "1",
+        "takes_nacks": "0",
+        "loaded": "0",
         "uptime": "1.5",
         "heard": "10.0.0.255 10.0.1.7",
         "quality": "80 0",
@@ -92,6 +95,22 @@ def test_every_field_of_every_message(tmp_path):
         "synced": "12",
         "ttl": "30",
     }
+
+
+def test_what_repairs_by_broadcast_added(tmp_path):
+    hello = Hello(5.0, 12, takes_nacks=True, urgent=9, identity=C, loaded=True)
+    (fields,) = dissect([frame(native(hello, Nack(B, 3, 5), CatchUp(6, 8)))], tmp_path)
+    expected = {
+        "type": "0 7 4",
+        "takes_nacks": "1",
+        "loaded": "1",
+        "lag": "3",
+        "identity": "10.0.1.7",
+        "asked": "10.0.0.255",
+        "after": "3 6",
+        "upto": "5 8",
+    }
+    assert expected.items() <= ours(fields).items()
 
 
 def test_ipv6_addresses(tmp_path):
