@@ -10,22 +10,15 @@ from pathlib import Path
 import pytest
 
 from dsdvd.topology.layouts import village
+from tests import released
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "f2e8d69"
 
 
 @pytest.fixture(scope="module")
 def idle_airtime(tmp_path_factory):
-    if shutil.which("git") is None:
-        pytest.skip("needs git")
-    archive = subprocess.run(
-        ["git", "archive", RELEASE, "dsdvd"], cwd=ROOT, capture_output=True, check=False
-    )
-    if archive.returncode:
-        pytest.skip(f"needs commit {RELEASE}, which a shallow clone lacks")
     tree = tmp_path_factory.mktemp("release")
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=tree, check=True)
+    released.unpack(tree)
     shutil.copytree(ROOT / "dsdvd/sim/wifi", tree / "dsdvd/sim/wifi")
     shutil.copy(ROOT / "dsdvd/sim/clock.py", tree / "dsdvd/sim")
 
