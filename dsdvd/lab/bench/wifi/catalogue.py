@@ -19,7 +19,8 @@ def scenarios(conditions: Conditions) -> list[Scenario]:
     """In the usual fading and rate, these include the short village in each variant."""
     # The static routes' costs hold only in the usual fading and rate.
     usual = conditions == Conditions(quick=conditions.quick)
-    everyone = (*_MOBILE, STATIC) if usual else _MOBILE
+    fixed_peers = tuple(name for name in _MOBILE if name != "babeld-h1")
+    everyone = (*fixed_peers, STATIC) if usual else fixed_peers
     quick = conditions.quick
     variants = [
         Conditions(1.0, quick=quick),

@@ -13,7 +13,7 @@ from dsdvd.lab.throttle import Throttle
 from dsdvd.lab.waiting import paced
 from dsdvd.topology import layouts
 
-_CHAIN_CORES = 0.25
+_CHAIN_CORES = 0.3
 _ROOM_CORES_PER_NODE = 0.007  # under its traffic, since every radio hears every frame
 _ROOM_START_UP = 50
 _ROOM_POLL = 0.5
@@ -42,8 +42,7 @@ def room(trial: Trial, conditions: Conditions, *, size: int) -> Values:
     """Start-up is never shortened, since the daemons take most of it to start."""
     with built(trial, conditions, layouts.room(trial.seed, size)) as run:
         phase, ends_at = Phase(run.lab, "start-up"), time.monotonic() + _ROOM_START_UP
-        run.start()
-        started_at = time.monotonic()
+        started_at = run.start()
         for _ in paced(_ROOM_POLL, int((ends_at - started_at) / _ROOM_POLL)):
             if run.lab.routed():
                 break

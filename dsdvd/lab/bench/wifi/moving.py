@@ -19,6 +19,7 @@ from dsdvd.topology.generate import from_pairs
 _STEP = 0.2  # seconds between moves
 _IN_TIME = 2.0
 _SWARM_CORES = 0.15
+_SWARM_DAEMON_CORES = 0.2  # for twenty in Python
 _RELAY_CORES = 0.2
 _PATIENCE = 120.0
 
@@ -28,7 +29,7 @@ def swarm(trial: Trial, conditions: Conditions) -> Values:
     rng = random.Random(trial.seed)
     with (
         settled(trial, conditions, from_pairs(movement.positions(0), []), 30) as run,
-        trial.turn(_SWARM_CORES),
+        trial.turn(_SWARM_CORES + _SWARM_DAEMON_CORES * trial.contender.is_dsdvd),
     ):
         lab, seconds = run.lab, run.scaled(90)
         pairs = [rng.sample(lab.nodes, 2) for _ in range(10)]

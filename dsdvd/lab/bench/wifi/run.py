@@ -17,7 +17,7 @@ from dsdvd.lab.watch import RouteWatch
 from dsdvd.topology.model import Pair, Topology
 
 START_CORES = 0.85  # for a Python daemon every half second
-VILLAGE_CORES = 0.5  # for its channel under TCP
+VILLAGE_CORES = 0.7  # for its channel under TCP
 _START_INTERVAL = 0.5
 _IDLE = 30
 _MOST_LATE = 0.03
@@ -47,18 +47,20 @@ class Run:
     def scaled(self, seconds: float) -> float:
         return seconds * (_QUICK if self._conditions.quick else 1)
 
-    def start(self, *, together: bool = False) -> None:
-        """Start the daemons half a second apart, or else all at once and wait for them."""
+    def start(self, *, together: bool = False) -> float:
+        """Start the daemons half a second apart, or all at once. Returns when the last began."""
         contender, nodes = self.trial.contender, self.lab.nodes
         if contender.program == STATIC:
             static.install(nodes, static.least_time(list(self.lab.channel.positions.values())))
         else:
             for number in paced(0 if together else _START_INTERVAL, len(nodes)):
                 self.trial.daemons.append(contender.launch(nodes[number]))
-        if together:
+        started_at = time.monotonic()
+        if contender.is_dsdvd:  # Until then they take the CPU that this lab holds.
             for node in nodes:
                 contender.wait_ready(node)
         self.trial.ask(0)
+        return started_at
 
     def saturating(self, cores: float) -> contextlib.AbstractContextManager[None]:
         """A turn for a phase that fills the channel, which takes `cores` at the usual rates."""
