@@ -6,8 +6,7 @@ from ipaddress import ip_address
 from pathlib import Path
 from typing import TypeAlias
 
-from dsdvd.daemon.policy import is_martian
-from dsdvd.protocol.addresses import Prefix, format_prefix, parse_prefix
+from dsdvd.protocol.addresses import Prefix, format_prefix, is_martian, parse_prefix
 
 Reader: TypeAlias = Callable[[object], object]
 

@@ -24,7 +24,6 @@ _MAX_SEARCHES = 4096
 _KERNEL_TRIES = 3  # What the kernel sends for each search, a second apart.
 _FIRST_BACKOFF, _MAX_BACKOFF = 3.5, 8.0
 _SEARCH_TIME = 12.0  # After the latest packet for the host.
-_CACHED = neighbors.REACHABLE | neighbors.STALE | neighbors.DELAY
 
 
 @dataclass(slots=True)
@@ -75,11 +74,11 @@ class DirectHosts:
             self._look(address, search, now)
             self.due_at = min(self.due_at, now + _CHECK_INTERVAL)
 
-    def on_state(self, interface: str, address: Address, state: int, now: float) -> None:
+    def on_verdict(self, interface: str, address: Address, answered: bool, now: float) -> None:
         known = self._fib.direct.get(address) == interface
-        if state == neighbors.FAILED and known:
+        if known and not answered:
             self._fib.set_direct(address, None)
-        elif state == neighbors.REACHABLE and (known or address in self._searches):
+        elif answered and (known or address in self._searches):
             self.admit(interface, address, now)
 
     def admit(self, interface: str, address: Address, now: float) -> None:
@@ -120,9 +119,9 @@ class DirectHosts:
         for index, name in self._links_for(address).items():
             state, budget = self._table.state(index, address), self._budgets[name]
             size = PROBE_SIZE[family_of(address)]
-            if state & (neighbors.PERMANENT | neighbors.NO_ARP):
+            if state & neighbors.FIXED:
                 self.admit(name, address, now)
-            elif state & _CACHED:
+            elif state & neighbors.CACHED:
                 # Not proof enough: this may be a neighbour whose link has just broken.
                 if budget.spend(Priority.REPAIR, size, now, _KERNEL_TRIES * MAX_TRIES):
                     self._table.probe(index, address)

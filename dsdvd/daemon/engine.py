@@ -22,7 +22,7 @@ from dsdvd.daemon.senders import Senders
 from dsdvd.daemon.state import State
 from dsdvd.daemon.view import DaemonEvent, RouteChanged
 from dsdvd.linux import routes
-from dsdvd.linux.interfaces import parse_link_event
+from dsdvd.linux.interfaces import is_running
 from dsdvd.linux.neighbors import NeighborTable
 from dsdvd.linux.netlink import Netlink
 from dsdvd.linux.sockets import LinkSocket
@@ -217,18 +217,17 @@ class Engine:
             kernel.in_doubt = True
             kernel.resync()  # Now, as the next write depends on who owns what.
         for message in messages:
-            if message.kind in (routes.NEW_ROUTE, routes.DELETE_ROUTE):
-                if not overflowed and (route := routes.parse_route(message.body)):
-                    kernel.notice(route, deleted=message.kind == routes.DELETE_ROUTE)
+            event = message.get("event")
+            if event in ("RTM_NEWROUTE", "RTM_DELROUTE"):
+                if not overflowed and (route := routes.parse_route(message)):
+                    kernel.notice(route, deleted=event == "RTM_DELROUTE")
                 continue
             changed = True
             # IPv6 takes a deleted address out of the routes that had it as their source.
-            kernel.in_doubt |= message.kind == routes.DELETE_ADDRESS
-            if message.kind in (routes.NEW_LINK, routes.DELETE_LINK):
-                index, running = parse_link_event(message.body)
-                for port in [port for port in self._ports.values() if port.index == index]:
-                    if not running:  # At once: a rescan could miss a short flap.
-                        self.close_port(port)
+            kernel.in_doubt |= event == "RTM_DELADDR"
+            if event in ("RTM_NEWLINK", "RTM_DELLINK") and not is_running(message["flags"]):
+                for port in [p for p in self._ports.values() if p.index == message["index"]]:
+                    self.close_port(port)  # At once: a rescan could miss a short flap.
         if changed or kernel.out_of_step:
             self.host_changed.set()
 
@@ -237,9 +236,9 @@ class Engine:
         if overflowed:
             self.counters["netlink_overflows"] += 1
         now = time.monotonic()
-        for index, address, state in events:
+        for index, address, answered in events:
             if port := self._ports.get((family_of(address), index)):
-                self.direct.on_state(port.name, address, state, now)
+                self.direct.on_verdict(port.name, address, answered, now)
 
     def _read_answers(self, port: Port) -> None:
         if port.liveness.read_answers() - self.own_macs:

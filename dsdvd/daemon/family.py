@@ -6,11 +6,19 @@ from collections.abc import Mapping
 
 from dsdvd.daemon.config import Config
 from dsdvd.daemon.logs import log
-from dsdvd.daemon.policy import LINK_LOCAL, Plan, is_martian
+from dsdvd.daemon.policy import Plan
 from dsdvd.daemon.port import Port
 from dsdvd.daemon.senders import Senders
 from dsdvd.linux.sockets import Datagram
-from dsdvd.protocol.addresses import Address, Prefix, contains, format_address, format_prefix
+from dsdvd.protocol.addresses import (
+    LINK_LOCAL,
+    Address,
+    Prefix,
+    contains,
+    format_address,
+    format_prefix,
+    is_martian,
+)
 from dsdvd.protocol.airtime import HEADERS, Priority
 from dsdvd.protocol.events import NeighborChanged, NextHop
 from dsdvd.protocol.messages import Hello, Packet

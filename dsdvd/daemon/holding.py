@@ -8,11 +8,10 @@ from math import inf
 
 from dsdvd.daemon.fib import Fib
 from dsdvd.daemon.logs import log
-from dsdvd.daemon.policy import is_martian
 from dsdvd.linux.interfaces import Interface
 from dsdvd.linux.packets import endpoints, host_unreachable
 from dsdvd.linux.tun import Tun
-from dsdvd.protocol.addresses import Address, Prefix, contains, is_host
+from dsdvd.protocol.addresses import Address, Prefix, contains, is_host, is_martian
 from dsdvd.protocol.queue import PacketQueue
 from dsdvd.protocol.settings import Settings
 

@@ -8,12 +8,12 @@ from dsdvd.daemon.config import Config, StartError
 from dsdvd.daemon.engine import Engine
 from dsdvd.daemon.family import Family
 from dsdvd.daemon.logs import log
-from dsdvd.daemon.policy import LINK_LOCAL, broadcast_of, routable_addresses
+from dsdvd.daemon.policy import broadcast_of, routable_addresses
 from dsdvd.daemon.port import Binding, Port
 from dsdvd.daemon.view import InterfaceChanged, InterfaceState, InterfaceView
 from dsdvd.linux.interfaces import Interface
 from dsdvd.linux.sockets import BROADCAST, GROUP
-from dsdvd.protocol.addresses import contains, format_address
+from dsdvd.protocol.addresses import LINK_LOCAL, contains, format_address
 
 _ADVICE = {
     "missing": "waiting for it to appear; 'ip link' lists the names",

@@ -15,6 +15,7 @@ from dsdvd.protocol.addresses import (
     contains,
     family_of,
     is_host,
+    is_martian,
     length_of,
     network_of,
     origin_of,
@@ -25,20 +26,11 @@ from dsdvd.protocol.addresses import (
 )
 
 DEFAULT = {4: parse_prefix("0.0.0.0/0"), 6: parse_prefix("::/0")}
-LINK_LOCAL = parse_prefix("fe80::/10")
-_MARTIANS = {
-    4: [parse_prefix(text) for text in ("0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/3")],
-    6: [LINK_LOCAL, *map(parse_prefix, ("::/96", "::ffff:0:0/96", "ff00::/8"))],
-}
 
 
 def is_default_like(prefix: Prefix) -> bool:
     """So wide that it would take over an uplink's traffic, as 0.0.0.0/1 and 2000::/3 do."""
     return length_of(prefix) < (7 if prefix & IPV6 else 8)
-
-
-def is_martian(prefix: Prefix) -> bool:
-    return _within(prefix, _MARTIANS[family_of(prefix)])
 
 
 def broadcast_of(network: Prefix) -> Address:

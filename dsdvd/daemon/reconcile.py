@@ -13,7 +13,7 @@ from math import inf
 from typing import NamedTuple
 
 from dsdvd.daemon.logs import log
-from dsdvd.linux.netlink import MAX_BATCH, Netlink, Request
+from dsdvd.linux.netlink import Message, Netlink
 from dsdvd.linux.routes import (
     MAIN_TABLE,
     Route,
@@ -27,6 +27,7 @@ from dsdvd.linux.routes import (
 from dsdvd.protocol.addresses import Prefix, format_prefix
 
 FOREIGN = "a route that is not dsdvd's takes precedence"
+_BATCH = 32  # A few milliseconds' work.
 _FIRST_RETRY, _LAST_RETRY = 0.25, 30.0
 
 
@@ -75,12 +76,12 @@ class Reconciler:
 
     def resync(self) -> None:
         """Read the kernel's tables. When a link goes down, IPv4 drops its routes unannounced."""
-        bodies = dump_routes(self._netlink)
-        others = without_owners(bodies, self.owners)
+        messages = dump_routes(self._netlink)
+        others = without_owners(messages, self.owners)
         # Unannounced changes only ever remove, so if the count is right, ours need no parsing.
-        intact = not self.in_doubt and len(bodies) - len(others) == len(self.installed)
+        intact = not self.in_doubt and len(messages) - len(others) == len(self.installed)
         ours, foreign = [], []
-        for route in filter(None, map(parse_route, others if intact else bodies)):
+        for route in filter(None, map(parse_route, others if intact else messages)):
             if self._is_ours(route):
                 ours.append(route)
             elif route.slot.table in (MAIN_TABLE, self.slot.table):
@@ -118,9 +119,9 @@ class Reconciler:
 
     def flush(self, now: float) -> list[Prefix]:
         """Writes one batch, and returns the prefixes that it settled, for better or worse."""
-        prefixes = list(islice(self.dirty, MAX_BATCH))
+        prefixes = list(islice(self.dirty, _BATCH))
         adding: list[Route] = []
-        requests: list[Request] = []
+        requests: list[Message] = []
         removing: list[Route] = []
         for prefix in prefixes:
             del self.dirty[prefix]
@@ -169,7 +170,7 @@ class Reconciler:
             else:
                 seen.add(route.prefix)
                 installed[route.prefix] = route._replace(dead=False) if route.dead else route
-        self._netlink.write([delete_request(route) for route in surplus[:MAX_BATCH]])
+        self._netlink.write([delete_request(route) for route in surplus[:_BATCH]])
         self.mark(prefix for prefix, _ in installed.items() ^ self.installed.items())
         self.installed = installed
         self.out_of_step = self.in_doubt = bool(surplus)

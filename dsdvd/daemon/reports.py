@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 from dsdvd import __version__
 from dsdvd.daemon.view import DaemonEvent, DaemonView, InterfaceChanged, Rejection, RouteChanged
 from dsdvd.protocol.addresses import (
+    LINK_LOCAL,
     Address,
     contains,
     family_of,
@@ -16,7 +17,6 @@ from dsdvd.protocol.addresses import (
     format_destination,
     format_prefix,
     origin_of,
-    parse_prefix,
     prefix_of,
 )
 from dsdvd.protocol.airtime import Budget, Priority
@@ -24,8 +24,6 @@ from dsdvd.protocol.events import HOLD, DuplicateAddress, LimitReached, Neighbor
 from dsdvd.protocol.views import RouteView, explain, neighbor_views, route_views
 
 Json: TypeAlias = dict[str, Any]
-
-_LINK_LOCAL = parse_prefix("fe80::/10")
 
 
 class Report(NamedTuple):
@@ -258,7 +256,7 @@ def status(daemon: DaemonView, now: float) -> Report:
             format_address(address)
             for view in daemon.interface_views()
             for address, _ in view.addresses
-            if not contains(_LINK_LOCAL, address)
+            if not contains(LINK_LOCAL, address)
         ],
         "mesh_ranges": [format_prefix(prefix) for prefix in daemon.mesh_ranges],
         "announce": [format_prefix(prefix) for prefix in config.announce],

@@ -1,14 +1,13 @@
 """The host's interfaces and their addresses."""
 
-import struct
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from dsdvd.protocol.addresses import Address, Prefix, network_of, parse_address
+from pyroute2 import AsyncIPRoute, NetlinkError
+from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_DADFAILED, IFA_F_PERMANENT, IFA_F_TENTATIVE
+from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP
 
-_UP, _CARRIER = 0x1, 0x10000
-_UNUSABLE = 0x48  # Duplicate detection has failed, or is not done.
-_PERMANENT = 0x80
+from dsdvd.protocol.addresses import Address, Prefix, network_of, parse_address
 
 
 class Assigned(NamedTuple):
@@ -32,24 +31,16 @@ class Interface:
     addresses: list[Assigned] = field(default_factory=list)
 
 
-def _is_running(flags: int) -> bool:
-    return flags & (_UP | _CARRIER) == _UP | _CARRIER
-
-
-def parse_link_event(body: bytes) -> tuple[int, bool]:
-    """The interface's index, and whether it is up with a carrier."""
-    index, flags = struct.unpack_from("=4xII", body)
-    return index, _is_running(flags)
+def is_running(flags: int) -> bool:
+    """Up, and with a carrier."""
+    return bool(flags & IFF_UP and flags & IFF_LOWER_UP)
 
 
 class Interfaces:
     """Raises OSError on failure."""
 
     def __init__(self) -> None:
-        import pyroute2  # Slow to load, and checking a config needs only the types above.
-
-        self._netlink = pyroute2.AsyncIPRoute()
-        self._error: type[Exception] = pyroute2.NetlinkError
+        self._netlink = AsyncIPRoute()
 
     def close(self) -> None:
         self._netlink.close()
@@ -58,7 +49,7 @@ class Interfaces:
         try:
             links = [link async for link in await self._netlink.get_links()]
             addresses = [entry async for entry in await self._netlink.get_addr()]
-        except self._error as error:
+        except NetlinkError as error:
             raise OSError(*error.args) from error
         found = {}
         for link in links:
@@ -68,22 +59,22 @@ class Interfaces:
                 link["index"],
                 link.get("mtu"),
                 bytes.fromhex(mac.replace(":", "")) if len(mac) == 17 else b"",
-                bool(link["flags"] & _UP),
-                _is_running(link["flags"]),
+                bool(link["flags"] & IFF_UP),
+                is_running(link["flags"]),
             )
         for entry in addresses:
-            if entry["index"] not in found or entry["flags"] & _UNUSABLE:
+            if entry["index"] not in found or entry["flags"] & (IFA_F_DADFAILED | IFA_F_TENTATIVE):
                 continue
             try:
                 address = parse_address(entry.get("local") or entry.get("address"))
             except ValueError:
                 continue  # Not an IP address.
-            dynamic = not entry["flags"] & _PERMANENT
+            dynamic = not entry["flags"] & IFA_F_PERMANENT
             found[entry["index"]].addresses.append(Assigned(address, entry["prefixlen"], dynamic))
         return {interface.name: interface for interface in found.values()}
 
     async def bring_up(self, index: int, mtu: int) -> None:
         try:
             await self._netlink.link("set", index=index, mtu=mtu, state="up")
-        except self._error as error:
+        except NetlinkError as error:
             raise OSError(*error.args) from error

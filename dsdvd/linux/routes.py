@@ -1,44 +1,28 @@
 """Kernel routes as netlink messages, and the socket that reports changes to the host."""
 
-import socket
-import struct
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from pyroute2.iproute.linux import DEFAULT_TABLE
+from pyroute2.netlink import NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REPLACE, nlmsg, rtnl
+from pyroute2.netlink.rtnl.rtmsg import RTNH_F_DEAD, RTNH_F_LINKDOWN, RTNH_F_ONLINK, rtmsg
+
 from dsdvd.linux import bpf
-from dsdvd.linux.netlink import (
-    CREATE,
-    EXCLUSIVE,
-    FAMILIES,
-    HEADER,
-    REPLACE,
-    U32,
-    Netlink,
-    Request,
-    attribute,
-    attributes,
-)
-from dsdvd.protocol.addresses import (
-    Address,
-    Prefix,
-    family_of,
-    from_bytes,
-    length_of,
-    network_of,
-    to_bytes,
-)
+from dsdvd.linux.netlink import Message, Netlink, field, request
+from dsdvd.linux.sockets import FAMILIES, host_address, host_text
+from dsdvd.protocol.addresses import IPV6, Address, Prefix, family_of, length_of, network_of
 
-MAIN_TABLE, _LOCAL_TABLE, _LARGE_TABLE = 254, 255, 252
-UNICAST, UNREACHABLE, THROW = 1, 7, 9
-NEW_LINK, DELETE_LINK, DELETE_ADDRESS = 16, 17, 21
-NEW_ROUTE, DELETE_ROUTE, _GET_ROUTE = 24, 25, 26
+MAIN_TABLE: int = DEFAULT_TABLE
+UNICAST: int = rtnl.rt_type["unicast"]
+UNREACHABLE: int = rtnl.rt_type["unreachable"]
+THROW: int = rtnl.rt_type["throw"]
 
-_ROUTE = struct.Struct("=BBBBBBBBI")
-_DESTINATION, _INTERFACE, _GATEWAY, _METRIC, _SOURCE, _MULTIPATH, _TABLE = 1, 4, 5, 6, 7, 9, 15
-_SCOPE_UNIVERSE, _SCOPE_LINK, _SCOPE_ANY = 0, 253, 255
-_ONLINK, _DEAD_OR_NO_CARRIER, _CLONED = 0x4, 0x11, 0x200
-# Links; then addresses, routes and sysctls, each for IPv4 and IPv6.
-_HOST_GROUPS = (1, 5, 9, 7, 11, 24, 25)
+_LOCAL_TABLE, _LARGE_TABLE, _CLONED = 255, 252, 0x200  # pyroute2 has no names for these.
+_HOST_GROUPS = [rtnl.RTNLGRP_LINK] + [
+    getattr(rtnl, f"RTNLGRP_IPV{family}_{subject}")
+    for family in FAMILIES
+    for subject in ("IFADDR", "ROUTE", "NETCONF")
+]
 
 
 class Slot(NamedTuple):
@@ -60,82 +44,95 @@ class Route(NamedTuple):
     multipath: bool = False
 
 
-def add_request(route: Route, *, replace: bool) -> Request:
+class _Outline(nlmsg):  # type: ignore[misc]
+    """A route without its attributes, whose decoding takes most of the time."""
+
+    fields = rtmsg.fields
+
+
+def add_request(route: Route, *, replace: bool) -> Message:
     """Without `replace`, fails if anyone has a route for the same prefix, table and metric."""
-    on_link = route.kind == UNICAST and not route.gateway
-    body = _identify(
-        route, _SCOPE_LINK if on_link else _SCOPE_UNIVERSE, _ONLINK if route.gateway else 0
-    )
+    scope = "link" if route.kind == UNICAST and not route.gateway else "universe"
+    flags = NLM_F_CREATE | (NLM_F_REPLACE if replace else NLM_F_EXCL)
+    message = _request(route, rtnl.RTM_NEWROUTE, flags, scope)
     if route.interface:
-        body += attribute(_INTERFACE, U32.pack(route.interface))
+        message["attrs"].append(("RTA_OIF", route.interface))
     if route.gateway:
-        body += attribute(_GATEWAY, to_bytes(route.gateway))
+        message["flags"] = RTNH_F_ONLINK
+        message["attrs"].append(("RTA_GATEWAY", host_text(route.gateway)))
     if route.source:
-        body += attribute(_SOURCE, to_bytes(route.source))
-    return Request(NEW_ROUTE, CREATE | (REPLACE if replace else EXCLUSIVE), body)
+        message["attrs"].append(("RTA_PREFSRC", host_text(route.source)))
+    return message
 
 
-def delete_request(route: Route) -> Request:
+def delete_request(route: Route) -> Message:
     """Names the protocol number, so it cannot match someone else's route."""
-    body = _identify(route, _SCOPE_ANY, 0)
+    message = _request(route, rtnl.RTM_DELROUTE, 0, "nowhere")
     if route.gateway and family_of(route.prefix) == 6:
         # Or the kernel would also delete any next hop that someone has appended to ours.
-        body += attribute(_GATEWAY, to_bytes(route.gateway))
-    return Request(DELETE_ROUTE, 0, body)
+        message["attrs"].append(("RTA_GATEWAY", host_text(route.gateway)))
+    return message
 
 
-def _identify(route: Route, scope: int, flags: int) -> bytes:
+def _request(route: Route, kind: int, flags: int, scope: str) -> Message:
     prefix, (table, protocol, metric) = route.prefix, route.slot
-    family = FAMILIES[family_of(prefix)]
-    return (
-        _ROUTE.pack(family, length_of(prefix), 0, 0, 0, protocol, scope, route.kind, flags)
-        + attribute(_DESTINATION, to_bytes(prefix))
-        + attribute(_TABLE, U32.pack(table))
-        + attribute(_METRIC, U32.pack(metric))
-    )
-
-
-def parse_route(body: bytes) -> Route | None:
-    """None for what is not a plain route by destination."""
-    family, length, source_length, tos, table, protocol, _, kind, flags = _ROUTE.unpack_from(body)
-    if family not in FAMILIES.values() or source_length or tos or flags & _CLONED:
-        return None
-    found = attributes(body, _ROUTE.size)
-    destination = found.get(_DESTINATION) or bytes(4 if family == socket.AF_INET else 16)
-    table, metric, interface = (
-        U32.unpack(found[key])[0] if key in found else default
-        for key, default in ((_TABLE, table), (_METRIC, 0), (_INTERFACE, 0))
-    )
-    return Route(
-        network_of(from_bytes(destination), length),
-        Slot(table, protocol, metric),
+    return request(
+        rtmsg(),
         kind,
-        interface if kind == UNICAST else 0,  # IPv6 files the other kinds under lo.
-        from_bytes(found.get(_GATEWAY, b"")),
-        from_bytes(found.get(_SOURCE, b"")),
-        bool(flags & _DEAD_OR_NO_CARRIER),
-        _MULTIPATH in found,
+        flags,
+        family=FAMILIES[family_of(prefix)],
+        dst_len=length_of(prefix),
+        proto=protocol,
+        scope=rtnl.rt_scope[scope],
+        type=route.kind,
+        attrs=[("RTA_DST", host_text(prefix)), ("RTA_TABLE", table), ("RTA_PRIORITY", metric)],
     )
 
 
-def dump_routes(netlink: Netlink) -> list[bytes]:
-    """Unparsed, as parsing takes most of the time."""
-    return netlink.dump(_GET_ROUTE, bytes(_ROUTE.size))
+def parse_route(message: Message) -> Route | None:
+    """None for what is not a plain route by destination."""
+    family, flags = message["family"], message["flags"]
+    if family not in FAMILIES.values() or message["src_len"] or message["tos"] or flags & _CLONED:
+        return None
+    if isinstance(message, _Outline):
+        message = rtmsg(message.data, offset=message.offset)
+        message.decode()
+    found = {slot[0]: slot for slot in message["attrs"]}  # Each is decoded when it is read.
+
+    def value(name: str, default: int = 0) -> int:
+        decoded = found[name][1] if name in found else default
+        return host_address(decoded) if isinstance(decoded, str) else decoded
+
+    return Route(
+        network_of(value("RTA_DST", IPV6 * (family == FAMILIES[6])), message["dst_len"]),
+        Slot(value("RTA_TABLE", message["table"]), message["proto"], value("RTA_PRIORITY")),
+        message["type"],
+        value("RTA_OIF") if message["type"] == UNICAST else 0,  # IPv6 files the rest under lo.
+        value("RTA_GATEWAY"),
+        value("RTA_PREFSRC"),
+        bool(flags & (RTNH_F_DEAD | RTNH_F_LINKDOWN)),
+        "RTA_MULTIPATH" in found,
+    )
 
 
-def without_owners(bodies: list[bytes], owners: Iterable[tuple[int, int]]) -> list[bytes]:
+def dump_routes(netlink: Netlink) -> list[Message]:
+    """In outline, for `without_owners` and `parse_route`."""
+    return netlink.dump(request(_Outline(), rtnl.RTM_GETROUTE, NLM_F_DUMP), rtnl.RTM_NEWROUTE)
+
+
+def without_owners(messages: list[Message], owners: Iterable[tuple[int, int]]) -> list[Message]:
     """Leaves out these (table, protocol) pairs. All tables above 255 look alike here."""
     marks = {(table if table < 256 else _LARGE_TABLE, protocol) for table, protocol in owners}
-    return [body for body in bodies if (body[4], body[5]) not in marks]
+    return [message for message in messages if (message["table"], message["proto"]) not in marks]
 
 
 def open_host_events(writer: Netlink) -> Netlink:
     """Changes to links, addresses, sysctls and routes, but for those that `writer` makes."""
     events = Netlink(_HOST_GROUPS)
-    ignored = []
-    for kind in (NEW_ROUTE, DELETE_ROUTE):
-        is_route = bpf.Field(4, struct.pack("=H", kind))
-        ignored.append([is_route, bpf.Field(12, U32.pack(writer.port))])
-        ignored.append([is_route, bpf.Field(HEADER.size + 4, bytes([_LOCAL_TABLE]))])
+    ignored = [
+        [field(rtmsg, "type", kind), dull]
+        for kind in (rtnl.RTM_NEWROUTE, rtnl.RTM_DELROUTE)
+        for dull in (field(rtmsg, "pid", writer.port), field(rtmsg, "table", _LOCAL_TABLE))
+    ]
     bpf.attach(events.socket, ignored, keep=False)
     return events

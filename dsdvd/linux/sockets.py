@@ -7,6 +7,7 @@ from typing import NamedTuple
 from dsdvd.linux import bpf
 from dsdvd.protocol.addresses import IPV6, Address, family_of, from_bytes, parse_address, to_bytes
 
+FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 BROADCAST = parse_address("255.255.255.255")
 GROUP = parse_address("ff02::6473:6476")  # The group id spells "dsdv".
 
@@ -35,8 +36,12 @@ def packet_info(family: int, interface: int, source: Address = 0) -> list[tuple[
 
 
 def host_text(address: Address) -> str:
-    family = socket.AF_INET6 if address & IPV6 else socket.AF_INET
-    return socket.inet_ntop(family, to_bytes(address))
+    return socket.inet_ntop(FAMILIES[family_of(address)], to_bytes(address))
+
+
+def host_address(text: str) -> Address:
+    """Many times quicker than `parse_address`, for text that the kernel wrote."""
+    return from_bytes(socket.inet_pton(FAMILIES[6 if ":" in text else 4], text.partition("%")[0]))
 
 
 class Datagram(NamedTuple):
@@ -56,7 +61,7 @@ class LinkSocket:
         self._buffers = [memoryview(bytearray(0xFFFF))]
         self._everyone = (host_text(everyone), port)
         self._info = packet_info(family_of(address), index, address)
-        family = socket.AF_INET if self._ipv4 else socket.AF_INET6
+        family = FAMILIES[family_of(address)]
         self.socket = socket.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         try:
             self._configure(name, index)
@@ -103,5 +108,6 @@ class LinkSocket:
             # The kernel names the local address that took it, and then the one in the header.
             to = from_bytes(info[8:]) if info[4:8] == info[8:] else None
             return Datagram(data, int.from_bytes(socket.inet_aton(sender[0])), to)
-        source = from_bytes(socket.inet_pton(socket.AF_INET6, sender[0].partition("%")[0]))
-        return Datagram(data, source, None if info[0] == 0xFF else from_bytes(info[:16]))
+        return Datagram(
+            data, host_address(sender[0]), None if info[0] == 0xFF else from_bytes(info[:16])
+        )

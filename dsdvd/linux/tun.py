@@ -7,8 +7,7 @@ import struct
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from dsdvd.linux.netlink import FAMILIES
-from dsdvd.linux.sockets import enlarge_buffers, host_text, packet_info
+from dsdvd.linux.sockets import FAMILIES, enlarge_buffers, host_text, packet_info
 from dsdvd.protocol.addresses import Address, family_of
 
 _SET_INTERFACE = 0x400454CA

@@ -117,3 +117,15 @@ def format_destination(destination: Destination) -> str:
     if destination <= _ADDRESS_MASK:
         return format_address(destination)
     return format_prefix(prefix_of(destination))
+
+
+LINK_LOCAL = parse_prefix("fe80::/10")
+_MARTIANS = {
+    4: [parse_prefix(text) for text in ("0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/3")],
+    6: [LINK_LOCAL, *map(parse_prefix, ("::/96", "::ffff:0:0/96", "ff00::/8"))],
+}
+
+
+def is_martian(prefix: Prefix) -> bool:
+    """Loopback, multicast and the like, to which no route may lead."""
+    return any(contains(outer, prefix) for outer in _MARTIANS[family_of(prefix)])

@@ -5,7 +5,7 @@ from signal import SIGCONT, SIGSTOP
 from dsdvd.lab import mishaps, wait_for
 from dsdvd.lab.bench.feeder import Feeder
 from dsdvd.linux.netlink import Netlink
-from dsdvd.linux.routes import DELETE_ROUTE, parse_route
+from dsdvd.linux.routes import parse_route
 from dsdvd.protocol.addresses import format_prefix, parse_address
 from dsdvd.topology.generate import line, ring
 from tests.faults.tools import (
@@ -148,11 +148,11 @@ def test_a_change_of_next_hop_never_deletes_the_route(make_lab):
     old.daemon.stop()
     wait_for(lambda: lab.path(a, c) == [a, d if old is b else b, c], "the other way round")
     flow.wait_delivering()
-    changes = [(m.kind, format_prefix(parse_route(m.body).prefix)) for m in events.read()[0]]
+    changes = [(m["event"], format_prefix(parse_route(m).prefix)) for m in events.read()[0]]
     events.close()
     to_c = [kind for kind, prefix in changes if prefix.removesuffix("/32") == c.address]
     assert to_c
-    assert DELETE_ROUTE not in to_c
+    assert "RTM_DELROUTE" not in to_c
 
 
 def test_after_a_netlink_overflow_the_daemon_catches_up(make_lab):
