@@ -64,9 +64,9 @@ def _run(argv: Sequence[str] | None) -> int:
         case "keygen":
             return _keygen(args.output)
         case "sim":
-            from dsdvd.sim import cli
+            from dsdvd.ctl.sim import command
 
-            return cli.run(args)
+            return command.run(args)
     parser.print_help(sys.stderr)
     return 2
 

@@ -1,10 +1,10 @@
 """Names from the hosts file. DNS is never asked: on a broken mesh it would only hang."""
 
-import codecs
 from ipaddress import ip_address
 from pathlib import Path
 
 from dsdvd.ctl.client import CommandError
+from dsdvd.text import decode
 
 SYSTEM_HOSTS = Path("/etc/hosts")
 
@@ -22,9 +22,8 @@ class Names:
             if path is None:
                 return cls()
             raise CommandError(f"cannot read the hosts file {path}: {error.strerror}") from None
-        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         names: dict[str, str] = {}
-        for line in data.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines():
+        for line in decode(data, "replace").splitlines():
             try:
                 address, name, *_ = line.partition("#")[0].split()
                 names.setdefault(str(ip_address(address.partition("%")[0])), name)

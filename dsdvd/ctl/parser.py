@@ -7,8 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from dsdvd import __version__
-from dsdvd.daemon.config import DEFAULT_SOCKET
-from dsdvd.sim import cli as sim
+from dsdvd.ctl.sim import parser as sim
+from dsdvd.daemon.config.model import DEFAULT_SOCKET
 
 _SHOWN = {
     "routes": "every destination, its next hop, and whether the kernel has the route",

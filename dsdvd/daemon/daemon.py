@@ -1,4 +1,4 @@
-"""A running node: fits the engine to the config and the host, whenever either changes."""
+"""A running node: fits the loop to the config and the host, whenever either changes."""
 
 import asyncio
 import gc
@@ -6,17 +6,17 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
-from dsdvd.daemon.config import Config, ConfigError
-from dsdvd.daemon.engine import Engine, slot_of
-from dsdvd.daemon.family import Family
+from dsdvd.daemon.air.family import Family
+from dsdvd.daemon.config.model import Config, ConfigError
+from dsdvd.daemon.interfaces import MeshInterfaces, binding_for
 from dsdvd.daemon.logs import configure_logs, log
-from dsdvd.daemon.mesh_interfaces import MeshInterfaces, binding_for
+from dsdvd.daemon.loop import Loop, slot_of
 from dsdvd.daemon.policy import Plan, make_plan, wants_ipv6
 from dsdvd.daemon.state import State
-from dsdvd.daemon.view import DaemonEvent, InterfaceView, KernelView
+from dsdvd.daemon.views import DaemonEvent, InterfaceView, KernelView
 from dsdvd.linux.interfaces import Interface, Interfaces
 from dsdvd.linux.process import notify
-from dsdvd.linux.routes import UNREACHABLE
+from dsdvd.linux.routes import ROUTE_UNREACHABLE
 from dsdvd.linux.sysctls import Sysctls
 from dsdvd.protocol.addresses import (
     Address,
@@ -26,7 +26,7 @@ from dsdvd.protocol.addresses import (
     format_prefix,
     make_destination,
 )
-from dsdvd.protocol.events import HOLD, NextHop
+from dsdvd.protocol.events import UNREACHABLE, NextHop
 from dsdvd.protocol.router import Router
 
 _NEEDS_RESTART = ("profile", "wire", "socket", "state_dir")
@@ -39,34 +39,35 @@ class Daemon:
     def __init__(self, config: Config, load: Callable[[], Config], state: State) -> None:
         self.config = config
         self.started_at = time.monotonic()
-        self.engine = engine = Engine(config, state)
-        self.counters = engine.counters
-        self.rejected = engine.senders.rejected
-        self.tolerated = engine.senders.tolerated
-        self.duplicates = engine.senders.duplicates
-        self.queue = engine.holding.queue
-        self.direct_hosts = engine.fib.direct
+        self._loop = loop = Loop(config, state)
+        self._families, self._fib, self._kernel = loop.families, loop.fib, loop.kernel
+        self._queue_device, self._on_link = loop.queue_device, loop.on_link
+        self.counters, self.failure = loop.counters, loop.failure
+        rejections = loop.rejections
+        self.rejected, self.tolerated = rejections.rejected, rejections.tolerated
+        self.duplicates = rejections.duplicates
+        self.queue, self.on_link_hosts = self._queue_device.queue, self._fib.on_link
         self.reloaded = asyncio.Event()
         self._load = load
         self._state = state
         self._scanner = Interfaces()
         self._interfaces: dict[str, Interface] = {}
-        self._mesh = MeshInterfaces(engine)
+        self._mesh = MeshInterfaces(loop)
         self._sysctls = Sysctls(state.sysctls)
         self._said: set[object] = set()
         self._starting = True
 
     @property
     def routers(self) -> Mapping[int, Router]:
-        return {number: family.router for number, family in self.engine.families.items()}
+        return {number: family.router for number, family in self._families.items()}
 
     @property
     def queue_off(self) -> str | None:
-        return self.engine.holding.off
+        return self._queue_device.off
 
     @property
     def mesh_ranges(self) -> list[Prefix]:
-        families = self.engine.families.values()
+        families = self._families.values()
         return sorted(prefix for family in families for prefix in family.plan.filter.ranges)
 
     @property
@@ -77,15 +78,10 @@ class Daemon:
         return self._mesh.views(self.config, self._interfaces)
 
     def kernel_view(self, prefix: Prefix) -> KernelView:
-        return self.engine.fib.view(prefix)
+        return self._fib.view(prefix)
 
     def subscribe(self, listener: Callable[[DaemonEvent], None]) -> Callable[[], None]:
-        def unsubscribe() -> None:
-            with suppress(ValueError):
-                self.engine.listeners.remove(listener)
-
-        self.engine.listeners.append(listener)
-        return unsubscribe
+        return self._loop.subscribe(listener)
 
     async def start(self) -> None:
         inherited = bool(self._state.sysctls)
@@ -96,11 +92,11 @@ class Daemon:
                 self._sysctls.apply({}, self._remember)
             raise
         self._starting = False
-        self.engine.start()
+        self._loop.start()
 
     async def follow_host(self) -> None:
         """Runs until cancelled."""
-        changed, failed = self.engine.host_changed, False
+        changed, failed = self._loop.host_changed, False
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(_RETRY_TIME if failed or self._mesh.errors else None):
@@ -112,7 +108,7 @@ class Daemon:
             except OSError as error:
                 log.warning("host_scan_failed", cause=error, action="trying again")
                 failed = True
-            self.engine.turn()
+            self._loop.turn()
             gc.collect(1)  # pyroute2's messages are cycles, and would pile up to megabytes.
             # Changes come in bursts, and a restless host must not take all our time.
             await asyncio.sleep(min(0.5, 0.02 + 3 * (time.process_time() - began)))
@@ -135,12 +131,12 @@ class Daemon:
             configure_logs(config.log_format, config.log_level)
         self.config = config
         self.counters["reloads"] += 1
-        if 6 in self.engine.families and not wants_ipv6(config, self._mesh_links()):
-            self.engine.retire(6)
-        self.engine.fib.kernel.move_to(slot_of(config))
+        if 6 in self._families and not wants_ipv6(config, self._mesh_links()):
+            self._loop.retire(6)
+        self._kernel.move_to(slot_of(config))
         self._apply()
-        self.engine.turn()
-        self.engine.host_changed.set()
+        self._loop.turn()
+        self._loop.host_changed.set()
         self.reloaded.set()
         log.info("reloaded")
         self.notify_ready()
@@ -150,24 +146,18 @@ class Daemon:
 
     def withdraw(self) -> None:
         """Leaves the mesh, and the host as it was found."""
-        for number in list(self.engine.families):
-            self.engine.retire(number)
-        self.engine.fib.kernel.in_doubt = True  # There may be events that will never be read.
-        self.engine.fib.kernel.resync()
-        self.engine.fib.clear()
-        self.engine.flush()
-        self.engine.holding.close()
+        self._loop.withdraw()
         self._sysctls.apply({}, self._remember)
 
     def close(self) -> None:
-        self.engine.close()
+        self._loop.close()
         self._scanner.close()
 
     async def _refresh(self) -> None:
         self._interfaces = await self._scanner.scan()
-        self.engine.fib.kernel.resync()
+        self._kernel.resync()
         self._apply()
-        if tun := self.engine.holding.tun:
+        if tun := self._queue_device.tun:
             device = self._interfaces.get(tun.name)
             # IPv6 would refuse a device with a smaller MTU.
             mtu = max(1280, min((link.mtu for link in self._mesh_links()), default=1500))
@@ -180,22 +170,21 @@ class Daemon:
         return [link for name in self.config.interfaces if (link := self._interfaces.get(name))]
 
     def _apply(self) -> None:
-        config, engine, fib = self.config, self.engine, self.engine.fib
+        config = self.config
         links = self._interfaces.values()
         # Once on, IPv6 stays on until a reload: an interface loses its addresses in every flap.
-        ipv6 = 6 in engine.families or wants_ipv6(config, self._mesh_links())
-        plans = {n: make_plan(config, n, links, fib.kernel.foreign) for n in (4, 6)[: 1 + ipv6]}
-        engine.own_macs = {link.mac for link in links}
-        engine.log_routes = config.log_level == "debug"
+        ipv6 = 6 in self._families or wants_ipv6(config, self._mesh_links())
+        plans = {n: make_plan(config, n, links, self._kernel.foreign) for n in (4, 6)[: 1 + ipv6]}
+        self._loop.configure({link.mac for link in links}, log_routes=config.log_level == "debug")
         for number, plan in plans.items():
-            if number not in engine.families:
+            if number not in self._families:
                 self._add_family(number, plan)
         self._remember()
         self._set_sysctls(plans)
         self._mesh.update(config, self._interfaces, starting=self._starting)
         for number, plan in plans.items():
-            engine.families[number].configure(config, plan, time.monotonic())
-        tun, captures = engine.holding.configure(
+            self._families[number].configure(config, plan, time.monotonic())
+        tun, captures = self._queue_device.configure(
             config.settings,
             {prefix: source for plan in plans.values() for prefix, source in plan.captures.items()},
             self._interfaces,
@@ -204,35 +193,35 @@ class Daemon:
         unserved = self._mesh.unserved(config, self._interfaces)
         captures = {p: source for p, source in captures.items() if family_of(p) not in unserved}
         guards = {prefix: kind for plan in plans.values() for prefix, kind in plan.guards.items()}
-        fib.set_fallbacks(tun, captures, guards)
-        if tun or engine.holding.off:
-            engine.direct.configure(fib.kernel.foreign, captures)
+        self._fib.set_fallbacks(tun, captures, guards)
+        if tun or self._queue_device.off:
+            self._on_link.configure(self._kernel.foreign, captures)
         self._warn(plans)
 
     def _add_family(self, number: int, plan: Plan) -> None:
         """Takes over the routes of an earlier run, so that traffic through this node goes on."""
-        now, fib = time.monotonic(), self.engine.fib
+        now = time.monotonic()
         names = {link.index: link.name for link in self._mesh_links()}
         accepts, some_origin = plan.filter.accepts, 1
         adopted: dict[Prefix, NextHop] = {}
-        for prefix, route in fib.kernel.installed.items():
+        for prefix, route in self._kernel.installed.items():
             if family_of(prefix) != number or prefix in plan.offered:
                 continue
             if not (accepts(prefix) or accepts(make_destination(prefix, some_origin))):
                 continue
-            if route.kind == UNREACHABLE:
-                adopted[prefix] = HOLD
+            if route.kind == ROUTE_UNREACHABLE:
+                adopted[prefix] = UNREACHABLE
             elif route.interface in names and route.gateway:
                 adopted[prefix] = NextHop(names[route.interface], route.gateway)
             elif route.interface in names:
-                self.engine.direct.admit(names[route.interface], prefix, now)
+                self._on_link.admit(names[route.interface], prefix, now)
         if adopted:
             log.info("routes_adopted", count=len(adopted), family=f"IPv{number}")
-        fib.update(adopted)
+        self._fib.update(adopted)
         sequence = self._state.first_sequence(number)
         self._state.reserve(number, sequence, now, force=True)
-        self.engine.families[number] = Family(
-            number, self.config, plan, sequence, adopted, self.engine.senders
+        self._families[number] = Family(
+            number, self.config, plan, sequence, adopted, self._loop.rejections
         )
 
     def _set_sysctls(self, plans: Mapping[int, Plan]) -> None:
@@ -257,7 +246,7 @@ class Daemon:
             )
 
     def _remember(self) -> None:
-        state, owners = self._state, self.engine.fib.kernel.owners
+        state, owners = self._state, self._kernel.owners
         if (state.sysctls, state.owners) != (self._sysctls.originals, owners):
             state.sysctls, state.owners = dict(self._sysctls.originals), set(owners)
             state.save()

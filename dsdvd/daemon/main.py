@@ -9,8 +9,14 @@ from pathlib import Path
 from typing import NoReturn
 
 from dsdvd import __version__
-from dsdvd.daemon.config import DEFAULT_SOCKET, DEFAULT_STATE_DIR, Config, ConfigError, StartError
-from dsdvd.daemon.config_file import load_config
+from dsdvd.daemon.config.file import load_config
+from dsdvd.daemon.config.model import (
+    DEFAULT_SOCKET,
+    DEFAULT_STATE_DIR,
+    Config,
+    ConfigError,
+    StartError,
+)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -3,9 +3,9 @@
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
-from dsdvd.daemon.config import Config
+from dsdvd.daemon.config.model import Config
 from dsdvd.linux.interfaces import Assigned, Interface
-from dsdvd.linux.routes import MAIN_TABLE, THROW, UNICAST, UNREACHABLE, Route
+from dsdvd.linux.routes import MAIN_TABLE, ROUTE_UNREACHABLE, THROW, UNICAST, Route
 from dsdvd.protocol.addresses import (
     IPV6,
     Address,
@@ -204,7 +204,7 @@ def _offered(
 def _guards(config: Config, offered: set[Prefix], routes: list[Route]) -> dict[Prefix, int]:
     local = {route.prefix for route in routes if not is_default_like(route.prefix)}
     # Packets for an offered network with no way to it would come straight back.
-    guards = {prefix: UNREACHABLE for prefix in offered if not _within(prefix, local)}
+    guards = {prefix: ROUTE_UNREACHABLE for prefix in offered if not _within(prefix, local)}
     if config.kernel_table != MAIN_TABLE:
         # A table that is consulted first would hide this node's own subnets.
         guards |= dict.fromkeys(local, THROW)

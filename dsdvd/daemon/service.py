@@ -11,8 +11,8 @@ from signal import SIG_UNBLOCK, SIGHUP, SIGINT, SIGTERM, SIGUSR2, Signals, pthre
 from typing import Any
 
 from dsdvd import __version__
-from dsdvd.daemon.config import Config, ConfigError, StartError
-from dsdvd.daemon.control import ControlServer
+from dsdvd.daemon.config.model import Config, ConfigError, StartError
+from dsdvd.daemon.control.commands import ControlServer
 from dsdvd.daemon.daemon import Daemon
 from dsdvd.daemon.logs import configure_logs, log
 from dsdvd.daemon.state import State
@@ -114,7 +114,7 @@ async def _supervise(daemon: Daemon) -> int:
     )
     daemon.notify_ready()
 
-    failure = daemon.engine.failure
+    failure = daemon.failure
     endings: list[asyncio.Future[Any]] = [stop, failure, follower]
     await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
     process.notify("STOPPING=1")
@@ -144,7 +144,7 @@ async def _export_metrics(daemon: Daemon) -> None:
         with ExitStack() as stack:
             try:
                 if listen:
-                    from dsdvd.daemon.metrics import MetricsServer
+                    from dsdvd.daemon.control.metrics import MetricsServer
 
                     server = MetricsServer(daemon, *listen)
                     await server.start()

@@ -8,14 +8,10 @@ from typing import Any
 
 from dsdvd.install.host import Host, InstallError, say
 from dsdvd.install.layout import CONFIG, KEY, USER
+from dsdvd.text import decode
 from dsdvd.wire.keys import MAX_FILE_SIZE, Key, generate_key, parse_keys
 
 KEY_LINE = f'key_file = "{KEY}"\n'
-
-
-def _config_text() -> str:
-    data = CONFIG.read_bytes()
-    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
 
 
 def _read_keys(path: Path) -> list[Key]:
@@ -36,7 +32,7 @@ def read_config() -> dict[str, Any] | None:
     if not CONFIG.exists():
         return None
     try:
-        return tomllib.loads(_config_text())
+        return tomllib.loads(decode(CONFIG.read_bytes()))
     except ValueError as error:
         raise InstallError(f"{CONFIG}: {error}: mend it, then run this again") from None
 
@@ -86,7 +82,7 @@ class Settings:
             host.write(CONFIG, self._first_config())
         elif self.adds_key:
             # At the top, where it can't fall inside a table.
-            host.write(CONFIG, KEY_LINE + _config_text())
+            host.write(CONFIG, KEY_LINE + decode(CONFIG.read_bytes()))
         else:
             say(f"keep {CONFIG}")
         path = _key_path(self.existing)

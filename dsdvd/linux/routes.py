@@ -14,7 +14,7 @@ from dsdvd.protocol.addresses import IPV6, Address, Prefix, family_of, length_of
 
 MAIN_TABLE: int = DEFAULT_TABLE
 UNICAST: int = rtnl.rt_type["unicast"]
-UNREACHABLE: int = rtnl.rt_type["unreachable"]
+ROUTE_UNREACHABLE: int = rtnl.rt_type["unreachable"]
 THROW: int = rtnl.rt_type["throw"]
 
 _LOCAL_TABLE, _LARGE_TABLE, _CLONED = 255, 252, 0x200  # pyroute2 has no names for these.

@@ -12,7 +12,7 @@ class NextHop(NamedTuple):
 
 
 # In place of a next hop: drop this prefix's packets, so that a shorter prefix cannot loop them.
-HOLD = NextHop("", 0)
+UNREACHABLE = NextHop("", 0)
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,7 +10,7 @@ from dsdvd.protocol.settings import Settings
 T = TypeVar("T")
 
 
-class Held(NamedTuple, Generic[T]):
+class Queued(NamedTuple, Generic[T]):
     packet: T
     size: int
     queued_at: float
@@ -21,7 +21,7 @@ class PacketQueue(Generic[T]):
     """First come, first kept: a full queue refuses the newcomer."""
 
     settings: Settings
-    waiting: dict[Address, deque[Held[T]]] = field(default_factory=dict)
+    waiting: dict[Address, deque[Queued[T]]] = field(default_factory=dict)
     packets: int = 0
     size: int = 0
 
@@ -34,7 +34,7 @@ class PacketQueue(Generic[T]):
             or self.size + size > limits.queue_bytes
         ):
             return False
-        self.waiting.setdefault(destination, deque()).append(Held(packet, size, now))
+        self.waiting.setdefault(destination, deque()).append(Queued(packet, size, now))
         self.packets += 1
         self.size += size
         return True

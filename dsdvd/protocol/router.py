@@ -10,16 +10,16 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 
 from dsdvd.protocol.addresses import Address, Prefix, make_destination
-from dsdvd.protocol.advertiser import Urgency
 from dsdvd.protocol.airtime import Budget, Priority
 from dsdvd.protocol.classic.profile import ClassicProfile
-from dsdvd.protocol.context import Context
+from dsdvd.protocol.core.advertiser import Urgency
+from dsdvd.protocol.core.context import Context
+from dsdvd.protocol.core.neighbor import Interface, Neighbor
+from dsdvd.protocol.core.profile import Accepts, Adopted, Profile
 from dsdvd.protocol.default.profile import DefaultProfile
 from dsdvd.protocol.events import Event, NextHop
 from dsdvd.protocol.messages import HOP_COST, Goodbye, Outgoing, Packet
-from dsdvd.protocol.neighbor import Interface, Neighbor
 from dsdvd.protocol.pacing import NEVER
-from dsdvd.protocol.profile import Accepts, Adopted, Profile
 from dsdvd.protocol.settings import Settings
 
 _GOODBYES = 3  # Broadcasts get no retries, and there will be no second chance.
@@ -44,8 +44,10 @@ class Router:
         self.context = context = Context(settings, rng, now, rng.randrange(1, 1 << 32), measure)
         kind = DefaultProfile if settings.fast_repair else ClassicProfile
         self._profile: Profile = kind(context, sequence, accepts, adopted or {})
+        self.probes_links = self._profile.probes_links
         self.table = self._profile.table
         self.forwarding = self._profile.forwarding
+        self._origin, self._advertiser = self._profile.origin, self._profile.advertiser
         self._farewell: list[Outgoing] | None = None
 
     @property
@@ -63,7 +65,7 @@ class Router:
     @property
     def sequence(self) -> int:
         """The highest number that this node has issued."""
-        return self._profile.origin.sequence
+        return self._origin.sequence
 
     @property
     def routes(self) -> dict[Prefix, NextHop]:
@@ -76,6 +78,12 @@ class Router:
     def is_up(self, hop: NextHop) -> bool:
         neighbor = self.context.neighbors.get(hop)
         return neighbor is not None and neighbor.link.up
+
+    def has_table_of(self, hop: NextHop, instance: int) -> bool:
+        """Whether we hold all the routes of this run of a neighbour."""
+        neighbor = self.context.neighbors.get(hop)
+        sync = neighbor.sync if neighbor and neighbor.instance == instance else None
+        return sync is not None and sync.in_sync and not sync.adopting
 
     def has_entry(self, address: Address) -> bool:
         return address in self.context.entries
@@ -127,8 +135,7 @@ class Router:
         self.table.set_local(own, now)
 
     def reconfigure(self, settings: Settings, accepts: Accepts, now: float) -> None:
-        if settings.fast_repair != self.settings.fast_repair:
-            raise ValueError("a running router cannot change profile")
+        """The profile stays as it is."""
         self.context.settings = settings
         self.table.set_filter(accepts, now)
         self._profile.settings_changed(now)
@@ -159,7 +166,7 @@ class Router:
     def set_refused(self, prefix: Prefix, refused: bool, now: float) -> None:
         """A route that the kernel refuses is not advertised."""
         for entry in self.forwarding.set_refused(prefix, refused):
-            self._profile.advertiser.note(entry, Urgency.URGENT, now)
+            self._advertiser.note(entry, Urgency.URGENT, now)
 
     def shut_down(self, now: float) -> None:
         context, messages = self.context, [*self._profile.last_words(), Goodbye()]

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from dsdvd.protocol.addresses import Address, Destination, contains, length_of, prefix_of
-from dsdvd.protocol.entry import Entry, Need
+from dsdvd.protocol.core.entry import Entry, Need
+from dsdvd.protocol.core.link import LinkState
+from dsdvd.protocol.core.neighbor import Neighbor, Offer
+from dsdvd.protocol.core.selection import is_feasible
 from dsdvd.protocol.events import NextHop
-from dsdvd.protocol.link import LinkState
 from dsdvd.protocol.messages import HOP_COST
-from dsdvd.protocol.neighbor import Neighbor, Offer
 from dsdvd.protocol.pacing import NEVER
 from dsdvd.protocol.router import Router
-from dsdvd.protocol.selection import is_feasible
 
 RouteState: TypeAlias = Literal[
     "local", "active", "settling", "standby", "adopted", "refused", "broken"

@@ -1,10 +1,11 @@
 """Mesh keys and the key file: one key a line, as 64 hexadecimal digits."""
 
-import codecs
 import re
 import secrets
 from dataclasses import dataclass, field
 from hashlib import blake2s
+
+from dsdvd.text import decode
 
 KEY_SIZE = 32
 MAX_KEYS = 4  # Every datagram carries one MAC per key.
@@ -32,7 +33,8 @@ def parse_keys(data: bytes) -> list[Key]:
     if len(data) > MAX_FILE_SIZE:
         raise ValueError(f"larger than {MAX_FILE_SIZE // 1024} KiB, so not a key file; {_CURE}")
     keys: list[Key] = []
-    for number, line in enumerate(re.split(r"\r\n?|\n", _decode(data)), 1):
+    # Keys are ASCII, so a comment in a legacy code page does no harm.
+    for number, line in enumerate(decode(data, "replace").split("\n"), 1):
         # Joining files with cat leaves byte-order marks in the middle.
         text = line.partition("#")[0].replace("\ufeff", "").strip()
         if not text:
@@ -49,19 +51,6 @@ def parse_keys(data: bytes) -> list[Key]:
     if not keys:
         raise ValueError(f"no key in the file; {_CURE}")
     return keys
-
-
-def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    else:
-        encoding = "utf-8"
-    # Keys are ASCII, so a comment in a legacy code page does no harm.
-    return data.decode(encoding, errors="replace")
 
 
 def _problem(text: str) -> str | None:

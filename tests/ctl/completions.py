@@ -6,9 +6,9 @@ from pathlib import Path
 import shtab
 
 from dsdvd.ctl.parser import build_parser as dsdvctl
-from dsdvd.daemon.config_file import KEYS
+from dsdvd.ctl.sim.parser import ALGORITHMS
+from dsdvd.daemon.config.file import KEYS
 from dsdvd.daemon.main import build_parser as dsdvd
-from dsdvd.sim.cli import ALGORITHMS
 
 ROOT = Path(__file__).parents[2]
 FILES = {"bash": "bash/{}", "zsh": "zsh/_{}", "fish": "fish/{}.fish"}

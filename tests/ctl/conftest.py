@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from dsdvd.ctl.main import main
-from dsdvd.daemon.control import ControlServer
+from dsdvd.daemon.control.commands import ControlServer
 from tests.ctl.served import BenchDaemon
 
 

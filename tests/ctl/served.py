@@ -8,8 +8,8 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from dsdvd.daemon.config import Config, ConfigError
-from dsdvd.daemon.view import InterfaceView, KernelView
+from dsdvd.daemon.config.model import Config, ConfigError
+from dsdvd.daemon.views import InterfaceView, KernelView
 from dsdvd.protocol.addresses import parse_address, parse_prefix
 from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.messages import HOP_COST, Packet, Record, Update
@@ -31,7 +31,7 @@ class BenchDaemon:
         self.config = Config(interfaces=("wlan0",), profile="classic", settings=PROFILES["classic"])
         self.started_at = time.monotonic() - 1000
         self.counters = Counter(datagrams_sent=7)
-        self.rejected, self.duplicates, self.direct_hosts, self.kernel = {}, {}, {}, {}
+        self.rejected, self.duplicates, self.on_link_hosts, self.kernel = {}, {}, {}, {}
         self.tolerated = {}
         self.queue = PacketQueue(self.config.settings)
         self.mesh_ranges = [parse_prefix("10.0.0.0/16")]

@@ -18,7 +18,7 @@ from dsdvd.ctl.client import Client, CommandError
 from dsdvd.ctl.main import main
 from dsdvd.ctl.names import Names
 from dsdvd.ctl.text import duration
-from dsdvd.daemon.view import Duplicate, InterfaceChanged, KernelView, Rejection
+from dsdvd.daemon.views import Duplicate, InterfaceChanged, KernelView, Rejection
 from dsdvd.protocol.addresses import parse_address
 from dsdvd.protocol.events import NextHop
 from dsdvd.wire.keys import parse_keys

@@ -6,8 +6,9 @@ import subprocess
 import pytest
 
 from dsdvd.ctl.parser import build_parser
-from dsdvd.daemon import config_file, control
-from dsdvd.daemon.view import Duplicate, Rejection
+from dsdvd.daemon.config import file as config_file
+from dsdvd.daemon.control import commands as control
+from dsdvd.daemon.views import Duplicate, Rejection
 from dsdvd.protocol.addresses import parse_address
 from dsdvd.protocol.events import NextHop
 from tests.ctl.completions import FILES, PARSERS, ROOT, words

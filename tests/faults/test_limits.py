@@ -6,7 +6,7 @@ import socket
 import pytest
 
 from dsdvd.ctl.client import CommandError
-from dsdvd.daemon.control import ControlServer
+from dsdvd.daemon.control.commands import ControlServer
 from dsdvd.lab import wait_for
 from dsdvd.lab.bench.feeder import Feeder
 from dsdvd.protocol.addresses import make_destination as offered

@@ -6,7 +6,7 @@ import json
 import tempfile
 from pathlib import Path
 
-from dsdvd.daemon.control import ControlServer
+from dsdvd.daemon.control.commands import ControlServer
 from tests.ctl.served import BenchDaemon
 
 

@@ -5,8 +5,8 @@ import random
 import re
 from pathlib import Path
 
-from dsdvd.daemon.config_file import KEYS
-from dsdvd.daemon.control import COMMANDS
+from dsdvd.daemon.config.file import KEYS
+from dsdvd.daemon.control.commands import COMMANDS
 from dsdvd.wire.native import NativeCodec
 from dsdvd.wire.ns3 import Ns3Codec
 from tests.auth.pair import KEY, OTHER_KEY

@@ -4,8 +4,8 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-from dsdvd.daemon.config import ConfigError
-from dsdvd.daemon.config_file import load_config, parse_config
+from dsdvd.daemon.config.file import load_config, parse_config
+from dsdvd.daemon.config.model import ConfigError
 from dsdvd.protocol.messages import INFINITY, MAX_HOPS, Update
 from dsdvd.topology.generate import line
 from dsdvd.wire.auth_trailer import EMPTY_DATAGRAM, Trailer, sign

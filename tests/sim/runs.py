@@ -1,8 +1,8 @@
 """Shorthand for the simulator's tests."""
 
 from dsdvd.protocol.settings import PROFILES
-from dsdvd.sim.engine import Simulation, dsdv
-from dsdvd.sim.scenario import Scenario, node_address
+from dsdvd.sim.simulation import Simulation, dsdv
+from dsdvd.sim.world.scenario import Scenario, node_address
 from dsdvd.topology.model import Link, Topology
 
 DEFAULT = dsdv(PROFILES["default"])

@@ -10,8 +10,8 @@ from dsdvd import __version__
 from dsdvd.ctl.client import Client, CommandError, Json, NotAllowedError, NotRunningError
 from dsdvd.ctl.doctor.findings import Finding
 from dsdvd.ctl.text import count, duration
-from dsdvd.daemon.config import ConfigError
-from dsdvd.daemon.config_file import MAX_FILE_SIZE, load_config, parse_config
+from dsdvd.daemon.config.file import MAX_FILE_SIZE, load_config, parse_config
+from dsdvd.daemon.config.model import ConfigError
 from dsdvd.protocol.addresses import format_prefix
 from dsdvd.wire.keys import Key
 

@@ -6,17 +6,17 @@ node raises its own number and broadcasts its whole table; between those, only w
 
 from collections.abc import Sequence
 
-from dsdvd.protocol.advertiser import BATCH_GAP
 from dsdvd.protocol.airtime import Priority
 from dsdvd.protocol.classic.table import ClassicTable
-from dsdvd.protocol.context import Context
-from dsdvd.protocol.entry import record_of
-from dsdvd.protocol.forwarding import Forwarding
-from dsdvd.protocol.link import LinkState
+from dsdvd.protocol.core.advertiser import BATCH_GAP
+from dsdvd.protocol.core.context import Context
+from dsdvd.protocol.core.entry import record_of
+from dsdvd.protocol.core.forwarding import Forwarding
+from dsdvd.protocol.core.link import LinkState
+from dsdvd.protocol.core.neighbor import CLASSIC_PEER, FIRST_RELEASE_PEER, Interface, Neighbor
+from dsdvd.protocol.core.profile import Accepts, Adopted, Profile
 from dsdvd.protocol.messages import INFINITY, OLD, Message, Outgoing, Packet, Record, Update
-from dsdvd.protocol.neighbor import CLASSIC_PEER, FIRST_RELEASE_PEER, Interface, Neighbor
 from dsdvd.protocol.pacing import NEVER
-from dsdvd.protocol.profile import Accepts, Adopted, Profile
 
 _FIRST_DUMP = 0.05
 

@@ -1,12 +1,12 @@
 """The classic profile's choice: no memory of offers, so each is taken or dropped as it comes."""
 
-from dsdvd.protocol import selection
-from dsdvd.protocol.advertiser import Urgency
-from dsdvd.protocol.entry import Entry
-from dsdvd.protocol.neighbor import Neighbor, Offer
+from dsdvd.protocol.core import selection
+from dsdvd.protocol.core.advertiser import Urgency
+from dsdvd.protocol.core.entry import Entry
+from dsdvd.protocol.core.neighbor import Neighbor, Offer
+from dsdvd.protocol.core.table import Table
 from dsdvd.protocol.pacing import NEVER
 from dsdvd.protocol.sequence import newer, next_even
-from dsdvd.protocol.table import Table
 
 
 class ClassicTable(Table):

@@ -7,11 +7,11 @@ budget nor a stalled process can make a link look dead.
 from collections import Counter
 
 from dsdvd.protocol.airtime import Priority
-from dsdvd.protocol.context import Context
+from dsdvd.protocol.core.context import Context
+from dsdvd.protocol.core.link import Check
+from dsdvd.protocol.core.neighbor import Neighbor
 from dsdvd.protocol.default.outbox import Outbox
-from dsdvd.protocol.link import Check
 from dsdvd.protocol.messages import Probe
-from dsdvd.protocol.neighbor import Neighbor
 from dsdvd.protocol.pacing import NEVER
 
 _WATCH_GAP = 0.28  # Between probes of a link that carries traffic.

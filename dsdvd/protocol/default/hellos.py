@@ -7,11 +7,11 @@ links by hellos, and ever more rarely once it is not. The more neighbours, the s
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from dsdvd.protocol.advertiser import Advertiser
 from dsdvd.protocol.airtime import Priority
-from dsdvd.protocol.context import Context
+from dsdvd.protocol.core.advertiser import Advertiser
+from dsdvd.protocol.core.context import Context
+from dsdvd.protocol.core.neighbor import Interface, Neighbor
 from dsdvd.protocol.messages import OLD, Hello
-from dsdvd.protocol.neighbor import Interface, Neighbor
 from dsdvd.protocol.pacing import NEVER, Bucket
 
 _FAST = 1.0

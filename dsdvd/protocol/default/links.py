@@ -7,14 +7,14 @@ hops that carry traffic or whose hellos are overdue, and links that are down but
 from collections.abc import Callable
 
 from dsdvd.protocol.airtime import Priority
-from dsdvd.protocol.context import Context
+from dsdvd.protocol.core.context import Context
+from dsdvd.protocol.core.link import LinkState
+from dsdvd.protocol.core.neighbor import Neighbor
+from dsdvd.protocol.core.quality import PROVEN, link_cost, run_length
 from dsdvd.protocol.default.checks import Checks
 from dsdvd.protocol.default.hellos import Hellos
-from dsdvd.protocol.link import LinkState
 from dsdvd.protocol.messages import Hello, Packet
-from dsdvd.protocol.neighbor import Neighbor
 from dsdvd.protocol.pacing import NEVER
-from dsdvd.protocol.quality import PROVEN, link_cost, run_length
 
 _COST_HYSTERESIS = 0.25
 _PROMISING = 3  # Broadcasts heard in a row, after which a new link is worth measuring quickly.

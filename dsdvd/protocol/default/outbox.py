@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 from dsdvd.protocol.addresses import family_of
 from dsdvd.protocol.airtime import MAX_TRIES, PROBE_SIZE, Priority
-from dsdvd.protocol.context import Context
+from dsdvd.protocol.core.context import Context
+from dsdvd.protocol.core.neighbor import Neighbor
 from dsdvd.protocol.default.hellos import Hellos
 from dsdvd.protocol.events import NextHop
 from dsdvd.protocol.messages import Message, Outgoing, Packet
-from dsdvd.protocol.neighbor import Neighbor
 
 _MESSAGES_AT_ONCE = 64  # About one datagram of requests.
 

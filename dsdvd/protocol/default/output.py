@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from dsdvd.protocol.advertiser import BATCH, BATCH_GAP, Advertiser
 from dsdvd.protocol.airtime import Priority
-from dsdvd.protocol.context import Context
+from dsdvd.protocol.core.advertiser import BATCH, BATCH_GAP, Advertiser
+from dsdvd.protocol.core.context import Context
+from dsdvd.protocol.core.neighbor import Interface, Neighbor
 from dsdvd.protocol.default.hellos import Hellos
 from dsdvd.protocol.default.outbox import Outbox
 from dsdvd.protocol.default.ranges import Ranges, union
 from dsdvd.protocol.messages import CatchUp, Message, Nack, Outgoing, Update
-from dsdvd.protocol.neighbor import Interface, Neighbor
 from dsdvd.protocol.pacing import NEVER, Bucket
 
 _RECORD_BYTES = 12  # A generous guess, to size a batch before it is encoded.

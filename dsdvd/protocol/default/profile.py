@@ -1,9 +1,13 @@
 """The default profile put together: each message goes to the part that deals with it."""
 
 from dsdvd.protocol.addresses import family_of
-from dsdvd.protocol.advertiser import Urgency
 from dsdvd.protocol.airtime import Priority
-from dsdvd.protocol.context import Context
+from dsdvd.protocol.core.advertiser import Urgency
+from dsdvd.protocol.core.context import Context
+from dsdvd.protocol.core.forwarding import Forwarding
+from dsdvd.protocol.core.link import LinkState
+from dsdvd.protocol.core.neighbor import CLASSIC_PEER, DEFAULT_PEER, Interface, Neighbor
+from dsdvd.protocol.core.profile import Accepts, Adopted, Profile
 from dsdvd.protocol.default.checks import Checks, asked_at
 from dsdvd.protocol.default.hellos import Hellos
 from dsdvd.protocol.default.links import Links
@@ -13,8 +17,6 @@ from dsdvd.protocol.default.requests import Requests
 from dsdvd.protocol.default.sync import Sync
 from dsdvd.protocol.default.table import DefaultTable
 from dsdvd.protocol.events import NextHop
-from dsdvd.protocol.forwarding import Forwarding
-from dsdvd.protocol.link import LinkState
 from dsdvd.protocol.messages import (
     Answer,
     CatchUp,
@@ -26,8 +28,6 @@ from dsdvd.protocol.messages import (
     Request,
     Update,
 )
-from dsdvd.protocol.neighbor import CLASSIC_PEER, DEFAULT_PEER, Interface, Neighbor
-from dsdvd.protocol.profile import Accepts, Adopted, Profile
 from dsdvd.protocol.sequence import newer
 from dsdvd.protocol.settings import PROFILES
 
@@ -42,6 +42,7 @@ _MEETING_TIME = 10.0  # Until then, neighbours' lists say more about the crowd t
 
 
 class DefaultProfile(Profile):
+    probes_links = True
     table: DefaultTable
 
     def __init__(self, context: Context, sequence: int, accepts: Accepts, adopted: Adopted) -> None:

@@ -4,18 +4,19 @@ from typing import NamedTuple
 
 from dsdvd.protocol.addresses import Destination
 from dsdvd.protocol.airtime import Priority
-from dsdvd.protocol.context import Context
+from dsdvd.protocol.core.context import Context
+from dsdvd.protocol.core.entry import Entry, Need
+from dsdvd.protocol.core.neighbor import Neighbor, Offer
 from dsdvd.protocol.default.outbox import Outbox
-from dsdvd.protocol.entry import Entry, Need
 from dsdvd.protocol.events import LimitReached
 from dsdvd.protocol.messages import MAX_HOPS, OLD, Request
-from dsdvd.protocol.neighbor import Neighbor, Offer
 from dsdvd.protocol.pacing import NEVER
 from dsdvd.protocol.sequence import newer, next_even
 
 _FIRST_RETRY = 0.2
 _BACK_OFF = 1.6
 _LONGEST_RETRY = 8.0
+_MUCH_BETTER_WAIT, _GUARDED_WAIT, _BETTER_WAIT = 0.5, 1.0, 2.0
 _MAX_ASKED = 3  # Neighbours at once.
 _CROWD = 4  # With more neighbours than this, their own updates take a while,
 _CROWD_WAIT = 0.2  # of about this much for each, and mostly make asking needless.
@@ -134,11 +135,11 @@ class Requests:
         if need is Need.ROUTE:
             return crowd if entry.guarded and entry.advertised is None else 0.0
         if need is Need.MUCH_BETTER:
-            return 0.5 + (crowd if entry.guarded else 0.0)
+            return _MUCH_BETTER_WAIT + (crowd if entry.guarded else 0.0)
         if need is Need.GUARDED:
-            return 1.0 + 2 * crowd
+            return _GUARDED_WAIT + 2 * crowd
         if need is Need.BETTER:
-            return max(2 * entry.settling_time, 2.0)
+            return max(2 * entry.settling_time, _BETTER_WAIT)
         return max(2 * entry.settling_time, _LAZY_HELLOS * self._context.settings.hello_interval)
 
 

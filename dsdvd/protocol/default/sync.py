@@ -7,15 +7,15 @@ Neighbours that we would not route by, even as a standby, are not followed at al
 
 from dsdvd.protocol.addresses import origin_of, prefix_of
 from dsdvd.protocol.airtime import Priority
-from dsdvd.protocol.context import Context
+from dsdvd.protocol.core.context import Context
+from dsdvd.protocol.core.forwarding import Forwarding
+from dsdvd.protocol.core.neighbor import Interface, Neighbor, SyncState
+from dsdvd.protocol.core.table import Table
 from dsdvd.protocol.default.links import Links
 from dsdvd.protocol.default.outbox import Outbox
 from dsdvd.protocol.default.ranges import Ranges, union
-from dsdvd.protocol.forwarding import Forwarding
 from dsdvd.protocol.messages import Answer, CatchUp, Hello, Nack, Update
-from dsdvd.protocol.neighbor import Interface, Neighbor, SyncState
 from dsdvd.protocol.pacing import NEVER
-from dsdvd.protocol.table import Table
 
 _WAIT = 0.015  # For a datagram that was only overtaken; and for each neighbour who may ask first.
 _NACK_TIME = 0.3  # What a Nack in a hurried hello gets to work, and as much for each _CROWD.

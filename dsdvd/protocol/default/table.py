@@ -8,13 +8,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from dsdvd.protocol.addresses import Destination, origin_of
-from dsdvd.protocol.advertiser import Urgency
+from dsdvd.protocol.core.advertiser import Urgency
+from dsdvd.protocol.core.entry import Entry, Need
+from dsdvd.protocol.core.neighbor import Neighbor, Offer
+from dsdvd.protocol.core.table import Table
 from dsdvd.protocol.default.requests import Requests
-from dsdvd.protocol.entry import Entry, Need
 from dsdvd.protocol.messages import HOP_COST, INFINITY, OLD
-from dsdvd.protocol.neighbor import Neighbor, Offer
 from dsdvd.protocol.sequence import newer
-from dsdvd.protocol.table import Table
 
 _STICKINESS = 8  # A rival must be cheaper by this part of the cost, or by a whole hop.
 _MUCH = 3  # Cheaper by a third,

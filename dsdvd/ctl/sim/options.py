@@ -1,0 +1,234 @@
+"""Turns the options of `dsdvctl sim` into a scenario and the algorithms to run on it."""
+
+import argparse
+import math
+import random
+from collections.abc import Iterator
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any
+
+from dsdvd.ctl.sim.channel_options import build_channel, on_channel
+from dsdvd.ctl.sim.parser import DEFAULT_RANGE, OptionError, seconds
+from dsdvd.protocol.addresses import family_of, length_of, parse_prefix
+from dsdvd.protocol.settings import PROFILES, Settings
+from dsdvd.sim.algorithms.bellman_ford import RIP, Remedies
+from dsdvd.sim.algorithms.distance_vector import DistanceVectorNode, ModifiedNode
+from dsdvd.sim.simulation import Algorithm, dsdv
+from dsdvd.sim.world.scenario import (
+    MIN_DOWNTIME,
+    Announce,
+    Cut,
+    Fault,
+    Flow,
+    Mend,
+    Restart,
+    RestartKind,
+    Scenario,
+    Transfer,
+    Withdraw,
+)
+from dsdvd.topology import generate, layouts
+from dsdvd.topology.files import load_topology
+from dsdvd.topology.model import Topology, pair_of
+from dsdvd.topology.movement import RandomWaypoint
+
+MAX_NODES = 2000
+_RESTARTS: dict[str, tuple[RestartKind, float]] = {
+    "reboot": ("cold", 30.0),
+    "restart": ("warm", 1.0),
+    "stop": ("clean", math.inf),
+}
+_SHORTEST_INTERVAL = 0.05
+
+
+def build_scenario(args: argparse.Namespace) -> Scenario:
+    if args.duration <= 0:
+        raise OptionError("--duration must be more than 0")
+    airtime_from = args.duration / 2 if args.airtime_from is None else args.airtime_from
+    if airtime_from >= args.duration:
+        raise OptionError(f"--airtime-from: the run ends at {args.duration:g} s; raise --duration")
+    channel = build_channel(args)
+    topology, movement = _mesh(args)
+    if topology.size > MAX_NODES:
+        raise OptionError(
+            f"{topology.size} nodes are more than the limit of {MAX_NODES}: "
+            "memory grows with the square of the size"
+        )
+    if args.loss is not None:
+        links = [replace(link, loss_ab=args.loss, loss_ba=args.loss) for link in topology.links]
+        topology = replace(topology, links=links)
+    topology = on_channel(topology, channel, args.spacing)
+    return Scenario(
+        topology,
+        args.duration,
+        args.seed,
+        faults=list(_faults(args, topology)),
+        flows=_flows(args, topology),
+        channel=channel,
+        movement=movement,
+        movement_loss=args.loss or 0.0,
+        transfers=[_transfer(text, args, topology) for text in args.transfer or ()],
+        airtime_from=airtime_from,
+    )
+
+
+def build_algorithms(args: argparse.Namespace) -> dict[str, Algorithm]:
+    changes = dict(_setting(text) for text in args.set or ())
+    hold_down = RIP.hold_down if args.hold_down else 0.0
+    remedies = Remedies(args.infinity, args.split_horizon, args.poison_reverse, hold_down)
+    known: dict[str, Algorithm] = {
+        "dsdv": dsdv(replace(PROFILES["default"], **changes)),
+        "classic": dsdv(replace(PROFILES["classic"], **changes)),
+        "bellman-ford": DistanceVectorNode,
+        "rip": partial(DistanceVectorNode, remedies=remedies),
+        "modified": ModifiedNode,
+    }
+    return {name: known[name] for name in args.algorithm or ["dsdv"]}
+
+
+def find_node(topology: Topology, name: str, option: str) -> int:
+    try:
+        return topology.names.index(name.strip())
+    except ValueError:
+        names = ", ".join(topology.names[:8]) + (", ..." if topology.size > 8 else "")
+        raise OptionError(f"{option}: there is no node {name!r}; the nodes are {names}") from None
+
+
+def _mesh(args: argparse.Namespace) -> tuple[Topology, RandomWaypoint | None]:
+    if args.mobile is not None:
+        width, height = args.area
+        reach = DEFAULT_RANGE if args.range is None else args.range
+        movement = RandomWaypoint(args.mobile, width, height, reach, args.speed, args.seed)
+        return generate.from_pairs(movement.positions(0), sorted(movement.links(0))), movement
+    for name, layout in (("village", layouts.village), ("room", layouts.room)):
+        if (size := getattr(args, name)) is not None:
+            if not 1 <= size <= MAX_NODES:
+                raise OptionError(f"--{name} needs 1 to {MAX_NODES} nodes, not {size}")
+            return layout(args.seed, size), None
+    if args.topology is not None:
+        return load_topology(args.topology), None
+    if args.line is not None:
+        return generate.line(args.line), None
+    if args.ring is not None:
+        return generate.ring(args.ring), None
+    if args.geometric is not None:
+        return generate.geometric(args.geometric, args.seed), None
+    return generate.grid(*(args.grid or (4, 4))), None
+
+
+def _faults(args: argparse.Namespace, topology: Topology) -> Iterator[Fault]:
+    pairs = {link.pair for link in topology.links}
+    for text in args.cut or ():
+        subject, at, length = _timed(text, "--cut", args.duration)
+        a, b = _two_nodes(topology, subject, "--cut")
+        if args.mobile is None and pair_of(a, b) not in pairs:
+            raise OptionError(f"--cut: there is no link between the nodes {subject!r}")
+        yield Cut(at, a, b)
+        if length is not None:
+            yield Mend(at + length, a, b)
+
+    for option, (kind, usual) in _RESTARTS.items():
+        for text in getattr(args, option) or ():
+            subject, at, length = _timed(text, f"--{option}", args.duration)
+            downtime = usual if length is None else length
+            if downtime < MIN_DOWNTIME:
+                raise OptionError(f"--{option}: a daemon takes at least {MIN_DOWNTIME} s to start")
+            node = find_node(topology, subject, f"--{option}")
+            yield Restart(at, node, kind, downtime, keep_sequence=not args.lose_state)
+
+    for text in args.announce or ():
+        timed = text if "@" in text.rpartition(",")[2] else f"{text}@0"
+        subject, at, length = _timed(timed, "--announce", args.duration)
+        name, _, network = subject.rpartition(",")
+        try:
+            prefix = parse_prefix(network.strip())
+        except ValueError as error:
+            raise OptionError(f"--announce: {error}") from None
+        if not name or family_of(prefix) != 4 or length_of(prefix) == 32:
+            raise OptionError("--announce: give a node and an IPv4 network, as in 3,172.16.0.0/16")
+        node = find_node(topology, name, "--announce")
+        yield Announce(at, node, prefix)
+        if length is not None:
+            yield Withdraw(at + length, node, prefix)
+
+
+def _timed(text: str, option: str, duration: float) -> tuple[str, float, float | None]:
+    subject, found, when = text.rpartition("@")
+    if not found:
+        raise OptionError(f"{option}: {text!r} needs a time, such as @60 or @60+10")
+    start, lasts, length = when.partition("+")
+    try:
+        at, length_seconds = seconds(start), seconds(length) if lasts else None
+    except argparse.ArgumentTypeError as error:
+        raise OptionError(f"{option}: {error}") from None
+    if at >= duration:
+        raise OptionError(f"{option}: the run ends at {duration:g} s; raise --duration")
+    return subject, at, length_seconds
+
+
+def _two_nodes(topology: Topology, text: str, option: str) -> tuple[int, int]:
+    # A name may itself hold a comma.
+    splits = [(text[:i], text[i + 1 :]) for i, character in enumerate(text) if character == ","]
+    if not splits:
+        raise OptionError(f"{option}: {text!r} should name two nodes, as in 0,1")
+    names = next((split for split in splits if split[0].strip() in topology.names), splits[0])
+    a, b = (find_node(topology, name, option) for name in names)
+    if a == b:
+        raise OptionError(f"{option}: {text!r} names one node twice")
+    return a, b
+
+
+def _flow_start(args: argparse.Namespace) -> float:
+    start: float = args.duration / 4 if args.flow_start is None else args.flow_start
+    if start >= args.duration:
+        raise OptionError(f"--flow-start: the run ends at {args.duration:g} s; raise --duration")
+    return start
+
+
+def _transfer(text: str, args: argparse.Namespace, topology: Topology) -> Transfer:
+    subject, at, length = text, _flow_start(args), None
+    if "@" in text.rpartition(",")[2]:
+        subject, at, length = _timed(text, "--transfer", args.duration)
+    ends = _two_nodes(topology, subject, "--transfer")
+    return Transfer(ends, at, math.inf if length is None else at + length)
+
+
+def _flows(args: argparse.Namespace, topology: Topology) -> list[Flow]:
+    flow = partial(Flow, start=_flow_start(args), size=args.packet_size)
+    if topology.size < 2 and (args.flows or args.scatter):
+        raise OptionError("traffic needs at least two nodes")
+    ends = [_two_nodes(topology, text, "--flow") for text in args.flow or ()]
+    rng = random.Random(f"{args.seed}/flows")
+    for _ in range(args.flows):
+        source, target = rng.sample(range(topology.size), 2)
+        ends.append((source, target))
+    flows = [flow(pair, args.rate) for pair in ends]
+    return [*flows, flow(None, args.scatter)] if args.scatter else flows
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    key, _, value = (part.strip() for part in text.partition("="))
+    kinds = {field.name: field.type for field in fields(Settings) if field.name != "fast_repair"}
+    if key not in kinds:
+        raise OptionError(f"--set: {key!r} is not one of {', '.join(kinds)}")
+    choices: dict[str, Any] = {"true": True, "false": False}
+    if key == "metric":
+        choices = {"loss": "loss", "hops": "hops"}
+    if kinds[key] is int:
+        if value.isdecimal() and len(value) < 12 and int(value):
+            return key, int(value)
+        raise OptionError(f"--set: {key} must be a whole number above 0, not {value!r}")
+    if kinds[key] is not float:
+        if value in choices:
+            return key, choices[value]
+        raise OptionError(f"--set: {key} must be {' or '.join(choices)}, not {value!r}")
+    try:
+        number = seconds(value)
+    except argparse.ArgumentTypeError as error:
+        raise OptionError(f"--set: {key}: {error}") from None
+    if key == "settling_weight" and number > 1:
+        raise OptionError(f"--set: {key} must be from 0 to 1")
+    if not key.startswith("settling") and number < _SHORTEST_INTERVAL:
+        raise OptionError(f"--set: {key} must be at least {_SHORTEST_INTERVAL} s")
+    return key, number

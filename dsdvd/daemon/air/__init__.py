@@ -1,0 +1,1 @@
+"""Between the routers and the radio: sockets, authentication and probes."""

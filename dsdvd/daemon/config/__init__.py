@@ -1,0 +1,1 @@
+"""From a TOML file and flags to a checked `Config`."""

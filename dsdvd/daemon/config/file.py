@@ -1,0 +1,254 @@
+"""Reads and checks the TOML file, the command line's overrides and the key file."""
+
+import os
+import stat
+import tomllib
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from difflib import get_close_matches
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+from dsdvd.daemon.config import values
+from dsdvd.daemon.config.model import Config, ConfigError, InterfaceConfig
+from dsdvd.daemon.config.values import Reader, boolean, choice, duration, number, several, show
+from dsdvd.protocol.addresses import family_of, length_of
+from dsdvd.protocol.settings import PROFILES, Settings
+from dsdvd.text import decode
+from dsdvd.wire.keys import parse_keys
+
+MAX_FILE_SIZE = 1 << 20
+MAX_INTERFACES = 32
+_MAX_SOCKET_PATH = 107
+
+_INTERFACE_KEYS: dict[str, Reader] = {
+    "cost": number(1, 1000),
+    "hello_interval": duration(0.05, 600),
+    "fast_liveness": boolean,
+    "bitrate": number(0.05, 100_000),
+    "ipv4": boolean,
+    "ipv6": boolean,
+}
+_METRICS_KEYS: dict[str, Reader] = {"listen": values.listen_address}
+KEYS: dict[str, Reader] = {
+    "interfaces": several(values.interface_name, MAX_INTERFACES),
+    "profile": choice(*PROFILES),
+    "wire": choice("native", "ns3"),
+    "mesh_prefix": several(values.routable_prefix),
+    "ipv6": choice(True, False, "auto"),
+    "key_file": values.path,
+    "auth": choice("required", "optional"),
+    "announce": several(values.routable_prefix),
+    "announce_default": choice(True, False, "if-uplink"),
+    "accept_default": boolean,
+    "accept_allow": several(values.prefix),
+    "accept_deny": several(values.prefix),
+    "offer_allow": several(values.prefix),
+    "offer_deny": several(values.prefix),
+    "redistribute": several(values.prefix),
+    "redistribute_protocols": several(values.route_protocol),
+    "kernel_table": values.table,
+    "kernel_protocol": values.own_protocol,
+    "kernel_metric": number(1, 0xFFFF_FFFF, whole=True),
+    "socket": values.path,
+    "state_dir": values.path,
+    "log_format": choice("text", "json"),
+    "log_level": choice("debug", "info", "warning", "error"),
+    "metric": choice("loss", "hops"),
+    "update_interval": duration(0.05, 3600),
+    "hello_interval": _INTERFACE_KEYS["hello_interval"],
+    "hold_time": duration(0.1, 10_800),
+    "settling_time": duration(0, 600),
+    "weighted_settling": boolean,
+    "settling_weight": number(0, 1),
+    "aggregation": boolean,
+    "aggregation_time": duration(0, 60),
+    "probe_timeout": duration(0.1, 3),
+    "queue": boolean,
+    "queue_per_destination": number(1, 10_000, whole=True),
+    "queue_packets": number(1, 100_000, whole=True),
+    "queue_bytes": number(1500, 1 << 30, whole=True),
+    "queue_time": duration(0.05, 3600),
+    "max_neighbors": number(1, 10_000, whole=True),
+    "max_destinations": number(1, 1_000_000, whole=True),
+    "max_requests": number(1, 1_000_000, whole=True),
+}
+_HOLD_PERIODS = 3
+
+
+def load_config(
+    path: Path | None, overrides: Mapping[str, object] = MappingProxyType({})
+) -> Config:
+    """`overrides` are flags, under their config keys; `--announce` adds to the file's list."""
+    found: dict[str, Any] = {}
+    if path is not None:
+        try:
+            found = parse_config(_read(path, "config file")[0])
+        except ValueError as error:
+            raise ConfigError(f"{_printable(path)}: {error}") from None
+        for key in found.keys() & {"key_file", "socket", "state_dir"}:
+            found[key] = path.parent / found[key]
+    for key, value in overrides.items():
+        try:
+            parsed: Any = KEYS[key](value)
+        except ValueError as error:
+            flag = "interface" if key == "interfaces" else "--" + key.replace("_", "-")
+            raise ConfigError(f"{flag}: {error}") from None
+        found[key] = (*found.get(key, ()), *parsed) if key == "announce" else parsed
+    config = _assemble(path, found)
+    _check(config, found)
+    return _with_keys(config)
+
+
+def parse_config(data: bytes) -> dict[str, Any]:
+    """Each key's checked value. Raises ValueError."""
+    try:
+        document = tomllib.loads(_decode(data))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(
+            f"not valid TOML: {error}; write key = value, once each, with text in straight quotes"
+        ) from None
+    except RecursionError:
+        raise ValueError("not valid TOML: nested too deeply; remove the extra brackets") from None
+    interfaces = _table(document.pop("interface", {}), "interface", "[interface.wlan0]")
+    metrics = _table(document.pop("metrics", {}), "metrics", "[metrics]")
+    found = _read_keys(document, KEYS, "")
+    found["metrics_listen"] = _read_keys(metrics, _METRICS_KEYS, "metrics.").get("listen")
+    found["interface"] = {}
+    for name, table in interfaces.items():
+        place = f"interface.{values.interface_name(name)}"
+        options = _table(table, place, "[interface.wlan0]")
+        found["interface"][name] = InterfaceConfig(
+            **_read_keys(options, _INTERFACE_KEYS, place + ".")
+        )
+        if name not in found.get("interfaces", interfaces):
+            raise ValueError(f"[{place}] is not in use; add it to interfaces, or remove it")
+    return found
+
+
+def _table(value: object, place: str, example: str) -> dict[str, object]:
+    if not isinstance(value, dict):
+        hint = ', or list them as interfaces = ["wlan0"]' if place == "interface" else ""
+        raise ValueError(f"{place} must be a table; start one with a line like {example}{hint}")
+    return value
+
+
+def _read_keys(
+    table: Mapping[str, object], readers: Mapping[str, Reader], place: str
+) -> dict[str, Any]:
+    found = {}
+    for key, value in table.items():
+        if key not in readers:
+            if place and key in KEYS:
+                cure = "move it above the first [table] line"
+            elif close := get_close_matches(key.lower(), readers, 1):
+                cure = f"did you mean {close[0]!r}?"
+            else:
+                cure = "remove it, or see docs/configuration.md for the keys"
+            raise ValueError(f"unknown key {show(place + key)}; {cure}")
+        try:
+            found[key] = readers[key](value)
+        except ValueError as error:
+            raise ValueError(f"{place}{key}: {error}") from None
+    return found
+
+
+def _decode(data: bytes) -> str:
+    if len(data) > MAX_FILE_SIZE:
+        raise ValueError("larger than 1 MiB; check that this is the right file")
+    try:
+        text = decode(data)
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
+    if "\0" in text:
+        raise ValueError("not UTF-8 text; save the file as UTF-8")
+    return text
+
+
+def _assemble(path: Path | None, found: Mapping[str, Any]) -> Config:
+    rest = dict(found)
+    tuning = {item.name: rest.pop(item.name) for item in fields(Settings) if item.name in rest}
+    rest.setdefault("profile", "classic" if rest.get("wire") == "ns3" else "default")
+    rest.setdefault("interfaces", tuple(rest.get("interface", ())))
+    settings = replace(PROFILES[rest["profile"]], **tuning)
+    config = Config(path=path, settings=settings, **rest)
+    if "hold_time" not in tuning:
+        hold_time = _HOLD_PERIODS * _longest_silence(config)[1]
+        if config.profile == "default":
+            hold_time = max(hold_time, settings.hold_time)
+        config = replace(config, settings=replace(settings, hold_time=hold_time))
+    return config
+
+
+def _longest_silence(config: Config) -> tuple[str, float]:
+    if config.profile == "classic":
+        return "update_interval", config.settings.update_interval
+    intervals = [options.hello_interval or 0 for options in config.interface.values()]
+    return "hello_interval", max([config.settings.hello_interval, *intervals])
+
+
+def _check(config: Config, found: Mapping[str, Any]) -> None:
+    """Rules that span several keys."""
+    if not config.interfaces:
+        raise ConfigError(
+            "no interface given; name one, as in 'dsdvd wlan0' or interfaces = [\"wlan0\"]"
+        )
+    key, interval = _longest_silence(config)
+    if config.settings.hold_time < 2 * interval:
+        raise ConfigError(
+            f"hold_time is less than twice {key}, so routes would keep expiring; "
+            f"use {_HOLD_PERIODS * interval:g} or more"
+        )
+    if "auth" in found and config.key_file is None:
+        raise ConfigError("auth is set, but there is no key; set key_file, or remove auth")
+    if len(os.fsencode(config.socket)) > _MAX_SOCKET_PATH:
+        raise ConfigError(f"socket: the path is too long; use at most {_MAX_SOCKET_PATH} bytes")
+    if any(length_of(prefix) == 0 for prefix in config.mesh_prefix):
+        raise ConfigError("mesh_prefix: /0 would capture all traffic; use the mesh's own range")
+    uses_ipv6 = any(family_of(prefix) == 6 for prefix in (*config.mesh_prefix, *config.announce))
+    if uses_ipv6 and config.ipv6 is False:
+        raise ConfigError("ipv6 is false, but an IPv6 prefix is configured; remove one of the two")
+    if config.wire == "ns3":
+        for what, used in {
+            "the default profile": config.profile != "classic",
+            "keys (key_file)": config.key_file,
+            "networks (announce, redistribute)": config.announce or config.redistribute,
+            "default routes": config.announce_default or config.accept_default,
+            "IPv6": uses_ipv6 or config.ipv6 is True,
+            "link costs": config.settings.metric != "hops"
+            or any(options.cost != 1 for options in config.interface.values()),
+        }.items():
+            if used:
+                raise ConfigError(
+                    f"the ns3 wire format cannot carry {what}; "
+                    'remove that setting, or use wire = "native"'
+                )
+
+
+def _with_keys(config: Config) -> Config:
+    if config.key_file is None:
+        return config
+    data, mode = _read(config.key_file, "key file")
+    try:
+        keys = tuple(parse_keys(data))
+    except ValueError as error:
+        raise ConfigError(f"{_printable(config.key_file)}: {error}") from None
+    return replace(config, keys=keys, key_file_exposed=bool(mode & (stat.S_IROTH | stat.S_IWOTH)))
+
+
+def _read(path: Path, what: str) -> tuple[bytes, int]:
+    try:
+        with path.open("rb") as file:
+            return file.read(MAX_FILE_SIZE + 1), os.fstat(file.fileno()).st_mode
+    except OSError as error:
+        denied = isinstance(error, PermissionError)
+        cure = "let the daemon's user read it" if denied else "check the path"
+        raise ConfigError(
+            f"cannot read the {what} {_printable(path)}: {error.strerror}; {cure}"
+        ) from None
+
+
+def _printable(path: Path) -> str:
+    return str(path) if str(path).isprintable() else ascii(str(path))

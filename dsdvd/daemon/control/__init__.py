@@ -1,0 +1,1 @@
+"""What people and programs can ask a running daemon: the control socket, and metrics."""

@@ -1,0 +1,140 @@
+"""The packet queue at work: catches packets with no route, and sends them on or answers them."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from math import inf
+
+from dsdvd.daemon.kernel.fib import Fib
+from dsdvd.daemon.logs import log
+from dsdvd.linux.interfaces import Interface
+from dsdvd.linux.packets import endpoints, host_unreachable
+from dsdvd.linux.tun import Tun
+from dsdvd.protocol.addresses import Address, Prefix, contains, is_host, is_martian
+from dsdvd.protocol.queue import PacketQueue
+from dsdvd.protocol.settings import Settings
+
+_READS = 256
+
+
+class QueueDevice:
+    """`on_held` is told of each destination that packets wait for; `after_read` of each batch."""
+
+    def __init__(
+        self,
+        fib: Fib,
+        settings: Settings,
+        counters: Counter[str],
+        on_held: Callable[[Address, float], None],
+        after_read: Callable[[], None],
+    ) -> None:
+        self.queue: PacketQueue[bytes] = PacketQueue(settings)
+        self.tun: Tun | None = None
+        self.off: str | None = None
+        self.due_at = inf
+        self._fib = fib
+        self._counters = counters
+        self._on_held = on_held
+        self._after_read = after_read
+        self._captures: Mapping[Prefix, Address] = {}
+        self._loop = asyncio.get_running_loop()
+
+    def configure(
+        self,
+        settings: Settings,
+        captures: Mapping[Prefix, Address],
+        interfaces: Mapping[str, Interface],
+        *,
+        addressed: bool,
+    ) -> tuple[int, Mapping[Prefix, Address]]:
+        """Returns the device and the prefixes to route to it; none until the device is up."""
+        self.queue.settings, self._captures = settings, captures
+        self.due_at = self.queue.next_deadline()
+        off = cure = None
+        if not settings.queue:
+            off = "queue = false"
+            self.close()
+        elif not addressed:
+            off = "no mesh interface has an address yet"
+        elif not captures:
+            off = "the mesh has no address range of its own"
+            cure = "routing works; set mesh_prefix to queue packets too"
+        elif self.tun is None:
+            try:
+                self.tun = Tun()
+                self._loop.add_reader(self.tun.fd, self._on_readable)
+            except OSError as error:
+                off = f"no TUN device: {error.strerror}"
+                cure = "routing works; to queue packets too, allow /dev/net/tun (modprobe tun)"
+        if cure and off != self.off:
+            log.warning("queue_off", cause=off, cure=cure)
+        self.off = off
+        device = interfaces.get(self.tun.name) if self.tun else None
+        return (device.index, captures) if device and device.enabled else (0, {})
+
+    def close(self) -> None:
+        if self.tun is not None:
+            self._loop.remove_reader(self.tun.fd)
+            self.tun.close()
+            self.tun = None
+
+    def release(self, prefixes: Iterable[Prefix]) -> None:
+        """The kernel's routes for these have changed."""
+        waiting = self.queue.waiting
+        hosts = [prefix for prefix in prefixes if prefix in waiting or not is_host(prefix)]
+        for address in hosts if all(map(is_host, hosts)) else list(waiting):
+            if index := self._fib.interface_for(address):
+                for packet in self.queue.release(address):
+                    self._send(packet, address, index, "queue_released")
+        if hosts:
+            self._read()  # Those still in the device come next, before newer ones overtake.
+
+    def advance(self, now: float) -> None:
+        for packet in self.queue.expire(now):
+            self._counters["queue_expired"] += 1
+            source, destination = endpoints(packet) or (0, 0)
+            ours = next((a for p, a in self._captures.items() if contains(p, destination)), 0)
+            if ours and not is_martian(source) and (error := host_unreachable(packet, ours)):
+                self._send(error, source, 0, "unreachables_sent")
+        self.due_at = self.queue.next_deadline()
+
+    def _on_readable(self) -> None:
+        self._read()
+        self._after_read()
+
+    def _read(self) -> None:
+        now = time.monotonic()
+        wanted = set()
+        for _ in range(_READS):
+            try:
+                packet = self.tun.read() if self.tun else None
+            except OSError:
+                self.close()  # Someone has deleted the device; that event will make a new one.
+                break
+            if packet is None:
+                break
+            destination = (endpoints(packet) or (0, 0))[1]
+            if is_martian(destination):
+                continue  # The device's own multicast chatter.
+            if index := self._fib.interface_for(destination):
+                self._send(packet, destination, index, "queue_released")
+                continue
+            wanted.add(
+                destination
+            )  # Even if refused: a full queue must not hide a host on the link.
+            if self.queue.add(destination, packet, len(packet), now):
+                self._counters["queue_held"] += 1
+                self.due_at = min(self.due_at, now + self.queue.settings.queue_time)
+            else:
+                self._counters["queue_refused"] += 1
+        for destination in wanted:
+            self._on_held(destination, now)
+
+    def _send(self, packet: bytes, to: Address, index: int, counter: str) -> None:
+        try:
+            if self.tun is not None:
+                self.tun.send(packet, to, index)
+                self._counters[counter] += 1
+        except OSError:
+            self._counters["queue_send_errors"] += 1

@@ -1,0 +1,298 @@
+"""The loop: news goes into the routers, and out come kernel routes and then datagrams.
+
+Every callback ends in `turn`, and one timer stands for every deadline, so an idle node wakes only
+to send or hear a hello.
+"""
+
+import asyncio
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from math import inf
+
+from dsdvd.daemon.air.family import Family
+from dsdvd.daemon.air.liveness import Liveness
+from dsdvd.daemon.air.port import Binding, Port
+from dsdvd.daemon.air.rejections import Rejections
+from dsdvd.daemon.config.model import Config
+from dsdvd.daemon.kernel.fib import Fib
+from dsdvd.daemon.kernel.on_link import OnLinkHosts
+from dsdvd.daemon.kernel.queue_device import QueueDevice
+from dsdvd.daemon.logs import log
+from dsdvd.daemon.state import State
+from dsdvd.daemon.views import DaemonEvent, RouteChanged
+from dsdvd.linux import routes
+from dsdvd.linux.interfaces import is_running
+from dsdvd.linux.neighbors import NeighborTable
+from dsdvd.linux.netlink import Netlink
+from dsdvd.linux.sockets import LinkSocket
+from dsdvd.protocol.addresses import (
+    Address,
+    Prefix,
+    address_of,
+    family_of,
+    format_address,
+    format_prefix,
+)
+from dsdvd.protocol.airtime import Budget
+from dsdvd.protocol.events import UNREACHABLE, DuplicateAddress, Event, NeighborChanged, NextHop
+
+# While thousands of routes are written. A control client needs about ten turns of the loop.
+_WRITE_TIME = 0.002
+_REPAIR_TIME = 0.5
+
+
+def slot_of(config: Config) -> routes.Slot:
+    return routes.Slot(config.kernel_table, config.kernel_protocol, config.kernel_metric)
+
+
+class Loop:
+    def __init__(self, config: Config, state: State) -> None:
+        self._asyncio = asyncio.get_running_loop()
+        self.families: dict[int, Family] = {}
+        self.counters: Counter[str] = Counter()
+        self.rejections = Rejections()
+        self.budgets: defaultdict[str, Budget] = defaultdict(Budget)  # By interface.
+        self._listeners: dict[Callable[[DaemonEvent], None], None] = {}
+        self._own_macs: set[bytes] = set()
+        self._log_routes = False
+        self.host_changed = asyncio.Event()
+        self.failure: asyncio.Future[Exception] = self._asyncio.create_future()
+        self._state = state
+        self._writer = Netlink()
+        self._host_events = routes.open_host_events(self._writer)
+        self._neighbors = NeighborTable()
+        self._ports: dict[tuple[int, int], Port] = {}  # By family and interface index.
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = inf
+        self.fib = Fib(self._writer, slot_of(config), state.owners, self.counters)
+        self.kernel = self.fib.kernel
+        self.queue_device = QueueDevice(
+            self.fib, config.settings, self.counters, self._on_held, self.turn
+        )
+        self._waiting = self.queue_device.queue.waiting
+        self.on_link = OnLinkHosts(self.fib, self._neighbors, self.budgets, self._waiting)
+
+    def start(self) -> None:
+        self._asyncio.add_reader(self._host_events.socket, self._after, self._read_host_events)
+        self._asyncio.add_reader(self._neighbors.socket, self._after, self._read_neighbors)
+        self.turn()
+
+    def close(self) -> None:
+        self._arm(inf)
+        for port in list(self._ports.values()):
+            self.close_port(port)
+        self.queue_device.close()
+        self._asyncio.remove_reader(self._host_events.socket)
+        self._asyncio.remove_reader(self._neighbors.socket)
+        for resource in (self._host_events, self._neighbors, self._writer):
+            resource.close()
+
+    def configure(self, own_macs: set[bytes], *, log_routes: bool) -> None:
+        self._own_macs, self._log_routes = own_macs, log_routes
+
+    def subscribe(self, listener: Callable[[DaemonEvent], None]) -> Callable[[], None]:
+        self._listeners[listener] = None
+        return lambda: self._listeners.pop(listener, None)
+
+    def route_by_open_ports(self) -> None:
+        self.fib.set_interfaces({port.name: port.index for port in self._ports.values()})
+
+    def add_family(self, family: Family) -> None:
+        self.families[family.number] = family
+
+    def open_port(self, family: Family, binding: Binding, counters: list[Counter[str]]) -> None:
+        """Raises OSError."""
+        name, index, address, _ = binding
+        budget, udp_port, own = self.budgets[name], family.codec.port, NextHop(name, address)
+        link = LinkSocket(*binding, udp_port)
+        try:
+            liveness = Liveness(
+                own, index, udp_port, family.router, budget, self._neighbors, self.turn
+            )
+        except OSError:
+            link.socket.close()
+            raise
+        port = Port(binding, link, liveness, budget, counters)
+        family.ports[port.name] = self._ports[port.family, port.index] = port
+        self._neighbors.watch(self._ports)
+        self._asyncio.add_reader(port.link.socket, self._after, family.read, port)
+        self._asyncio.add_reader(liveness.probes.socket, self._after, self._read_answers, port)
+
+    def close_port(self, port: Port) -> None:
+        del self._ports[port.family, port.index]
+        self.families[port.family].close_port(port.name, time.monotonic())
+
+    def retire(self, number: int) -> None:
+        """Says goodbye while this node still forwards, so that others can route round it first."""
+        family, now = self.families[number], time.monotonic()
+        family.router.shut_down(now)
+        family.transmit(now, updates=True)
+        self._take_routes(family)
+        for port in list(family.ports.values()):
+            self.close_port(port)
+        del self.families[number]
+
+    def withdraw(self) -> None:
+        """Leaves the mesh and removes every route, however long that takes."""
+        for number in list(self.families):
+            self.retire(number)
+        self.kernel.doubt()  # There may be events that will never be read.
+        self.kernel.resync()
+        self.fib.clear()
+        while self.kernel.dirty:
+            self._write_batch(time.monotonic())
+        self.queue_device.close()
+
+    def publish(self, event: DaemonEvent) -> None:
+        for listener in list(self._listeners):
+            try:
+                listener(event)
+            except Exception as error:  # A control client must not disturb routing.
+                log.error("internal_error", exc_info=error)
+
+    def turn(self) -> None:
+        try:
+            self._turn(time.monotonic())
+        except Exception as error:
+            # With no timer armed the node would look alive and route nothing. Better to restart.
+            if not self.failure.done():
+                self.failure.set_result(error)
+
+    def _after(self, read: Callable[..., None], *arguments: object) -> None:
+        read(*arguments)
+        self.turn()
+
+    def _on_timer(self) -> None:
+        self._timer_at = inf
+        self.turn()
+
+    def _turn(self, now: float) -> None:
+        kernel, queue_device, on_link = self.kernel, self.queue_device, self.on_link
+        for port in self._ports.values():
+            if port.liveness.awaits_answer:
+                self._read_answers(port)  # If this process was held up, it may be waiting.
+                now = time.monotonic()
+        if now >= queue_device.due_at:
+            queue_device.advance(now)
+        if now >= on_link.due_at:
+            on_link.advance(now)
+        if now >= kernel.retry_at:
+            kernel.retry(now)
+        self._advance(now)
+        if kernel.dirty:
+            self._read_host_events()  # So as not to replace a route that has just changed hands.
+            now = time.monotonic()
+            self._advance(now)
+            until = time.monotonic() + _WRITE_TIME
+            while kernel.dirty and now < until:
+                self._write_batch(now)
+                now = time.monotonic()
+            if kernel.out_of_step:
+                self.host_changed.set()
+        settled = not kernel.dirty
+        deadline = min(queue_device.due_at, on_link.due_at, kernel.retry_at) if settled else now
+        for family in self.families.values():
+            self._state.reserve(family.number, family.router.sequence, now)
+            family.transmit(now, updates=settled)
+            for event in family.router.take_events():
+                self._report(event, now)
+            deadline = min(deadline, family.next_deadline(updates=settled))
+        self._arm(deadline)
+
+    def _arm(self, deadline: float) -> None:
+        if deadline != self._timer_at:
+            if self._timer is not None:
+                self._timer.cancel()
+            self._timer_at = deadline
+            self._timer = (
+                self._asyncio.call_at(deadline, self._on_timer) if deadline < inf else None
+            )
+
+    def _advance(self, now: float) -> None:
+        for family in self.families.values():
+            family.router.advance(now)
+            self._take_routes(family)
+
+    def _take_routes(self, family: Family) -> None:
+        if changes := family.router.take_routes():
+            if self._listeners or self._log_routes:
+                for prefix, hop in changes.items():
+                    self._report_route(prefix, hop)
+            self.fib.update(changes)
+
+    def _write_batch(self, now: float) -> None:
+        kernel = self.kernel
+        prefixes = kernel.flush(now)
+        for prefix in prefixes:
+            if family := self.families.get(family_of(prefix)):
+                family.router.set_refused(prefix, prefix in kernel.refused, now)
+        if self._waiting:
+            self.queue_device.release(prefixes)
+
+    def _read_host_events(self) -> None:
+        kernel = self.kernel
+        messages, overflowed = self._host_events.read()
+        changed = overflowed
+        if overflowed:
+            self.counters["netlink_overflows"] += 1
+            log.info("netlink_overflow", action="reading the kernel's tables again")
+            kernel.doubt()
+            kernel.resync()  # Now, as the next write depends on who owns what.
+        for message in messages:
+            event = message.get("event")
+            if event in ("RTM_NEWROUTE", "RTM_DELROUTE"):
+                if not overflowed and (route := routes.parse_route(message)):
+                    kernel.notice(route, deleted=event == "RTM_DELROUTE")
+                continue
+            changed = True
+            if event == "RTM_DELADDR":  # IPv6 takes it out of the routes that had it as source.
+                kernel.doubt()
+            if event in ("RTM_NEWLINK", "RTM_DELLINK") and not is_running(message["flags"]):
+                for port in [p for p in self._ports.values() if p.index == message["index"]]:
+                    self.close_port(port)  # At once: a rescan could miss a short flap.
+        if changed or kernel.out_of_step:
+            self.host_changed.set()
+
+    def _read_neighbors(self) -> None:
+        events, overflowed = self._neighbors.read()
+        if overflowed:
+            self.counters["netlink_overflows"] += 1
+        now = time.monotonic()
+        for index, address, answered in events:
+            if port := self._ports.get((family_of(address), index)):
+                self.on_link.on_verdict(port.name, address, answered, now)
+
+    def _read_answers(self, port: Port) -> None:
+        if port.liveness.read_answers() - self._own_macs:
+            self._report(DuplicateAddress(port.address, ours=True), time.monotonic())
+
+    def _on_held(self, address: Address, now: float) -> None:
+        if family := self.families.get(family_of(address)):
+            family.router.route_wanted(address, now)
+            known = family.router.has_entry(address)
+            self.on_link.seek(address, now, delay=_REPAIR_TIME if known else 0)
+
+    def _report(self, event: Event, now: float) -> None:
+        if isinstance(event, NeighborChanged):
+            self.families[family_of(event.neighbor.address)].on_neighbor(event, now)
+            log.info(
+                "neighbor_up" if event.up else "neighbor_down",
+                neighbor=format_address(event.neighbor.address),
+                interface=event.neighbor.interface,
+                reason=event.reason,
+            )
+        elif isinstance(event, DuplicateAddress):
+            if not self.rejections.duplicate(address_of(event.destination), event.ours, now):
+                return
+        else:
+            log.warning("limit_reached", limit=event.limit, cure=f"raise max_{event.limit}")
+        self.publish(event)
+
+    def _report_route(self, prefix: Prefix, hop: NextHop | None) -> None:
+        self.publish(RouteChanged(prefix, self.fib.mesh.get(prefix), hop))
+        if hop is None or hop == UNREACHABLE:
+            log.debug("route_lost", prefix=format_prefix(prefix))
+        else:
+            via = format_address(hop.address)
+            log.debug("route_set", prefix=format_prefix(prefix), via=via, interface=hop.interface)

@@ -1,0 +1,109 @@
+"""What the control socket and the metrics may see of a running daemon. Times are monotonic."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol, TypeAlias
+
+from dsdvd.daemon.config.model import Config
+from dsdvd.protocol.addresses import Address, Prefix
+from dsdvd.protocol.airtime import Budget
+from dsdvd.protocol.events import Event, NextHop
+from dsdvd.protocol.queue import PacketQueue
+from dsdvd.protocol.router import Router
+
+InterfaceState: TypeAlias = Literal["up", "down", "missing", "no-address", "failed"]
+
+
+@dataclass(frozen=True, slots=True)
+class InterfaceView:
+    name: str
+    state: InterfaceState
+    index: int | None
+    mtu: int | None
+    addresses: tuple[tuple[Address, int], ...]  # With their prefix lengths.
+    families: tuple[int, ...]  # Those that are being routed on it.
+    cost: float
+    fast_liveness: bool
+    error: str | None  # Why its socket would not open, or why the latest send failed.
+    counters: Counter[str]
+    budget: Budget
+
+
+class KernelView(NamedTuple):
+    """`held` is an unreachable route; `queued` leaves a lost route's packets to the queue."""
+
+    state: Literal["installed", "pending", "refused", "held", "queued", "absent"]
+    error: str | None = None
+
+
+@dataclass(slots=True)
+class Rejection:
+    reason: str
+    count: int
+    last_at: float
+
+
+@dataclass(slots=True)
+class Duplicate:
+    ours: bool
+    last_at: float
+
+
+@dataclass(frozen=True, slots=True)
+class RouteChanged:
+    """The router's choice for a prefix; None is no route, and UNREACHABLE a lost one."""
+
+    prefix: Prefix
+    old: NextHop | None
+    new: NextHop | None
+
+
+@dataclass(frozen=True, slots=True)
+class InterfaceChanged:
+    name: str
+    state: str
+
+
+DaemonEvent: TypeAlias = Event | RouteChanged | InterfaceChanged
+
+
+class DaemonView(Protocol):
+    config: Config
+    started_at: float
+    counters: Counter[str]
+    rejected: dict[NextHop, Rejection]  # The latest rejections whose datagrams were dropped.
+    tolerated: dict[NextHop, Rejection]  # Those let in only because `auth` is optional.
+    duplicates: dict[Address, Duplicate]
+
+    @property
+    def routers(self) -> Mapping[int, Router]:
+        """By address family, 4 or 6; only those in use."""
+
+    @property
+    def queue(self) -> PacketQueue[bytes]: ...
+
+    @property
+    def queue_off(self) -> str | None:
+        """Why no packets are being queued, or None if they are."""
+
+    @property
+    def mesh_ranges(self) -> Iterable[Prefix]: ...
+
+    @property
+    def on_link_hosts(self) -> Mapping[Address, str]:
+        """Hosts that answer on a link but have no mesh route, and their interfaces."""
+
+    @property
+    def state_error(self) -> str | None:
+        """Why the state file could not be written, if it could not."""
+
+    def interface_views(self) -> list[InterfaceView]: ...
+
+    def kernel_view(self, prefix: Prefix) -> KernelView: ...
+
+    def reload(self) -> None:
+        """Raises ConfigError, with one line of cause and cure, and then changes nothing."""
+
+    def subscribe(self, listener: Callable[[DaemonEvent], None]) -> Callable[[], None]:
+        """Returns the function that unsubscribes. Listeners must not block."""

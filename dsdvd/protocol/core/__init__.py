@@ -1,0 +1,1 @@
+"""What both profiles share: entries, the table, the log of changes, and neighbours."""

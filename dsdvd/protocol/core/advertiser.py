@@ -1,0 +1,131 @@
+"""Deciding when to tell neighbours about routes, and the log of what they have been told.
+
+Every advertised change gets the next serial number. An incremental update is the end of the log,
+and a full dump is all of it.
+"""
+
+from enum import IntEnum
+
+from dsdvd.protocol.addresses import Destination
+from dsdvd.protocol.core.context import Context
+from dsdvd.protocol.core.entry import Entry, broken, record_of
+from dsdvd.protocol.messages import Update
+from dsdvd.protocol.pacing import NEVER, Bucket
+
+BATCH = 2000  # Records sent at once; a larger burst would overflow receivers' socket buffers.
+BATCH_GAP = 0.05
+_SOON = (0.2, 0.4)
+_DUMP_JITTER = 0.05
+
+
+class Urgency(IntEnum):
+    LAZY = 0  # Rides the next hello, by when it may have changed again.
+    SOON = 1
+    URGENT = 2
+
+
+class Advertiser:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.head = 0
+        self.urgent_head = 0  # The head after the latest urgent change.
+        self.trigger_at = NEVER
+        self.dump_at = NEVER
+        self._log: dict[Destination, Entry] = {}  # In order of serial.
+        self._pending: dict[Destination, Entry] = {}
+        self._lazy: dict[Destination, Entry] = {}
+        self._urgent = False
+        self._jitter = 0.01
+        self._triggers = Bucket(rate=10, burst=20)
+
+    @property
+    def idle(self) -> bool:
+        return not self._pending and not self._lazy
+
+    def pace(self, jitter: float, rate: float, burst: int) -> None:
+        """Urgent news waits up to `jitter`, and triggered updates come `rate` times a second."""
+        self._jitter, self._triggers.rate, self._triggers.burst = jitter, rate, burst
+
+    def note(self, entry: Entry, urgency: Urgency, now: float) -> None:
+        (self._pending if urgency else self._lazy)[entry.destination] = entry
+        if urgency is Urgency.LAZY or self._urgent:
+            return
+        settings, rng = self._context.settings, self._context.rng
+        if settings.aggregation:
+            delay = settings.aggregation_time
+        elif urgency is Urgency.URGENT:
+            delay = rng.uniform(self._jitter / 10, self._jitter)
+        elif self.trigger_at == NEVER:
+            delay = rng.uniform(*_SOON)
+        else:
+            return
+        self._urgent = urgency is Urgency.URGENT
+        self.trigger_at = min(self.trigger_at, max(now + delay, self._triggers.ready_at()))
+
+    def repeat(self, entry: Entry, now: float) -> None:
+        """Advertise an entry again although it has not changed."""
+        self._log.pop(entry.destination, None)
+        self.note(entry, Urgency.URGENT, now)
+
+    def withhold(self, entry: Entry) -> None:
+        self._pending.pop(entry.destination, None)
+        self._lazy.pop(entry.destination, None)
+
+    def forget(self, entry: Entry) -> None:
+        self.withhold(entry)
+        self._log.pop(entry.destination, None)
+
+    def dump_by(self, at: float) -> None:
+        self.dump_at = min(self.dump_at, at)
+
+    def dump_again(self, interval: float, now: float) -> None:
+        self.dump_at = now + interval * self._context.rng.uniform(1 - _DUMP_JITTER, 1)
+
+    def commit(self, now: float, *, everything: bool) -> None:
+        """Move pending changes to the log."""
+        triggered = now >= self.trigger_at
+        urgent, self._urgent, self.trigger_at = self._urgent, False, NEVER
+        before = self.head
+        if everything and self._lazy:
+            self._pending, self._lazy = self._lazy | self._pending, {}
+        pending = self._pending
+        while pending and self.head - before < BATCH:
+            self._commit(pending.popitem()[1])
+        if pending:
+            self._urgent, self.trigger_at = urgent, now + BATCH_GAP
+        if self.head > before:
+            if triggered:
+                self._triggers.take(now)
+            if urgent:
+                self.urgent_head = self.head
+
+    def changes(self, after: int, upto: int, now: float, limit: int = BATCH) -> Update:
+        """Those with serials in (`after`, `upto`], or the first `limit` of them."""
+        later = []
+        for entry in reversed(self._log.values()):
+            if entry.serial <= after:
+                break
+            if entry.serial <= upto:
+                later.append(entry)
+        later.reverse()
+        if len(later) > limit:
+            del later[limit:]
+            upto = later[-1].serial
+        records = [record_of(e.destination, e.advertised, now) for e in later if e.advertised]
+        return Update(records, min(after, upto), upto, self.head, [e.serial for e in later])
+
+    def _commit(self, entry: Entry) -> None:
+        route, last = entry.route, entry.advertised
+        if entry.refused:
+            route = broken(route.sequence)
+        if route.sequence & 1:
+            if last is None:
+                return
+        else:
+            entry.raise_best(route.sequence, route.cost)
+        if last is not None and route[:3] == last[:3] and entry.destination in self._log:
+            return
+        self.head += 1
+        entry.advertised, entry.serial = route, self.head
+        self._log.pop(entry.destination, None)
+        self._log[entry.destination] = entry

@@ -1,0 +1,61 @@
+"""State that the parts of one router share."""
+
+import random
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from dsdvd.protocol.addresses import Address, Destination
+from dsdvd.protocol.airtime import Priority
+from dsdvd.protocol.core.entry import Entry
+from dsdvd.protocol.core.neighbor import Interface, Neighbor
+from dsdvd.protocol.core.quality import COUNTER_MASK
+from dsdvd.protocol.events import Event, NextHop
+from dsdvd.protocol.messages import Message, Outgoing, Packet
+from dsdvd.protocol.settings import Settings
+
+_CROWD = 7
+
+
+@dataclass(slots=True)
+class Context:
+    settings: Settings
+    rng: random.Random
+    started_at: float
+    instance: int  # Random, and new for each run.
+    measure: Callable[[Packet], int]  # The bytes of the IP packets that carry it.
+    identity: Address = 0  # The address that names this node.
+    density: int = 0  # How many neighbours share the channel round here.
+    interfaces: dict[str, Interface] = field(default_factory=dict)
+    neighbors: dict[NextHop, Neighbor] = field(default_factory=dict)
+    entries: dict[Destination, Entry] = field(default_factory=dict)
+    events: list[Event] = field(default_factory=list)
+    counters: Counter[str] = field(default_factory=Counter)
+
+    def broadcast(
+        self, interface: Interface, messages: list[Message], priority: Priority, now: float
+    ) -> Outgoing:
+        interface.counter = (interface.counter + 1) & COUNTER_MASK
+        packet = Packet(self.instance, interface.counter, True, messages)
+        interface.budget.charge(priority, self.measure(packet), now)
+        return Outgoing(interface.name, None, packet)
+
+    @property
+    def crowded(self) -> bool:
+        """Whether what every neighbour has to say about a newcomer had better ride hellos."""
+        return self.density > _CROWD
+
+    def is_reachable(self, destination: Destination) -> bool:
+        entry = self.entries.get(destination)
+        return entry is not None and entry.reachable
+
+    def neighbors_on(self, interface: Interface) -> list[Neighbor]:
+        return [neighbor for neighbor in self.neighbors.values() if neighbor.interface is interface]
+
+    def report(self, event: Event) -> None:
+        if not self.events or self.events[-1] != event:
+            self.events.append(event)
+
+    def just_started(self, now: float) -> bool:
+        """Whether a neighbour might still rely on what an earlier run of this node advertised."""
+        return now - self.started_at < self.settings.memory_time

@@ -1,0 +1,185 @@
+"""From table entries to the one route per prefix that the kernel should hold.
+
+Among several origins of a prefix the nearest wins. A rival must be nearer by half a hop, which
+stops flapping, and since every link costs more than that, settled choices cannot form a loop.
+"""
+
+from collections.abc import Callable, Mapping
+
+from dsdvd.protocol.addresses import (
+    Prefix,
+    contains,
+    origin_of,
+    prefix_of,
+)
+from dsdvd.protocol.core.context import Context
+from dsdvd.protocol.core.entry import Entry
+from dsdvd.protocol.core.neighbor import Neighbor
+from dsdvd.protocol.core.unreachable import UnreachableRoutes
+from dsdvd.protocol.events import UNREACHABLE, NextHop
+from dsdvd.protocol.messages import HOP_COST
+from dsdvd.protocol.pacing import NEVER
+
+_HOLD_POLL = 0.2  # At first; then this part of the time that the newest hold has lasted.
+_HOLD_PATIENCE = 8
+
+
+class Forwarding:
+    def __init__(
+        self,
+        context: Context,
+        adopted: Mapping[Prefix, NextHop],
+        adoption_time: float,
+        ask: Callable[[Neighbor, float], None] | None = None,
+    ) -> None:
+        """`ask` finds out how much a neighbour knows, in a profile that keeps offers."""
+        self._context = context
+        self._ask = ask
+        self.routes: dict[Prefix, NextHop] = dict(adopted)
+        self.adopted = {prefix: hop for prefix, hop in adopted.items() if hop != UNREACHABLE}
+        self.chosen: dict[Prefix, Entry] = {}  # For offered networks only.
+        self._refused: set[Prefix] = set()
+        self._offered: dict[Prefix, list[Entry]] = {}
+        self._dirty: dict[Prefix, None] = {}
+        self._changes: dict[Prefix, NextHop | None] = {}
+        self._before: dict[Prefix, NextHop | None] = {}
+        self._unreachable = UnreachableRoutes(context, keeps_offers=ask is not None)
+        self._lost: set[Prefix] = set()
+        self._held = {prefix for prefix, hop in adopted.items() if hop == UNREACHABLE}
+        for prefix in self.adopted:
+            self._unreachable.note_route(prefix, True)
+        self._adoption_ends_at = self._held_at = context.started_at + adoption_time
+        self._poll_at = self._held_at if self._held else NEVER
+
+    def entries_for(self, prefix: Prefix) -> list[Entry]:
+        offered = self._offered.get(prefix, [])
+        host = self._context.entries.get(prefix)
+        return [host, *offered] if host else offered
+
+    def add(self, entry: Entry) -> None:
+        prefix = prefix_of(entry.destination)
+        entry.refused = prefix in self._refused
+        if origin_of(entry.destination):
+            self._offered.setdefault(prefix, []).append(entry)
+        self.touch(entry)
+
+    def discard(self, entry: Entry) -> None:
+        prefix = prefix_of(entry.destination)
+        if origin_of(entry.destination):
+            self._offered[prefix].remove(entry)
+            if not self._offered[prefix]:
+                del self._offered[prefix]
+        self.touch(entry)
+
+    def touch(self, entry: Entry) -> None:
+        self._dirty[prefix_of(entry.destination)] = None
+
+    def set_refused(self, prefix: Prefix, refused: bool) -> list[Entry]:
+        """Returns the entries that this changes."""
+        if refused == (prefix in self._refused) or prefix not in self.routes:
+            return []
+        self._refused.symmetric_difference_update((prefix,))
+        entries = self.entries_for(prefix)
+        for entry in entries:
+            entry.refused = refused and not entry.local
+        return entries
+
+    def disown(self, stale: Callable[[Prefix, NextHop], bool]) -> None:
+        """Give up adopted routes that have turned out to be stale."""
+        for prefix in [prefix for prefix, hop in self.adopted.items() if stale(prefix, hop)]:
+            del self.adopted[prefix]
+            self._unreachable.inherit(prefix, True)
+            self._dirty[prefix] = None
+
+    def next_deadline(self) -> float:
+        return min(self._adoption_ends_at if self.adopted else NEVER, self._poll_at)
+
+    def advance(self, now: float) -> None:
+        if self.adopted and now >= self._adoption_ends_at:
+            self.disown(lambda prefix, hop: True)
+        if now >= self._poll_at:
+            self._dirty.update(dict.fromkeys(self._held))
+            unaware = (
+                n
+                for prefix in self._held
+                for n in self._unreachable.unaware(prefix, self.entries_for(prefix), now)
+            )
+            for neighbor in dict.fromkeys(unaware):
+                if self._ask:
+                    self._ask(neighbor, now)
+            self._poll_at = NEVER
+        while self._dirty:
+            dirty, self._dirty = self._dirty, {}
+            for prefix in dirty:
+                self._decide(prefix, now)
+        if self._held and self._poll_at == NEVER:
+            self._poll_at = now + max(_HOLD_POLL, (now - self._held_at) / _HOLD_PATIENCE)
+
+    def take_changes(self) -> dict[Prefix, NextHop | None]:
+        if not self._changes:
+            return {}
+        changes = {p: hop for p, hop in self._changes.items() if hop != self._before[p]}
+        self._changes, self._before = {}, {}
+        return changes
+
+    def clear(self) -> None:
+        for prefix in list(self.routes):
+            self._set(prefix, None)
+        self._dirty.clear()
+
+    def _decide(self, prefix: Prefix, now: float) -> None:
+        entries = self.entries_for(prefix)
+        best = self._nearest(prefix, entries)
+        hop: NextHop | None = None
+        if best is not None:
+            self.adopted.pop(prefix, None)
+            self._unreachable.inherit(prefix, False)
+            self._lost.discard(prefix)
+            hop = best.via.hop if best.via else None
+        elif prefix in self.adopted:
+            return
+        elif not entries and not self._unreachable.inherited(prefix, now):
+            self._unreachable.inherit(prefix, False)
+            self._lost.discard(prefix)
+        else:
+            self._lost.add(prefix)
+            if self._unreachable.needed(prefix, entries, now):
+                hop = UNREACHABLE
+                if prefix not in self._held:
+                    self._held_at, self._poll_at = now, min(self._poll_at, now + _HOLD_POLL)
+        if hop != self.routes.get(prefix):
+            self._set(prefix, hop)
+
+    def _nearest(self, prefix: Prefix, entries: list[Entry]) -> Entry | None:
+        if prefix not in self._offered:
+            self.chosen.pop(prefix, None)
+            return entries[0] if entries and entries[0].reachable else None
+        current = self.chosen.pop(prefix, None)
+        best = min(
+            (entry for entry in entries if entry.reachable),
+            key=lambda entry: entry.route.cost - (HOP_COST // 2 if entry is current else 0),
+            default=None,
+        )
+        if best is not None:
+            self.chosen[prefix] = best
+        return best
+
+    def _set(self, prefix: Prefix, hop: NextHop | None) -> None:
+        self._before.setdefault(prefix, self.routes.get(prefix))
+        self._changes[prefix] = hop
+        if hop is None:
+            del self.routes[prefix]
+        else:
+            self.routes[prefix] = hop
+        if hop == UNREACHABLE:
+            self._held.add(prefix)
+        else:
+            self._held.discard(prefix)
+        routed = hop is not None and hop != UNREACHABLE
+        if not routed and prefix in self._refused:
+            self._refused.remove(prefix)
+            for entry in self.entries_for(prefix):
+                entry.refused = False
+        if self._unreachable.note_route(prefix, routed):
+            inside = self._lost if routed else self._held
+            self._dirty.update({p: None for p in inside if p != prefix and contains(prefix, p)})

@@ -1,0 +1,3 @@
+"""The nodes: the daemon's own router, and DSDV's ancestors."""
+
+ALGORITHMS = ("dsdv", "classic", "bellman-ford", "rip", "modified")

@@ -1,0 +1,1 @@
+"""Watching a run for loops, and for pairs that do not route."""

@@ -1,0 +1,1 @@
+"""Many runs at once, for scripts/sim-schedules and scripts/sim-bench."""

@@ -1,0 +1,124 @@
+"""What the nodes of one run share, and what is common to nodes whatever their algorithm."""
+
+import random
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dsdvd.protocol.addresses import Prefix
+from dsdvd.sim.world.clock import Clock
+from dsdvd.sim.world.forwarding import Tables
+from dsdvd.sim.world.medium import DATA, Medium
+from dsdvd.sim.world.scenario import Restart, Scenario, Wifi, node_address
+from dsdvd.sim.world.traffic import DataPacket
+from dsdvd.sim.world.wifi.medium import WifiMedium
+
+
+@dataclass(slots=True)
+class Totals:
+    """Bytes are whole frames as sent, each counted once however many nodes hear it."""
+
+    control_bytes: int = 0
+    control_frames: int = 0
+    probe_bytes: int = 0
+    route_changes: int = 0
+
+
+class Row(NamedTuple):
+    """A line of a node's routing table; `details` are the algorithm's own columns."""
+
+    destination: Prefix
+    next_hop: int | None
+    cost: float | None
+    details: Mapping[str, str | int | float | None]
+
+
+class Network:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.clock = Clock()
+        topology, channel, rng = scenario.topology, scenario.channel, self.rng("medium")
+        self.medium = (
+            WifiMedium(topology, channel, self.clock, rng)
+            if isinstance(channel, Wifi)
+            else Medium(topology, channel, self.clock, rng)
+        )
+        self.tables = Tables(scenario.topology.size)
+        self.totals = Totals()
+        self.nodes: list[Node] = []
+        self.on_change: Callable[[int, list[Prefix]], None] = lambda node, prefixes: None
+        self.on_step: Callable[[], None] = lambda: None  # A router has taken in some news.
+
+    def rng(self, purpose: str) -> random.Random:
+        """A stream of its own, so that every algorithm meets the same traffic and start times."""
+        return random.Random(f"{self.scenario.seed}/{purpose}")
+
+    def install(self, node: int, changes: Mapping[Prefix, int | None]) -> None:
+        if changed := self.tables.write(node, changes):
+            self.totals.route_changes += len(changed)
+            self.on_change(node, changed)
+
+    def originate(self, node: int, packet: DataPacket) -> None:
+        if self.medium.powered[node]:
+            self.nodes[node].forward(packet)
+
+    def arrive(self, node: int, signal: float | None, sender: int, packet: DataPacket) -> None:
+        if self.medium.powered[node]:
+            self.nodes[node].saw_frame(sender)
+            self.nodes[node].forward(packet)
+
+
+class Node(ABC):
+    def __init__(self, network: Network, index: int) -> None:
+        self.network = network
+        self.clock = network.clock
+        self.medium = network.medium
+        self.index = index
+        self.rng = network.rng(f"node {index}")
+
+    @abstractmethod
+    def start(self) -> None: ...
+
+    @abstractmethod
+    def stop(self, restart: Restart) -> None:
+        """Ends the routing process; the caller sees to the power and the forwarding table."""
+
+    @abstractmethod
+    def table(self) -> list[Row]: ...
+
+    def forward(self, packet: DataPacket) -> None:
+        hop = self.network.tables.next_hop(self.index, packet.target)
+        if packet.target == node_address(self.index):
+            packet.delivered(self.clock.now)
+        elif hop < 0:
+            self.unroutable(packet, hop)
+        elif packet.ttl:
+            packet.ttl -= 1
+            self.send_data(hop, packet)
+
+    def send_data(self, hop: int, packet: DataPacket) -> None:
+        node, arrive = self.index, self.network.arrive
+        self.medium.send(
+            node, [hop], arrive, node, packet, unicast=True, size=packet.size, kind=DATA
+        )
+
+    def has_heard(self, neighbor: int, prefix: Prefix) -> bool:
+        return True
+
+    def relies_on_earlier_run(self, neighbor: int, prefix: Prefix) -> bool:
+        return False
+
+    # An algorithm overrides those of the following that it has a use for.
+
+    def unroutable(self, packet: DataPacket, reason: int) -> None:
+        return
+
+    def saw_frame(self, sender: int) -> None:
+        return
+
+    def links_changed(self) -> None:
+        return
+
+    def set_offered(self, prefixes: set[Prefix]) -> None:
+        return

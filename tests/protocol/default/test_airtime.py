@@ -1,0 +1,149 @@
+"""The airtime budget, and what the default profile spends it on."""
+
+import itertools
+import string
+
+import pytest
+
+from dsdvd.protocol.airtime import MAX_SHARE, MIN_SHARE, WINDOW, Budget, Priority
+from dsdvd.protocol.core.quality import History
+from dsdvd.protocol.events import NeighborChanged
+from dsdvd.protocol.messages import CatchUp, Hello, Nack, Packet, Probe, Request, Update
+from tests.protocol.mesh import CODEC, RADIO, Mesh, address, hop
+
+
+def room(size):
+    return Mesh(" ".join(map("".join, itertools.combinations(string.ascii_letters[:size], 2))))
+
+
+def airtime(mesh, name, since):
+    sizes = [CODEC.measure(p) for at, sender, _, p in mesh.sent if sender == name and at >= since]
+    return sum(192e-6 + 8e-6 * (size + 36) for size in sizes)
+
+
+@pytest.mark.parametrize(
+    ("neighbors", "busy", "share"),
+    [(0, False, 0.05), (9, False, 0.02), (9, True, 0.01), (39, False, 0.005), (255, True, 0.0025)],
+)
+def test_the_share_shrinks_with_neighbours_and_load(neighbors, busy, share):
+    budget = Budget()
+    budget.set_neighbors(4, neighbors)
+    budget.set_neighbors(6, neighbors // 2)
+    budget.note_data(100 * busy, 150_000 * busy, 0.0)
+    assert budget.share(0.5) == pytest.approx(share)
+    assert MIN_SHARE <= budget.share(5.0) <= MAX_SHARE
+    assert not budget.is_busy(5.0)
+
+
+def test_each_priority_leaves_a_reserve_for_those_above():
+    budget = Budget()
+    for priority in reversed(Priority):
+        assert budget.allows(priority, 0.0)
+        while budget.spend(priority, 100, 0.0):
+            pass
+    assert sum(budget.spent.values()) / 1e6 == pytest.approx(MAX_SHARE * WINDOW, abs=0.002)
+    assert budget.exhausted_at == 0.0
+
+
+def test_nothing_that_a_neighbour_asks_for_takes_more_than_the_budget():
+    mesh = Mesh("AB")
+    mesh.start("A", own=[address("Z") + n for n in range(500)])
+    mesh.run(60)
+    router, instance = mesh.routers["A"], mesh.routers["B"].instance
+    for step in range(6000):
+        asks = [Probe(step), CatchUp(0), Nack(address("A"), 0), Request(address("A"), 2 * step, 9)]
+        router.receive(RADIO, address("B"), Packet(instance, 0, False, asks), mesh.now)
+        mesh.step("A")
+        mesh.run(0.01)
+    assert MAX_SHARE * 30 < airtime(mesh, "A", 60) < MAX_SHARE * (60 + WINDOW) + 0.02
+    assert mesh.routed()
+
+
+def test_a_neighbour_at_the_edge_of_range_gets_no_unicast():
+    mesh = Mesh("AB BC")
+    mesh.run(60)
+    mesh.link("A", "C", loss=0.8)
+    mesh.run(600)
+    assert hop("C") in mesh.routers["A"].context.neighbors
+    assert not [at for at, name, to, _ in mesh.sent if (name, to) == ("A", address("C"))]
+    assert mesh.path("A", "C") == "ABC"
+
+
+def test_a_newcomer_to_a_room_costs_each_node_a_few_frames():
+    mesh = room(12)
+    del mesh.routers["a"]
+    mesh.run(100)
+    mesh.start("a")
+    assert mesh.run(5, until=mesh.routed)
+    mesh.run(30)
+    assert max(airtime(mesh, name, 100) for name in mesh.routers if name != "a") < 0.06
+
+
+def test_one_broadcast_repairs_everyone_who_missed_a_lazy_update():
+    mesh = room(6)
+    mesh.run(100)
+    mesh.drop = lambda sender, *_: sender == "a"
+    sync = [mesh.routers[name].context.neighbors[hop("a")].sync for name in "bcdef"]
+    mesh.routers["a"].set_interface(RADIO, address("a"), mesh.now, cost=1.5)
+    assert mesh.run(1, until=lambda: mesh.messages(Update, "a", since=100))
+    mesh.run(0.01)
+    mesh.drop = lambda *_: False
+    assert mesh.run(2, until=lambda: not any(one.in_sync for one in sync))
+    assert mesh.run(15, until=lambda: all(one.in_sync for one in sync))
+    assert mesh.messages(Nack, since=100)
+    assert not mesh.messages(CatchUp, since=100)
+
+
+def test_a_link_that_passes_hellos_but_no_unicast_is_given_up_and_tried_ever_less():
+    mesh = Mesh("AB BC CA")
+    mesh.drop = lambda *ends: {*ends[:2]} == {"A", "C"} and not ends[2].counted
+    mesh.run(120)
+    assert (mesh.path("A", "C"), mesh.path("C", "A")) == ("ABC", "CBA")
+    mesh.run(900)
+    assert len(mesh.messages(Probe, "A", since=120)) < 10
+    mesh.drop = lambda *_: False
+    assert mesh.run(400, until=lambda: mesh.path("A", "C") == "AC")
+
+
+def test_an_empty_budget_delays_a_check_and_does_not_fail_it():
+    mesh = Mesh("AB")
+    mesh.run(60)
+    mesh.cut("A", "B")
+    router = mesh.routers["A"]
+    for _ in range(2):
+        router.link_used(hop("B"), mesh.now)
+    mesh.step("A")
+    router.context.interfaces[RADIO].budget.charge(Priority.NEWS, 75_000, mesh.now)
+    mesh.run(1.5)
+    mesh.link("A", "B")
+    mesh.run(10)
+    assert not [e for _, e in mesh.events if isinstance(e, NeighborChanged) and not e.up]
+
+
+def test_hellos_slow_down_when_nothing_changes_and_speed_up_when_a_link_goes():
+    mesh = Mesh("AB BC CA")
+    mesh.run(120)
+    assert {hello.interval for hello in mesh.messages(Hello, "A", since=80)} == {7.0}
+    mesh.cut("A", "B")
+    mesh.run(15)
+    assert mesh.messages(Hello, "A")[-1].interval == 1.0
+    mesh.run(45)
+    assert mesh.messages(Hello, "A")[-1].interval == 7.0
+
+
+@pytest.mark.parametrize(("loss", "path"), [(0.0, "AC"), (0.15, "ABC")])
+def test_two_fast_hops_beat_one_slow_one(loss, path):
+    mesh = Mesh("AB BC")
+    mesh.link("A", "C", loss=loss)
+    mesh.run(90)
+    assert mesh.path("A", "C") == path
+
+
+@pytest.mark.parametrize(("busy", "low", "high"), [(False, 0.3, 0.7), (True, 0.9, 1.0)])
+def test_loss_under_load_says_little_about_a_link(busy, low, high):
+    history = History()
+    for counter in range(60):
+        history.note(counter, True, counter)
+    for counter in range(61, 76, 2):
+        history.note(counter, True, counter, busy=busy)
+    assert low < history.quality < high

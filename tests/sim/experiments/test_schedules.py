@@ -1,0 +1,69 @@
+"""Random meshes under random faults: no loop ever, and the right routes in the end."""
+
+from dataclasses import replace
+
+import networkx as nx
+import pytest
+
+from dsdvd.protocol.settings import PROFILES
+from dsdvd.sim.checks.reachability import least_costs
+from dsdvd.sim.experiments import campaign
+from dsdvd.sim.experiments.schedules import check_schedule, make_schedule, wrong_route
+from dsdvd.sim.world.scenario import Announce, Cut, Mend, Restart, Withdraw, node_address
+from dsdvd.topology.generate import ring
+from tests.sim.runs import DEFAULT, run
+
+BATCHES, BATCH = 6, 25
+
+
+def networkx_costs(medium, sources):
+    graph = nx.empty_graph(medium.size)
+    for node, links in enumerate(medium.usable):
+        graph.add_weighted_edges_from((node, other, cost) for other, cost in links.items())
+    costs = nx.multi_source_dijkstra_path_length(graph, sources) if sources else {}
+    assert costs == least_costs(medium, sources)
+    return costs
+
+
+@pytest.mark.parametrize("profile", PROFILES)
+@pytest.mark.parametrize("batch", range(BATCHES))
+def test_no_loops_and_everything_routes(batch, profile):
+    failures = [
+        f"scripts/sim-schedules --replay {seed} --profile {profile}: {problem}"
+        for seed in range(batch * BATCH, (batch + 1) * BATCH)
+        if (problem := check_schedule(make_schedule(seed), PROFILES[profile], networkx_costs))
+    ]
+    assert not failures
+
+
+def test_those_seeds_cover_every_kind_of_fault():
+    faults = [fault for seed in range(BATCHES * BATCH) for fault in make_schedule(seed).faults]
+    assert {type(fault) for fault in faults} == {Cut, Mend, Restart, Announce, Withdraw}
+    assert len({(f.kind, f.keep_sequence) for f in faults if isinstance(f, Restart)}) == 6
+
+
+@pytest.mark.parametrize(
+    ("hop", "problem"),
+    [(None, "node 0 has no working route"), (4, "node 0 pays 3 instead of 2 for its route")],
+)
+def test_the_final_check_notices_a_missing_or_dear_route(hop, problem):
+    simulation = run(ring(5), DEFAULT, 60)
+    assert wrong_route(simulation, networkx_costs, least=True) is None
+    simulation.network.install(0, {node_address(2): hop})
+    assert wrong_route(simulation, networkx_costs, least=True) == f"{problem} to 10.0.0.3"
+
+
+def test_a_router_that_never_settles_fails_its_schedule():
+    crippled = replace(PROFILES["default"], max_destinations=2)
+    assert "no working route" in check_schedule(make_schedule(0), crippled)
+
+
+def test_a_replay_is_exact(capfd):
+    outputs = []
+    for _ in range(2):
+        assert campaign.main(["--replay", "3", "--trace", "10.0.0.1", "--jobs", "1"]) == 0
+        lines = capfd.readouterr().out.splitlines()
+        outputs.append([line for line in lines if "CPU" not in line])
+    assert outputs[0] == outputs[1]
+    assert any("ROUTES 10.0.0.1" in line for line in outputs[0])
+    assert outputs[0][-1] == "2 passed, 0 failed"
