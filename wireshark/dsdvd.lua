@@ -53,6 +53,7 @@ local f, malformed = declare(native, "dsdvd.", {
   { "synced", "uint64", "Synchronised to serial" },
   { "token", "uint32", "Token" },
   { "ttl", "uint32", "Hops left" },
+  { "patient", "bool", "The answer may ride hellos" },
   { "destination", "ipv4", "Destination" },
   { "destination6", "ipv6", "Destination" },
   { "length", "uint32", "Prefix length" },
@@ -300,6 +301,7 @@ messages["Request"] = function(tree, fields)
   add_number(tree, "sequence", fields[6])
   add_number(tree, "ttl", fields[7])
   add_age(tree, "age", fields[8])
+  if fields[9] then tree:add(f.patient, fields[9].range, has_bit(number(fields[9]), 1)) end
 end
 
 local function add_body(tree, body, family, summary)

@@ -220,8 +220,8 @@ class Daemon:
         self._fib.update(adopted)
         sequence = self._state.first_sequence(number)
         self._state.reserve(number, sequence, now, force=True)
-        self._families[number] = Family(
-            number, self.config, plan, sequence, adopted, self._loop.rejections
+        self._loop.add_family(
+            Family(number, self.config, plan, sequence, adopted, self._loop.rejections)
         )
 
     def _set_sysctls(self, plans: Mapping[int, Plan]) -> None:

@@ -3,11 +3,13 @@
 import json
 import sys
 import time
+from collections import Counter, defaultdict
 from collections.abc import Iterator, MutableMapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from dsdvd.linux.process import is_journal
+from dsdvd.protocol.pacing import Bucket
 
 BURST = 30  # Lines per kind of event; after that, one every REFILL_TIME.
 REFILL_TIME = 10.0
@@ -36,21 +38,20 @@ class RateLimit:
     """A token bucket for each event. The next line that gets through counts those dropped."""
 
     def __init__(self) -> None:
-        self._buckets: dict[str, tuple[float, float, int]] = {}
+        self._buckets: defaultdict[str, Bucket] = defaultdict(
+            lambda: Bucket(1 / REFILL_TIME, BURST)
+        )
+        self._dropped: Counter[str] = Counter()
 
     def __call__(
         self, _: object, level: str, entry: MutableMapping[str, Any]
     ) -> MutableMapping[str, Any]:
         if level == "debug":
             return entry
-        now = time.monotonic()
-        tokens, checked_at, dropped = self._buckets.get(entry["event"], (BURST, now, 0))
-        tokens = min(BURST, tokens + (now - checked_at) / REFILL_TIME)
-        if tokens < 1:
-            self._buckets[entry["event"]] = (tokens, now, dropped + 1)
+        if not self._buckets[entry["event"]].take(time.monotonic()):
+            self._dropped[entry["event"]] += 1
             raise structlog.DropEvent
-        self._buckets[entry["event"]] = (tokens - 1, now, 0)
-        if dropped:
+        if dropped := self._dropped.pop(entry["event"], 0):
             entry["suppressed"] = dropped
         return entry
 

@@ -114,7 +114,8 @@ class Loop:
             link.socket.close()
             raise
         port = Port(binding, link, liveness, budget, counters)
-        family.ports[port.name] = self._ports[port.family, port.index] = port
+        self._ports[port.family, port.index] = port
+        family.add_port(port)
         self._neighbors.watch(self._ports)
         self._asyncio.add_reader(port.link.socket, self._after, family.read, port)
         self._asyncio.add_reader(liveness.probes.socket, self._after, self._read_answers, port)

@@ -1,6 +1,8 @@
 """DSDV itself, with no I/O and no clock.
 
-The paper's rules are in `classic`: table.py has sequence numbers, install and settling times, and
-profile.py has full and incremental updates. `default` holds what the default profile adds, and
-`core` what both are built on. Drivers use `router.Router`, which picks one of the two.
+The paper's rules are in `classic`: table.py opens with those for sequence numbers, install time and
+settling time, and profile.py has full and incremental updates.
+
+`default` holds what the default profile adds, and `core` the tables and records that both are built
+on. Drivers use `router.Router`, which picks one of the two.
 """

@@ -3,6 +3,7 @@
 Everything that the daemon sends, or makes the kernel send, is charged here. Whatever the trouble,
 it can take no more than `share` of the time, plus a burst of `WINDOW` seconds' worth, plus the one
 datagram that was let through last. Less pressing traffic stops sooner, which leaves a reserve.
+The classic profile is charged, but never held back.
 """
 
 import math
@@ -23,7 +24,7 @@ WINDOW = 10.0
 
 _FRAME_BYTES = 60  # The preamble's time, the MAC and LLC headers and the checksum.
 _ACK_BYTES = 38
-_MTU = 1500
+MTU = 1500
 _LOADED = 0.15  # Of the time, were our data sent at the broadcast rate.
 _LOAD_MEMORY = 1.0
 _USE_MEMORY = 20.0
@@ -66,7 +67,7 @@ class Budget:
         return self._refilled_at - _ALLOWANCE[priority]
 
     def allows(self, priority: Priority, now: float) -> bool:
-        return now >= self._refilled_at - _ALLOWANCE[priority]
+        return now >= self.ready_at(priority)
 
     def affordable_bytes(self, priority: Priority, now: float) -> float:
         left = _ALLOWANCE[priority] - max(0.0, self._refilled_at - now)
@@ -74,7 +75,7 @@ class Budget:
 
     def airtime(self, size: int, tries: float = 0) -> float:
         """Of `size` bytes of IP packets. `tries` is 0 for a broadcast."""
-        frames = math.ceil(size / _MTU)
+        frames = math.ceil(size / MTU)
         sent = max(tries, 1) * (size + frames * _FRAME_BYTES) + bool(tries) * frames * _ACK_BYTES
         return 8 * sent / self.bitrate
 
@@ -91,6 +92,10 @@ class Budget:
         if allowed := self.allows(priority, now):
             self.charge(priority, size, now, tries)
         return allowed
+
+    def forgive(self, now: float) -> None:
+        """For a profile that does not keep to the budget, lest its debt shut out all else."""
+        self._refilled_at = min(self._refilled_at, now)
 
     def set_neighbors(self, family: int, count: int) -> None:
         self._neighbors[family] = count

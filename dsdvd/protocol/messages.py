@@ -102,13 +102,15 @@ class Nack:
 class Request:
     """Asks for a route with at least this sequence number; forwarded up to `ttl` times.
 
-    `age` is OLD unless the requester has seen this very number in use.
+    `age` is OLD unless the requester has seen this very number in use. The answer to a `patient`
+    one may ride hellos.
     """
 
     destination: Destination
     sequence: int
     ttl: int
     age: float = OLD
+    patient: bool = False
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,6 +15,9 @@ class Bucket:
     burst: int
     _full_at: float = -NEVER
 
+    def resize(self, rate: float, burst: int) -> None:
+        self.rate, self.burst = rate, burst
+
     def ready_at(self) -> float:
         return self._full_at - (self.burst - 1) / self.rate
 

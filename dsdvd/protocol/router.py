@@ -9,7 +9,7 @@ import random
 from collections import Counter
 from collections.abc import Callable, Iterable
 
-from dsdvd.protocol.addresses import Address, Prefix, make_destination
+from dsdvd.protocol.addresses import Address, Prefix, family_of, make_destination
 from dsdvd.protocol.airtime import Budget, Priority
 from dsdvd.protocol.classic.profile import ClassicProfile
 from dsdvd.protocol.core.advertiser import Urgency
@@ -144,19 +144,19 @@ class Router:
 
     def receive(self, interface: str, source: Address, packet: Packet, now: float) -> bool:
         """Whether the packet was taken as a neighbour's."""
-        link = self.context.interfaces.get(interface)
-        return link is not None and self._profile.receive(link, source, packet, now)
+        known = self.context.interfaces.get(interface)
+        return known is not None and self._profile.receive(known, source, packet, now)
 
     def link_used(self, hop: NextHop, now: float) -> None:
         """The kernel has sent users' traffic to this next hop."""
         self._on_link(self._profile.link_used, hop, now)
 
     def probe_answered(self, hop: NextHop, now: float) -> None:
-        self._on_link(self._profile.link_answered, hop, now)
+        self._on_link(self._profile.probe_answered, hop, now)
 
     def neighbor_seen(self, hop: NextHop, now: float) -> None:
         """A frame came from this neighbour while a probe was out: it is congested, not dead."""
-        self._on_link(self._profile.link_seen, hop, now)
+        self._on_link(self._profile.neighbor_seen, hop, now)
 
     def route_wanted(self, address: Address, now: float) -> None:
         """A packet is waiting for this destination."""
@@ -175,6 +175,8 @@ class Router:
             for interface in context.interfaces.values()
             for _ in range(_GOODBYES)
         ]
+        for interface in context.interfaces.values():
+            interface.budget.set_neighbors(family_of(interface.address), 0)
         context.interfaces.clear()
         context.neighbors.clear()
         self.forwarding.clear()

@@ -65,7 +65,7 @@ class NeighborView:
     reachable: bool
 
 
-def route_views(router: Router, now: float) -> Iterator[RouteView]:
+def route_views(router: Router) -> Iterator[RouteView]:
     """Safe to consume a little at a time while the router runs."""
     adopted = dict(router.forwarding.adopted)
     for entry in list(router.context.entries.values()):

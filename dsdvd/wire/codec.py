@@ -3,10 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from dsdvd.protocol.airtime import HEADERS
+from dsdvd.protocol.airtime import HEADERS, MTU
 from dsdvd.protocol.messages import Packet
-
-_MTU = 1500
 
 
 class MalformedError(ValueError):
@@ -39,4 +37,4 @@ class Codec(ABC):
     def measure(self, packet: Packet, trailer: int = 0) -> int:
         """The bytes of the IP packets that carry it, at the usual MTU."""
         overhead = HEADERS[self.family] + trailer
-        return sum(len(datagram) + overhead for datagram in self.encode(packet, _MTU - overhead))
+        return sum(len(datagram) + overhead for datagram in self.encode(packet, MTU - overhead))

@@ -50,6 +50,7 @@ _HELLO, _UPDATE, _PROBE, _ANSWER, _CATCH_UP, _REQUEST, _GOODBYE, _NACK = range(8
 _FRAMING = HEADER_SIZE + 3 + 5 + 5  # At most, for the array header, instance and counter.
 _MAX_AGE = 0xFFFF
 _MAX_SERIAL = (1 << 63) - 1
+_PATIENT = 1
 _ADOPTING, _TAKES_NACKS, _LOADED = 1, 2, 4
 
 
@@ -163,6 +164,7 @@ class NativeCodec(Codec):
                     message.sequence,
                     message.ttl,
                     write_age(message.age),
+                    *[_PATIENT] * message.patient,
                 ]
             case Goodbye():
                 return [_GOODBYE]
@@ -196,7 +198,7 @@ class NativeCodec(Codec):
             neighbor = self._rows.flag | self._rows.address(address)
             messages.append(Nack(neighbor, *_read_serials(after, upto)))
         elif tag == _REQUEST:
-            _, family, address, length, origin, sequence, ttl, age, *_ = fields
+            _, family, address, length, origin, sequence, ttl, age, *later = fields
             if family != self.family:
                 return 0
             wanted = self._rows.destination(
@@ -205,9 +207,9 @@ class NativeCodec(Codec):
             if wanted is None:
                 return 1
             seen = read_age(read_number(age, _MAX_AGE))
-            messages.append(
-                Request(wanted, read_number(sequence, MASK), read_number(ttl, MAX_HOPS), seen)
-            )
+            sequence, ttl = read_number(sequence, MASK), read_number(ttl, MAX_HOPS)
+            patient = bool(later and read_number(later[0], _MAX_SERIAL) & _PATIENT)
+            messages.append(Request(wanted, sequence, ttl, seen, patient))
         elif tag == _GOODBYE:
             messages.append(Goodbye())
         return 0

@@ -28,7 +28,7 @@ def classic_hops(topology):
     for _ in range(150):
         air.run(1)
         for station in air.stations:
-            for view in route_views(station.router, air.now):
+            for view in route_views(station.router):
                 if view.hops:
                     seen[station.address, view.destination][view.hops] += 1
     return {

@@ -117,7 +117,7 @@ class Mesh:
 
     def route(self, name, destination):
         wanted = address(destination) if isinstance(destination, str) else destination
-        views = route_views(self.routers[name], self.now)
+        views = route_views(self.routers[name])
         return next((view for view in views if view.destination == wanted), None)
 
     def path(self, source, target):

@@ -50,5 +50,6 @@ EXAMPLES = {
     "catch-up, a range": (4, unicast(CatchUp(9, 11))),
     "nack": (4, broadcast(Nack(ip("10.0.0.2"), 9))),
     "request": (4, unicast(Request(ip("10.0.0.4"), 22, 64))),
+    "request, patient": (4, unicast(Request(ip("10.0.0.4"), 22, 64, patient=True))),
     "goodbye": (4, broadcast(Goodbye())),
 }

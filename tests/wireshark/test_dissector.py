@@ -99,9 +99,11 @@ def test_every_field_of_every_message(tmp_path):
 
 def test_what_repairs_by_broadcast_added(tmp_path):
     hello = Hello(5.0, 12, takes_nacks=True, urgent=9, identity=C, loaded=True)
-    (fields,) = dissect([frame(native(hello, Nack(B, 3, 5), CatchUp(6, 8)))], tmp_path)
+    messages = hello, Nack(B, 3, 5), CatchUp(6, 8), Request(A, 2, 9, patient=True)
+    (fields,) = dissect([frame(native(*messages))], tmp_path)
     expected = {
-        "type": "0 7 4",
+        "type": "0 7 4 5",
+        "patient": "1",
         "takes_nacks": "1",
         "loaded": "1",
         "lag": "3",

@@ -91,6 +91,9 @@ class Family:
             log.info(event, prefix=format_prefix(prefix))
         self.plan, self._offered = plan, plan.offered
 
+    def add_port(self, port: Port) -> None:
+        self.ports[port.name] = port
+
     def close_port(self, name: str, now: float) -> None:
         self.ports.pop(name).close()
         self.router.remove_interface(name, now)

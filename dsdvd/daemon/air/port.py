@@ -75,7 +75,7 @@ class Port:
     def send(self, data: bytes, to: Address | None, now: float) -> None:
         if to is not None:
             self.liveness.confirm(to, now)
-        if self._backlog or not self._try(data, to):
+        if any(to == waiting[1] for waiting in self._backlog) or not self._try(data, to):
             self._backlog.append((data, to, now))
             if self._retry is None:
                 self._retry = self._loop.call_later(_FIRST_RETRY, self._drain, _FIRST_RETRY)

@@ -1,4 +1,4 @@
-"""Who has sent what we could not use, so that the owner can see why. Bounded, as anyone can."""
+"""Who has sent what we could not use, so that the owner can see why. Of bounded size."""
 
 from typing import TypeVar
 

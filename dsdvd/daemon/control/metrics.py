@@ -23,7 +23,7 @@ _NEIGHBOR_GAUGES = (
     ("rx_quality", "rx_quality_ratio", "Share of the neighbour's broadcasts that arrive here"),
     ("tx_quality", "tx_quality_ratio", "Share of our broadcasts that reach the neighbour"),
     ("cost", "cost", "Cost of the link, in clean hops"),
-    ("round_trip", "round_trip_seconds", "Smoothed round-trip time"),
+    ("round_trip", "round_trip_seconds", "The latest round-trip time"),
 )
 _AIRTIME_GAUGES = (
     ("budget", "budget_ratio", "Share of the time that control traffic may take"),
@@ -67,7 +67,7 @@ class _DaemonCollector(Collector):
             ("queue_enabled", "Whether packets wait for routes", status["queue"]["enabled"]),
             ("queue_packets", "Packets that wait for a route", status["queue"]["packets"]),
             ("queue_bytes", "Size of those packets", status["queue"]["bytes"]),
-            ("rejected_senders", "Rejections recently rejected", status["rejected_senders"]),
+            ("rejected_senders", "Senders recently rejected", status["rejected_senders"]),
             ("tolerated_senders", "Senders let in without our key", status["tolerated_senders"]),
             ("duplicate_addresses", "Addresses that two nodes claim", len(status["duplicates"])),
         ):

@@ -79,7 +79,7 @@ def _route(daemon: DaemonView, view: RouteView, now: float) -> Json:
 
 def routes(daemon: DaemonView, now: float) -> Reply:
     routers = list(daemon.routers.values())
-    views = (view for router in routers for view in route_views(router, now))
+    views = (view for router in routers for view in route_views(router))
     return Reply((_route(daemon, view, now) for view in views), {})
 
 

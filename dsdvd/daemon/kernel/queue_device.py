@@ -120,9 +120,7 @@ class QueueDevice:
             if index := self._fib.interface_for(destination):
                 self._send(packet, destination, index, "queue_released")
                 continue
-            wanted.add(
-                destination
-            )  # Even if refused: a full queue must not hide a host on the link.
+            wanted.add(destination)  # Even if refused: a full queue must not hide a host.
             if self.queue.add(destination, packet, len(packet), now):
                 self._counters["queue_held"] += 1
                 self.due_at = min(self.due_at, now + self.queue.settings.queue_time)

@@ -46,11 +46,14 @@ class ClassicProfile(Profile):
         advertiser.commit(now, everything=dumping)
         changed = advertiser.changes(before, advertiser.head, now).records
         records = self._full_dump(changed, now) if dumping else self._incremental(changed, now)
-        return [
+        packets = [
             self.context.broadcast(interface, [Update(records)], Priority.NEWS, now)
             for interface in self.context.interfaces.values()
             if records
         ]
+        for interface in self.context.interfaces.values():
+            interface.budget.forgive(now)
+        return packets
 
     def last_words(self) -> list[Message]:
         """A goodbye says it all, but the ns-3 format can only retract."""

@@ -1,12 +1,25 @@
-"""The classic profile's choice: no memory of offers, so each is taken or dropped as it comes."""
+"""The paper's rules for a route. No offer is remembered, so each is taken or dropped as it comes.
 
-from dsdvd.protocol.core import selection
+- The higher sequence number wins, and at equal numbers the lower metric: `supersedes`.
+- A lost route is advertised at once with the next, odd number: `Table._lose`.
+- A changed metric is used at once, and advertised after its settling time: `_settle`. That time is
+  a weighted average, kept by `Entry.observe`.
+- A route that has not been installed or refreshed for the hold time is stale: `review`.
+"""
+
 from dsdvd.protocol.core.advertiser import Urgency
 from dsdvd.protocol.core.entry import Entry
 from dsdvd.protocol.core.neighbor import Neighbor, Offer
 from dsdvd.protocol.core.table import Table
 from dsdvd.protocol.pacing import NEVER
 from dsdvd.protocol.sequence import newer, next_even
+
+
+def supersedes(entry: Entry, sequence: int, cost: int) -> bool:
+    route = entry.route
+    if entry.best_sequence is None and not entry.reachable:
+        return True
+    return newer(sequence, route.sequence) or (sequence == route.sequence and cost < route.cost)
 
 
 class ClassicTable(Table):
@@ -37,25 +50,25 @@ class ClassicTable(Table):
                     self._break_routes_via(neighbor, now)
             return
         if offer.hops == 0 and entry.advertised and newer(route.sequence, offer.sequence):
-            if neighbor.peer.dates_numbers:
-                self.advertiser.repeat(entry, now)  # It has lost count; show it what to pass.
-                return
-            # A restarted ns-3 node never jumps past its old number, so we stand in for it.
-            kept = route.sequence if neighbor is entry.via else next_even(route.sequence)
-            offer = offer._replace(sequence=kept)
-        if selection.supersedes(entry, offer.sequence, offer.cost + neighbor.link.cost):
-            if not self._passes_guard(entry, neighbor, offer, now):
+            self._on_restarted_destination(entry, neighbor, offer, now)
+        else:
+            self._consider(entry, neighbor, offer, now)
+
+    def _consider(self, entry: Entry, neighbor: Neighbor, offer: Offer, now: float) -> None:
+        route = entry.route
+        if supersedes(entry, offer.sequence, offer.cost + neighbor.link.cost):
+            if not self._passes_guard(entry, neighbor, offer, now):  # Only soon after a start.
                 if entry.reachable and not entry.guarded and offer.sequence != route.sequence:
                     self._lose(entry, offer.sequence, now)  # Shows the destination what to pass.
                 return
             self._take(entry, neighbor, offer, now)
-            self._announce(entry, now)
+            self._settle(entry, now)
         elif neighbor is not entry.via or offer.sequence != route.sequence:
             return
         entry.refreshed_at = now
         self.review(entry, now)
 
-    def _announce(self, entry: Entry, now: float) -> None:
+    def _settle(self, entry: Entry, now: float) -> None:
         last = entry.advertised
         if last is None or last.sequence & 1 or last.cost == entry.route.cost:
             entry.settled_at = now
@@ -67,3 +80,14 @@ class ClassicTable(Table):
         for entry in self.context.entries.values():
             if entry.via is neighbor:
                 self._lose(entry, entry.route.sequence, now)
+
+    def _on_restarted_destination(
+        self, entry: Entry, neighbor: Neighbor, offer: Offer, now: float
+    ) -> None:
+        """Not in the paper: a neighbour has lost count, and offers itself with an old number."""
+        if neighbor.peer.dates_numbers:
+            self.advertiser.repeat(entry, now)  # It will jump past what this shows it.
+        else:  # An ns-3 node never does, so we stand in for it.
+            number = entry.route.sequence
+            kept = number if neighbor is entry.via else next_even(number)
+            self._consider(entry, neighbor, offer._replace(sequence=kept), now)

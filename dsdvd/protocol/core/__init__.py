@@ -1,1 +1,1 @@
-"""What both profiles share: entries, the table, the log of changes, and neighbours."""
+"""What the profiles are built on: entries, the table, the log of changes, and neighbours."""

@@ -14,14 +14,16 @@ from dsdvd.protocol.pacing import NEVER, Bucket
 
 BATCH = 2000  # Records sent at once; a larger burst would overflow receivers' socket buffers.
 BATCH_GAP = 0.05
+_JITTER, _RATE, _BURST = 0.01, 10, 20  # Of triggered updates, until `pace` says otherwise.
 _SOON = (0.2, 0.4)
 _DUMP_JITTER = 0.05
 
 
 class Urgency(IntEnum):
-    LAZY = 0  # Rides the next hello, by when it may have changed again.
-    SOON = 1
-    URGENT = 2
+    MINOR = 0  # Waits for the next full dump.
+    LAZY = 1  # Rides the next hello, by when it may have changed again.
+    SOON = 2
+    URGENT = 3
 
 
 class Advertiser:
@@ -34,9 +36,10 @@ class Advertiser:
         self._log: dict[Destination, Entry] = {}  # In order of serial.
         self._pending: dict[Destination, Entry] = {}
         self._lazy: dict[Destination, Entry] = {}
+        self._minor: dict[Destination, Entry] = {}
         self._urgent = False
-        self._jitter = 0.01
-        self._triggers = Bucket(rate=10, burst=20)
+        self._jitter = _JITTER
+        self._triggers = Bucket(_RATE, _BURST)
 
     @property
     def idle(self) -> bool:
@@ -44,10 +47,14 @@ class Advertiser:
 
     def pace(self, jitter: float, rate: float, burst: int) -> None:
         """Urgent news waits up to `jitter`, and triggered updates come `rate` times a second."""
-        self._jitter, self._triggers.rate, self._triggers.burst = jitter, rate, burst
+        self._jitter = jitter
+        self._triggers.resize(rate, burst)
 
     def note(self, entry: Entry, urgency: Urgency, now: float) -> None:
-        (self._pending if urgency else self._lazy)[entry.destination] = entry
+        if urgency is Urgency.MINOR:
+            self._minor[entry.destination] = entry
+            return
+        (self._lazy if urgency is Urgency.LAZY else self._pending)[entry.destination] = entry
         if urgency is Urgency.LAZY or self._urgent:
             return
         settings, rng = self._context.settings, self._context.rng
@@ -70,6 +77,7 @@ class Advertiser:
     def withhold(self, entry: Entry) -> None:
         self._pending.pop(entry.destination, None)
         self._lazy.pop(entry.destination, None)
+        self._minor.pop(entry.destination, None)
 
     def forget(self, entry: Entry) -> None:
         self.withhold(entry)
@@ -79,6 +87,7 @@ class Advertiser:
         self.dump_at = min(self.dump_at, at)
 
     def dump_again(self, interval: float, now: float) -> None:
+        self._lazy, self._minor = self._minor | self._lazy, {}
         self.dump_at = now + interval * self._context.rng.uniform(1 - _DUMP_JITTER, 1)
 
     def commit(self, now: float, *, everything: bool) -> None:

@@ -27,12 +27,12 @@ class Need(IntEnum):
 class Entry:
     destination: Destination
     route: Offer  # As this node would advertise it; the sequence number is odd when broken.
-    installed_at: float
+    installed_at: float  # When the next hop last changed.
     settling_time: float
     via: Neighbor | None = None
     local: bool = False
     refused: bool = False
-    refreshed_at: float = 0.0
+    refreshed_at: float = 0.0  # The paper's install time, by which a route goes stale.
 
     advertised: Offer | None = None
     serial: int = 0

@@ -20,8 +20,8 @@ from dsdvd.protocol.events import UNREACHABLE, NextHop
 from dsdvd.protocol.messages import HOP_COST
 from dsdvd.protocol.pacing import NEVER
 
-_HOLD_POLL = 0.2  # At first; then this part of the time that the newest hold has lasted.
-_HOLD_PATIENCE = 8
+_HOLD_POLL = 0.2  # Between questions to unaware neighbours, at first.
+_HOLD_PATIENCE = 8  # Later, the age of the newest unreachable route divided by this.
 
 
 class Forwarding:
@@ -88,7 +88,7 @@ class Forwarding:
         """Give up adopted routes that have turned out to be stale."""
         for prefix in [prefix for prefix, hop in self.adopted.items() if stale(prefix, hop)]:
             del self.adopted[prefix]
-            self._unreachable.inherit(prefix, True)
+            self._unreachable.set_disowned(prefix, True)
             self._dirty[prefix] = None
 
     def next_deadline(self) -> float:
@@ -133,13 +133,13 @@ class Forwarding:
         hop: NextHop | None = None
         if best is not None:
             self.adopted.pop(prefix, None)
-            self._unreachable.inherit(prefix, False)
+            self._unreachable.set_disowned(prefix, False)
             self._lost.discard(prefix)
             hop = best.via.hop if best.via else None
         elif prefix in self.adopted:
             return
         elif not entries and not self._unreachable.inherited(prefix, now):
-            self._unreachable.inherit(prefix, False)
+            self._unreachable.set_disowned(prefix, False)
             self._lost.discard(prefix)
         else:
             self._lost.add(prefix)

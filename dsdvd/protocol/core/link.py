@@ -4,7 +4,8 @@
                          ├───its hellos stop───────► SILENT ───it hears us──► UP
                          └───probes go unanswered──► FAILED ───one is answered──► UP
 
-Hellos alone cannot mend a FAILED link, since they may pass where data does not.
+Hellos alone cannot mend a FAILED link, since they may pass where data does not. A dead link whose
+far end is heard again, but does not hear us or has restarted, is ONE_WAY.
 """
 
 from dataclasses import dataclass, field
@@ -49,6 +50,7 @@ class Check:
     probe_at: float
     probes_left: int
     overdue_hello: bool
+    probes_sent: int = 1
     last_chance: bool = False
 
 
@@ -63,7 +65,7 @@ class Link:
     history: History = field(default_factory=History)
     reported: float | None = None  # The share of our broadcasts that it says arrive.
     doubted: bool = False  # Until proven it is priced as poor, since it competes with proven links.
-    given_up: frozenset[int] = frozenset()  # The neighbours that its hellos call dead.
+    hears_well: frozenset[int] = frozenset()  # Whom, by its latest hello.
     overdue: int = 0  # Hellos that should have come since it was last heard.
 
     check: Check | None = None
@@ -73,6 +75,7 @@ class Link:
     delay: float = 0.0
     used_at: float = -NEVER
     checked_at: float = -NEVER
+    keep_alive_at: float = -NEVER
 
     retry_at: float = -NEVER
     retries: int = 0
@@ -128,6 +131,13 @@ class Link:
         rx = self.least_quality
         failure = 1 - unicast_delivery(min(self.tx_quality, rx)) * unicast_delivery(rx)
         return run_length(failure, _FALSE_ALARMS)
+
+    def percent_heard(self, silence: float) -> int:
+        """What our hellos say of it, counting those of its own that are overdue."""
+        samples, missed = self.history.samples or 1, max(0, int(silence / self.interval) - 1)
+        return (
+            0 if self.dead else max(1, round(100 * self.rx_quality * samples / (samples + missed)))
+        )
 
     def count_from(self, counter: int) -> None:
         """It has restarted, and numbers its broadcasts anew."""

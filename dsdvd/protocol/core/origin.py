@@ -55,11 +55,13 @@ class Origin:
             self._outbid_at[entry.destination] = now
         self._issue(entry, next_even(sequence), now)
 
-    def requested(self, entry: Entry, sequence: int, age: float, now: float) -> None:
+    def requested(
+        self, entry: Entry, sequence: int, age: float, now: float, urgency: Urgency
+    ) -> None:
         if age != OLD:
             self.heard(entry, sequence, age, now)
         elif newer(sequence, entry.route.sequence):
-            self._issue(entry, (sequence + (sequence & 1)) & MASK, now)
+            self._issue(entry, (sequence + (sequence & 1)) & MASK, now, urgency)
 
     def _issue(
         self, entry: Entry, number: int, now: float, urgency: Urgency = Urgency.URGENT

@@ -60,10 +60,10 @@ class Profile(ABC):
     def link_used(self, neighbor: Neighbor, now: float) -> None:
         return
 
-    def link_answered(self, neighbor: Neighbor, now: float) -> None:
+    def probe_answered(self, neighbor: Neighbor, now: float) -> None:
         return
 
-    def link_seen(self, neighbor: Neighbor, now: float) -> None:
+    def neighbor_seen(self, neighbor: Neighbor, now: float) -> None:
         return
 
     def take_probes(self) -> list[NextHop]:

@@ -32,11 +32,3 @@ def is_feasible(entry: Entry, neighbor: Neighbor, offer: Offer) -> bool:
     if offer.sequence == best:
         return offer.cost < entry.best_cost or neighbor is entry.via
     return best is None or newer(offer.sequence, best)
-
-
-def supersedes(entry: Entry, sequence: int, cost: int) -> bool:
-    """Classic DSDV's stricter rule: the higher number wins, then the lower metric."""
-    route = entry.route
-    if entry.best_sequence is None and not entry.reachable:
-        return True
-    return newer(sequence, route.sequence) or (sequence == route.sequence and cost < route.cost)

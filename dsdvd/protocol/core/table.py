@@ -1,6 +1,6 @@
 """The routing table: admitting, changing, breaking and forgetting entries.
 
-How an offer becomes a route is all that differs between the profiles, and is left to a subclass.
+How an offer becomes a route differs between the profiles, and is left to a subclass.
 """
 
 from abc import ABC, abstractmethod

@@ -28,7 +28,7 @@ class UnreachableRoutes:
         self._networks.setdefault(length, set()).symmetric_difference_update((prefix,))
         return True
 
-    def inherit(self, prefix: Prefix, disowned: bool) -> None:
+    def set_disowned(self, prefix: Prefix, disowned: bool) -> None:
         (self._disowned.add if disowned else self._disowned.discard)(prefix)
 
     def inherited(self, prefix: Prefix, now: float) -> bool:

@@ -17,6 +17,7 @@ from dsdvd.protocol.pacing import NEVER
 _WATCH_GAP = 0.28  # Between probes of a link that carries traffic.
 _FLOW_GAP = 1.5  # Packets further apart than this are not a flow, and are not worth a probe each.
 _SPACING = 0.05  # At least, between the probes of one check.
+_VITAL_PROBES = 5
 _BUSY_PROBES = 2  # More are needed when they can be lost to load.
 _LAST_CHANCE = 0.02  # If we were stalled, the answer may be waiting unread.
 _MAX_CONGESTION = 10.0
@@ -48,8 +49,8 @@ class Checks:
     def suspect(self, neighbor: Neighbor, now: float) -> bool:
         """Someone else's trouble may be this next hop's doing. Whether that starts a check."""
         link = neighbor.link
-        quiet = now - max(neighbor.heard_at, link.checked_at) > _FLOW_GAP / 2
-        if quiet and link.up and neighbor.routes and link.check is None:
+        quiet = now - neighbor.heard_at > _WATCH_GAP and now - link.checked_at > _FLOW_GAP
+        if quiet and link.up and link.decent and neighbor.routes and link.check is None:
             self.start(neighbor, Priority.REPAIR, now)
             return link.check is not None
         return False
@@ -74,7 +75,8 @@ class Checks:
         self, neighbor: Neighbor, priority: Priority, now: float, *, overdue_hello: bool = False
     ) -> None:
         link = neighbor.link
-        if link.check is None and self._probe(neighbor, priority, now, again=False):
+        answers = neighbor.interface.kernel_probes or neighbor.peer.says_hello
+        if answers and link.check is None and self._probe(neighbor, priority, now, again=False):
             probes = link.probes_needed + _BUSY_PROBES * neighbor.interface.budget.is_busy(now)
             timeout = self._timeout(neighbor, now)
             probe_at = now + max(_SPACING, timeout / probes)
@@ -91,26 +93,30 @@ class Checks:
         if untried and now >= max(link.since + _TRIAL_DELAY, self._trial_at):
             self._trial_at = now + _TRIAL_GAP
             self.start(neighbor, Priority.SPARE, now)
-        ask_at = max(neighbor.heard_at + _KEEP_ALIVE_AFTER * hold_time, link.retry_at)
+        ask_at = max(neighbor.heard_at + _KEEP_ALIVE_AFTER * hold_time, link.keep_alive_at)
         if now < ask_at:
             return ask_at
         if now - neighbor.heard_at > link.interval:
             self.ask(neighbor, Priority.REPAIR, now)
-        link.retry_at = now + _KEEP_ALIVE_GAP * hold_time
-        return link.retry_at
+        link.keep_alive_at = now + _KEEP_ALIVE_GAP * hold_time
+        return link.keep_alive_at
 
     def run(self, neighbor: Neighbor, now: float) -> float | None:
         """When to call again, or None if the check has failed."""
-        check = neighbor.link.check
-        if check is None:
+        link = neighbor.link
+        if not neighbor.routes and now - link.used_at > _FLOW_GAP:
+            link.check = None  # Nothing depends on the answer any more.
+        if (check := link.check) is None:
             return NEVER
         if check.probes_left:
             if now < check.probe_at:
                 return check.probe_at
-            if not self._probe(neighbor, Priority.VITAL, now, again=True):
-                return neighbor.interface.budget.ready_at(Priority.VITAL) + _SPACING
+            # A poor link takes dozens of probes, which must not crowd out the news of a better.
+            priority = Priority.VITAL if check.probes_sent < _VITAL_PROBES else Priority.WATCH
+            if not self._probe(neighbor, priority, now, again=True):
+                return neighbor.interface.budget.ready_at(priority) + _SPACING
             gap = max(_SPACING, (check.fails_at - now) / check.probes_left)
-            check.probes_left -= 1
+            check.probes_left, check.probes_sent = check.probes_left - 1, check.probes_sent + 1
             check.probe_at, check.fails_at = now + gap, max(check.fails_at, now + gap)
             return check.probe_at
         if now < check.fails_at:
@@ -118,7 +124,7 @@ class Checks:
         if not check.last_chance:
             check.last_chance, check.fails_at = True, now + _LAST_CHANCE
             return check.fails_at
-        if neighbor.link.round_trip is None:
+        if link.round_trip is None:
             self._passed[neighbor.interface.name] = -_TRIALS
         return None
 

@@ -1,4 +1,4 @@
-"""Which links are usable, and at what cost. The only code here that changes a `Link`.
+"""Which links are usable, and at what cost. With `checks`, it owns each `Link`.
 
 Hellos bring a link up and measure it. Unicast probes are spent only on links that matter: next
 hops that carry traffic or whose hellos are overdue, and links that are down but would be of use.
@@ -10,18 +10,19 @@ from dsdvd.protocol.airtime import Priority
 from dsdvd.protocol.core.context import Context
 from dsdvd.protocol.core.link import LinkState
 from dsdvd.protocol.core.neighbor import Neighbor
-from dsdvd.protocol.core.quality import PROVEN, link_cost, run_length
+from dsdvd.protocol.core.quality import PROVEN, Change, link_cost, run_length
 from dsdvd.protocol.default.checks import Checks
 from dsdvd.protocol.default.hellos import Hellos
 from dsdvd.protocol.messages import Hello, Packet
 from dsdvd.protocol.pacing import NEVER
 
-_COST_HYSTERESIS = 0.25
+_COST_HYSTERESIS = 0.4
 _PROMISING = 3  # Broadcasts heard in a row, after which a new link is worth measuring quickly.
 _GRACE, _SLACK = 0.3, 0.1  # A hello is overdue after this part of an interval, and this long.
 _SUSPICIOUS = 0.02  # A silence this unlikely has a next hop probed,
 _CONCLUSIVE = 1e-5  # and one this unlikely takes any other link down.
 _STALL = 1.0
+_HEARD_WELL = 80  # Percent.
 _BUSY_LOSS = 0.3  # What load alone can do to broadcasts.
 _LOAD_LASTS = 2  # Intervals, after a hello that tells of it.
 
@@ -64,8 +65,12 @@ class Links:
         link, interface = neighbor.link, neighbor.interface
         history, first = link.history, link.history.counter is None
         busy = interface.budget.is_busy(now)
-        changed = history.note(packet.counter, packet.counted, now, busy=busy)
-        if changed or (history.samples < PROVEN and history.streak == _PROMISING):
+        change = history.note(packet.counter, packet.counted, now, busy=busy)
+        changed = change is Change.WORSE
+        if change is Change.RESTORED:
+            link.retries, link.retry_at = 0, now
+        promising = history.streak == _PROMISING and history.samples <= 2 * _PROMISING
+        if promising or (changed and neighbor.routes):
             self._hellos.speed_up(interface, now)
         if first or changed:
             others = self._context.neighbors_on(interface)
@@ -80,7 +85,7 @@ class Links:
                 link.retry_at = now + _BROADCASTS_FIRST + _CROWD_WAIT * self._context.density
         elif now - link.since > _STABLE_AFTER:
             link.retries = 0
-        self.price(neighbor, now)
+        self.price(neighbor, now, exactly=change is Change.RESTORED)
 
     def on_hello(self, neighbor: Neighbor, hello: Hello, now: float) -> None:
         link, interface = neighbor.link, neighbor.interface
@@ -100,11 +105,11 @@ class Links:
         elif link.state is LinkState.SILENT:
             self._set_state(neighbor, LinkState.ONE_WAY, now)
 
-    def newly_dead(self, neighbor: Neighbor, hello: Hello) -> frozenset[int]:
-        """The addresses that this broadcast hello is the first to call dead."""
-        before = neighbor.link.given_up
-        neighbor.link.given_up = frozenset(address for address, heard in hello.heard if not heard)
-        return neighbor.link.given_up - before
+    def newly_dead(self, neighbor: Neighbor, hello: Hello) -> list[int]:
+        """The addresses that this broadcast hello calls dead, and the last one heard well."""
+        link, before = neighbor.link, neighbor.link.hears_well
+        link.hears_well = frozenset(a for a, percent in hello.heard if percent >= _HEARD_WELL)
+        return [address for address, percent in hello.heard if not percent and address in before]
 
     def confirm(self, neighbor: Neighbor, now: float) -> None:
         """It hears us."""

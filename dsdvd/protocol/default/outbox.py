@@ -73,7 +73,9 @@ class Outbox:
                 part = messages[start : start + _MESSAGES_AT_ONCE]
                 packet = Packet(context.instance, interface.counter, False, part)
                 size = context.measure(packet)
-                if not interface.budget.spend(parcel.priority, size, now, neighbor.link.tries):
+                vital = parcel.priority is Priority.VITAL and not start  # A check has counted it.
+                if not (vital or interface.budget.allows(parcel.priority, now)):
                     break
+                interface.budget.charge(parcel.priority, size, now, neighbor.link.tries)
                 packets.append(Outgoing(interface.name, neighbor.hop.address, packet))
         return packets

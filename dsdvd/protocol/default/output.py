@@ -17,6 +17,7 @@ from dsdvd.protocol.pacing import NEVER, Bucket
 _RECORD_BYTES = 12  # A generous guess, to size a batch before it is encoded.
 _MIN_BATCH = 100  # About one datagram.
 _REPEAT_AFTER = (0.06, 0.1)  # Urgent news is said twice, if it is rare.
+_REPEATS = (0.2, 4)  # A rate and a burst.
 _GATHER = 0.03  # For each neighbour, while others may ask for the same.
 _MAX_REPAIRS = 64
 _SAME_ASK = 0.5  # Two neighbours that ask for the same this close together get a broadcast.
@@ -57,7 +58,7 @@ class Output:
         return any(self._streams[name].sent < head for name in self._context.interfaces)
 
     def start(self, interface: Interface) -> None:
-        self._streams[interface.name] = _Stream(self._advertiser.head, Bucket(rate=0.2, burst=4))
+        self._streams[interface.name] = _Stream(self._advertiser.head, Bucket(*_REPEATS))
 
     def next_deadline(self, updates: bool) -> float:
         deadline = self._advertiser.trigger_at if updates else NEVER
@@ -151,7 +152,8 @@ class Output:
             if small and before < advertiser.urgent_head and stream.repeats.take(now):
                 self._repair(interface, before, 0, now + self._context.rng.uniform(*_REPEAT_AFTER))
                 self._nudge_poor_neighbors(interface, now)
-        stream.rest_until = now + BATCH_GAP * sum(len(u.records) for u in updates) / BATCH
+        if updates:
+            stream.rest_until = now + BATCH_GAP * sum(len(u.records) for u in updates) / BATCH
         return [*updates], Priority.NEWS if news else Priority.REPAIR
 
     def _nudge_poor_neighbors(self, interface: Interface, now: float) -> None:

@@ -32,13 +32,13 @@ from dsdvd.protocol.sequence import newer
 from dsdvd.protocol.settings import PROFILES
 
 _ADOPTION_TIME = 15.0
-_AGE_ERROR = 0.02
+_AGE_ROUNDING = 0.02
 _CLASSIC_GREETING = 0.1
 # Triggered updates are shared out among a node and its neighbours.
 _TRIGGER_RATE, _TRIGGER_BURST = 16, 40
 _TRIGGER_JITTER = 0.003
 _MAX_DENSITY = 64
-_MEETING_TIME = 10.0  # Until then, neighbours' lists say more about the crowd than ours does.
+_NEWCOMER_TIME = 10.0  # Until then, neighbours' lists say more about the crowd than ours does.
 
 
 class DefaultProfile(Profile):
@@ -51,6 +51,7 @@ class DefaultProfile(Profile):
         self.forwarding = forwarding = Forwarding(context, adopted, _ADOPTION_TIME, self._ask)
         self._adopting = bool(forwarding.adopted)
         self._met = False
+        self._counts: dict[str, int] = {}  # Of neighbours, by interface.
         self._hellos = hellos = Hellos(context, advertiser, lambda: self._adopting)
         self._outbox = outbox = Outbox(context, hellos)
         self._requests = requests = Requests(context, outbox)
@@ -64,7 +65,7 @@ class DefaultProfile(Profile):
 
     def interface_changed(self, interface: Interface, now: float) -> None:
         interval = self.context.settings.update_interval
-        self.advertiser.dump_by(now + interval * self.context.rng.uniform(0.5, 1))
+        self.advertiser.dump_by(now + interval * self.context.rng.uniform(0.5, 1.5))
         self._hellos.start(interface, now)
         self._output.start(interface)
         self._on_roster(interface)
@@ -81,11 +82,11 @@ class DefaultProfile(Profile):
     def link_used(self, neighbor: Neighbor, now: float) -> None:
         self._checks.on_traffic(neighbor, now)
 
-    def link_answered(self, neighbor: Neighbor, now: float) -> None:
+    def probe_answered(self, neighbor: Neighbor, now: float) -> None:
         if neighbor.link.was_up:
             self._links.on_answer(neighbor, neighbor.link.asked_at, now)
 
-    def link_seen(self, neighbor: Neighbor, now: float) -> None:
+    def neighbor_seen(self, neighbor: Neighbor, now: float) -> None:
         self._checks.on_frame(neighbor, now)
 
     def set_state(
@@ -154,7 +155,8 @@ class DefaultProfile(Profile):
     def _on_roster(self, interface: Interface) -> None:
         count = sum(neighbor.link.was_up for neighbor in self.context.neighbors_on(interface))
         interface.budget.set_neighbors(family_of(interface.address), count)
-        self._set_density(count if self._met else max(count, self.context.density))
+        self._counts[interface.name] = count
+        self._set_density(max(*self._counts.values(), 0 if self._met else self.context.density))
 
     def _set_density(self, density: int) -> None:
         self.context.density = density = min(density, _MAX_DENSITY)
@@ -205,16 +207,19 @@ class DefaultProfile(Profile):
     def _on_hello(self, neighbor: Neighbor, hello: Hello, now: float) -> None:
         if hello.takes_nacks:
             neighbor.peer = DEFAULT_PEER
-        self._met = now > self.context.started_at + _MEETING_TIME
+        self._met = now > self.context.started_at + _NEWCOMER_TIME
         if not self._met:
             self._set_density(max(self.context.density, len(hello.heard)))
+        was_up = neighbor.link.up
         self._links.on_hello(neighbor, hello, now)
         self._sync.on_hello(neighbor, hello)
-        if (neighbor.link.up and neighbor.link.since == now) or neighbor.restarted_at == now:
+        if (neighbor.link.up and not was_up) or neighbor.restarted_at == now:
             # It will take only numbers issued since it started; save it the asking.
             urgency = Urgency.LAZY if self.context.crowded else Urgency.URGENT
-            self.origin.renew(now, issued_before=now - hello.uptime + _AGE_ERROR, urgency=urgency)
-            if self.context.crowded and hello.uptime < _MEETING_TIME:
+            self.origin.renew(
+                now, issued_before=now - hello.uptime + _AGE_ROUNDING, urgency=urgency
+            )
+            if self.context.crowded and hello.uptime < _NEWCOMER_TIME:
                 self._hellos.speed_up(neighbor.interface, now)
 
     def _on_classic_update(self, neighbor: Neighbor, update: Update, now: float) -> None:
@@ -234,17 +239,19 @@ class DefaultProfile(Profile):
 
     def _on_request(self, neighbor: Neighbor, request: Request, now: float) -> None:
         entry = self.context.entries.get(request.destination)
+        urgency = Urgency.LAZY if request.patient else Urgency.URGENT
         if entry is not None and entry.local:
-            self.origin.requested(entry, request.sequence, request.age, now)
+            self.origin.requested(entry, request.sequence, request.age, now, urgency)
         elif entry is not None and (
             not entry.reachable or newer(request.sequence, entry.route.sequence)
         ):
+            if self._requests.is_unanswered(entry, now):
+                self._suspect(entry.via, now)
             self._requests.forward(entry, request, neighbor, now)
             if entry.reachable:
-                self._suspect(entry.via, now)
                 return
         if entry is not None and entry.advertised != entry.route:
-            self.advertiser.note(entry, Urgency.URGENT, now)
+            self.advertiser.note(entry, urgency, now)
         elif entry is not None and entry.advertised:  # It has missed our news.
             update = self.advertiser.changes(entry.serial - 1, entry.serial, now)
             self._outbox.send(neighbor, update, Priority.NEWS, now)

@@ -1,5 +1,6 @@
 """Asking a destination for a fresh sequence number, and passing on others' requests."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from dsdvd.protocol.addresses import Destination
@@ -18,7 +19,7 @@ _BACK_OFF = 1.6
 _LONGEST_RETRY = 8.0
 _MUCH_BETTER_WAIT, _GUARDED_WAIT, _BETTER_WAIT = 0.5, 1.0, 2.0
 _MAX_ASKED = 3  # Neighbours at once.
-_CROWD = 4  # With more neighbours than this, their own updates take a while,
+_FEW = 4  # With more neighbours than this, their own updates take a while,
 _CROWD_WAIT = 0.2  # of about this much for each, and mostly make asking needless.
 _LAZY_HELLOS = 6  # A number that rides hellos has crossed a small mesh after this many.
 _MERGE_TIME = 0.1  # Requests for the same number this close together travel on as one.
@@ -28,6 +29,7 @@ _PENDING_TIME = 5.0
 class _Pending(NamedTuple):
     sequence: int
     sent_at: float
+    patient: bool
 
 
 class Requests:
@@ -54,7 +56,9 @@ class Requests:
             others = unsafe[1 : min(entry.asks + 1, _MAX_ASKED)] if need is Need.ROUTE else []
             for neighbor in unsafe[:1] + [other for other in others if other.link.decent]:
                 wanted = _wanted(entry, neighbor.offers[destination])
-                self._send(neighbor, Request(destination, wanted, MAX_HOPS), now)
+                self._send(
+                    neighbor, Request(destination, wanted, MAX_HOPS, OLD, need <= Need.BETTER), now
+                )
         gap = max(_FIRST_RETRY, self._patience(entry, need))
         longest = self._context.settings.hold_time if need <= Need.BETTER else _LONGEST_RETRY
         entry.ask_at = now + min(gap * _BACK_OFF**entry.asks, max(gap, longest))
@@ -77,7 +81,7 @@ class Requests:
                 offer = neighbor.offers.get(entry.destination)
                 if offer and neighbor.link.up and not newer(wanted, offer.sequence):
                     wanted, age = offer.sequence, now - offer.born_at
-        self._send(entry.via, Request(entry.destination, wanted, MAX_HOPS, age), now)
+        self._send(entry.via, Request(entry.destination, wanted, MAX_HOPS, age, newest), now)
 
     def forward(self, entry: Entry, request: Request, sender: Neighbor, now: float) -> None:
         destination = entry.destination
@@ -86,6 +90,7 @@ class Requests:
             pending
             and now - pending.sent_at < _MERGE_TIME
             and not newer(request.sequence, pending.sequence)
+            and request.patient >= pending.patient
         ):
             return
         target = entry.via
@@ -105,19 +110,24 @@ class Requests:
             ttl = min(request.ttl - 1, 2 * target.offers[destination].hops + 8)
         else:
             ttl = request.ttl - 1
-        self._send(target, Request(destination, request.sequence, ttl, request.age), now)
+        self._send(target, replace(request, ttl=ttl), now)
 
-    def answered(self, entry: Entry, now: float) -> bool:
+    def is_unanswered(self, entry: Entry, now: float) -> bool:
+        pending = self._pending.get(entry.destination)
+        return pending is not None and _MERGE_TIME <= now - pending.sent_at < _PENDING_TIME
+
+    def take_answered(self, entry: Entry, now: float) -> bool:
         """Whether the entry's route now has a number that someone is waiting for."""
         pending = self._pending.get(entry.destination)
         if pending is None or newer(pending.sequence, entry.route.sequence):
             return False
         del self._pending[entry.destination]
-        return now - pending.sent_at < _PENDING_TIME
+        return now - pending.sent_at < _PENDING_TIME and not pending.patient
 
     def _send(self, neighbor: Neighbor, request: Request, now: float) -> None:
         context, pending = self._context, self._pending
-        pending.pop(request.destination, None)
+        old = pending.pop(request.destination, None)
+        hurried = old and not old.patient and now - old.sent_at < _PENDING_TIME
         if len(pending) >= context.settings.max_requests:
             oldest = next(iter(pending))
             if now - pending[oldest].sent_at < _PENDING_TIME:
@@ -125,13 +135,15 @@ class Requests:
                 context.report(LimitReached("requests"))
                 return
             del pending[oldest]
-        pending[request.destination] = _Pending(request.sequence, now)
+        pending[request.destination] = _Pending(
+            request.sequence, now, request.patient and not hurried
+        )
         if self._outbox.send(neighbor, request, Priority.NEWS, now):
             context.counters["requests_sent"] += 1
 
     def _patience(self, entry: Entry, need: Need) -> float:
         """How long to leave it to ordinary updates before asking."""
-        crowd = _CROWD_WAIT * max(0, self._context.density - _CROWD)
+        crowd = _CROWD_WAIT * max(0, self._context.density - _FEW)
         if need is Need.ROUTE:
             return crowd if entry.guarded and entry.advertised is None else 0.0
         if need is Need.MUCH_BETTER:

@@ -18,8 +18,8 @@ from dsdvd.protocol.messages import Answer, CatchUp, Hello, Nack, Update
 from dsdvd.protocol.pacing import NEVER
 
 _WAIT = 0.015  # For a datagram that was only overtaken; and for each neighbour who may ask first.
-_NACK_TIME = 0.3  # What a Nack in a hurried hello gets to work, and as much for each _CROWD.
-_CROWD = 4
+_NACK_TIME = 0.3  # What a Nack in a hurried hello gets to work, and more among many neighbours.
+_FEW = 4
 _FIRST_RETRY = 0.2
 _BACK_OFF = 1.3
 _LONGEST_RETRY = 2.0
@@ -139,7 +139,7 @@ class Sync:
         if sync.synced:
             return sync.behind_since if sync.synced < sync.urgent else at_the_latest
         if neighbor.routes or self._links.is_needed(neighbor):
-            return sync.behind_since + _NACK_TIME * (1 + self._context.density // _CROWD) ** 2
+            return sync.behind_since + _NACK_TIME * (1 + self._context.density // _FEW) ** 2
         return at_the_latest
 
     def _catch_up(self, neighbor: Neighbor, now: float) -> float:

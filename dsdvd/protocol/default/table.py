@@ -1,7 +1,7 @@
 """The default profile's choice: keep every offer, use the cheapest safe one, and ask for better.
 
-A newer number alone never displaces a live route. That route gets its settling time to catch up,
-and is then asked to.
+A newer number alone never displaces a live route. That route gets a few hellos to catch up, and
+is then asked to.
 """
 
 from collections.abc import Callable
@@ -104,7 +104,7 @@ class DefaultTable(Table):
 
     def _urgency(self, entry: Entry, now: float) -> Urgency:
         last = entry.advertised
-        if self.requests.answered(entry, now):
+        if self.requests.take_answered(entry, now):
             return Urgency.URGENT
         if last is None and entry.route.hops == 1 and self.context.crowded:
             return Urgency.LAZY if self.hellos_are_fast(now) else Urgency.URGENT
@@ -113,4 +113,11 @@ class DefaultTable(Table):
         rise = entry.route.cost - last.cost
         if rise and origin_of(entry.destination):
             return Urgency.URGENT  # Nodes choose between origins by cost, so they must agree on it.
+        measured = entry.route.cost % HOP_COST  # Costs that rest on loss are never exact anyway.
+        if (
+            measured
+            and entry.route.sequence == last.sequence
+            and abs(rise) < last.cost // _SLIGHTLY
+        ):
+            return Urgency.MINOR
         return Urgency.SOON if rise >= max(HOP_COST, last.cost) else Urgency.LAZY

@@ -117,7 +117,7 @@ class DsdvNode(Node):
                 view.cost,
                 {"hops": view.hops, "sequence": view.sequence, "state": view.state},
             )
-            for view in (route_views(self.router, self.clock.now) if self.router else ())
+            for view in (route_views(self.router) if self.router else ())
         ]
 
     def send_data(self, hop: int, packet: DataPacket) -> None:
@@ -144,11 +144,7 @@ class DsdvNode(Node):
 
     def has_heard(self, neighbor: int, prefix: Prefix) -> bool:
         other = self._peer(neighbor).router
-        return bool(
-            self.router
-            and other
-            and self._received.is_current(neighbor, other, prefix, self.clock.now)
-        )
+        return bool(self.router and other and self._received.is_current(neighbor, other, prefix))
 
     def relies_on_earlier_run(self, neighbor: int, prefix: Prefix) -> bool:
         peer = self._peer(neighbor)

@@ -41,9 +41,9 @@ class ReceivedRoutes:
         """When the last offer of a route that arrived was sent."""
         return self._offered_at.get((sender, prefix), math.inf)
 
-    def is_current(self, sender: int, router: Router, prefix: Prefix, now: float) -> bool:
+    def is_current(self, sender: int, router: Router, prefix: Prefix) -> bool:
         """Whether the latest records for an offered network match what their sender now holds."""
-        views = [v for v in route_views(router, now) if prefix_of(v.destination) == prefix]
+        views = [v for v in route_views(router) if prefix_of(v.destination) == prefix]
         for view in views:
             _, record = self._latest.get((sender, view.destination), (0.0, None))
             if record is None or view.state == "adopted":

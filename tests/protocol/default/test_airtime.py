@@ -9,6 +9,7 @@ from dsdvd.protocol.airtime import MAX_SHARE, MIN_SHARE, WINDOW, Budget, Priorit
 from dsdvd.protocol.core.quality import History
 from dsdvd.protocol.events import NeighborChanged
 from dsdvd.protocol.messages import CatchUp, Hello, Nack, Packet, Probe, Request, Update
+from dsdvd.protocol.settings import PROFILES
 from tests.protocol.mesh import CODEC, RADIO, Mesh, address, hop
 
 
@@ -126,7 +127,7 @@ def test_hellos_slow_down_when_nothing_changes_and_speed_up_when_a_link_goes():
     assert {hello.interval for hello in mesh.messages(Hello, "A", since=80)} == {7.0}
     mesh.cut("A", "B")
     mesh.run(15)
-    assert mesh.messages(Hello, "A")[-1].interval == 1.0
+    assert [hello.interval for hello in mesh.messages(Hello, "A", since=120)].count(1.0) >= 4
     mesh.run(45)
     assert mesh.messages(Hello, "A")[-1].interval == 7.0
 
@@ -147,3 +148,30 @@ def test_loss_under_load_says_little_about_a_link(busy, low, high):
     for counter in range(61, 76, 2):
         history.note(counter, True, counter, busy=busy)
     assert low < history.quality < high
+
+
+def test_a_short_hello_interval_leaves_airtime_for_updates():
+    mesh = Mesh(" ".join(f"A{leaf}" for leaf in "BCDEFGHIJKLM"), hello_interval=0.05)
+    mesh.run(30)
+    mesh.routers["B"].set_local([address("B"), address("Z")], [], mesh.now)
+    assert mesh.run(1, until=lambda: address("Z") in mesh.kernel["C"])
+
+
+def test_a_classic_neighbour_is_not_failed_for_ignoring_probes():
+    mesh = Mesh("AB")
+    mesh.link("B", "C")
+    mesh.start("C", settings=PROFILES["classic"])
+    mesh.run(60)
+    for _ in range(2):
+        mesh.routers["B"].link_used(hop("C"), mesh.now)
+    assert not mesh.run(30, until=lambda: not mesh.routed())
+
+
+def test_a_link_is_as_it_was_soon_after_interference():
+    history = History()
+    for counter in [*range(60), *range(62, 120, 3)]:
+        history.note(counter, True, counter)
+    assert history.quality < 0.5
+    for counter in range(120, 126):
+        history.note(counter, True, counter)
+    assert history.quality > 0.95

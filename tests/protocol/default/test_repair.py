@@ -130,7 +130,7 @@ def test_a_false_alarm_is_undone_at_once_and_makes_probing_more_patient():
     mesh.step("A")
     assert mesh.kernel["A"][address("C")] == hop("B")
     probe(mesh, "A", "B")
-    assert not mesh.run(1.5, until=lambda: not mesh.kernel["A"])
+    assert not mesh.run(0.7 + 0.2, until=lambda: not mesh.kernel["A"])
 
 
 def test_a_congested_neighbour_is_given_longer():
@@ -177,9 +177,12 @@ def test_urgent_news_that_is_lost_once_arrives_by_its_repeat():
 
 def test_urgent_news_that_is_missed_altogether_is_fetched_by_unicast():
     mesh = settled("AB BC")
-    mesh.drop = lambda sender, receiver, packet: receiver == "A" and mesh.now < 61
+    mesh.drop = lambda sender, receiver, packet: receiver == "A"
     mesh.link("C", "D")
     mesh.start("D")
+    assert mesh.run(2, until=lambda: address("D") in mesh.kernel["B"])
+    mesh.run(0.5)
+    mesh.drop = lambda *_: False
     assert mesh.run(7.5, until=lambda: address("D") in mesh.kernel["A"])
     assert mesh.messages(CatchUp, "A", since=60)[0].after > 0
 

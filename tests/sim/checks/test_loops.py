@@ -5,13 +5,14 @@ from types import SimpleNamespace
 import pytest
 
 from dsdvd.protocol.addresses import parse_prefix
+from dsdvd.protocol.classic import table as classic
 from dsdvd.protocol.core import forwarding, selection
 from dsdvd.protocol.settings import PROFILES
 from dsdvd.sim.algorithms.distance_vector import DistanceVectorNode
 from dsdvd.sim.checks.loops import LoopChecker
 from dsdvd.sim.experiments.schedules import check_schedule, make_schedule
 from dsdvd.sim.world.clock import Clock
-from dsdvd.sim.world.forwarding import UNREACHABLE, Tables
+from dsdvd.sim.world.forwarding import REJECT, Tables
 from dsdvd.sim.world.scenario import Announce, Cut, Withdraw, node_address
 from dsdvd.topology.generate import line
 from tests.sim.runs import DEFAULT, row, run
@@ -47,7 +48,7 @@ def test_a_loop_is_counted_once_from_forming_to_ending():
     assert not bench.checker.open
 
 
-@pytest.mark.parametrize(("after_loss", "loops"), [(None, 1), (UNREACHABLE, 0)])
+@pytest.mark.parametrize(("after_loss", "loops"), [(None, 1), (REJECT, 0)])
 def test_a_lost_prefix_falls_to_a_shorter_one_unless_held(after_loss, loops):
     bench = Bench()
     bench.tables.offer(0, WIDE)
@@ -99,7 +100,7 @@ def test_catches_plain_distance_vector_counting_to_infinity():
 @pytest.mark.parametrize("profile", PROFILES)
 def test_catches_dsdv_without_its_sequence_check(profile, monkeypatch):
     monkeypatch.setattr(selection, "is_feasible", lambda *_: True)
-    monkeypatch.setattr(selection, "supersedes", lambda entry, _, cost: cost < entry.route.cost)
+    monkeypatch.setattr(classic, "supersedes", lambda entry, _, cost: cost < entry.route.cost)
     monkeypatch.setattr(selection, "passes_guard", lambda *_: True)
     scenarios = (make_schedule(seed) for seed in range(100))
     calm = (s for s in scenarios if not any(isinstance(f, Announce) for f in s.faults))
