@@ -119,11 +119,8 @@ class Link:
     @property
     def tries(self) -> float:
         """How often the radio will send one unicast frame."""
-        return (
-            MAX_TRIES
-            if self.dead
-            else min(1 / (self.tx_quality * self.rx_quality + 1e-6), MAX_TRIES)
-        )
+        delivery = 0 if self.dead else self.tx_quality * self.rx_quality
+        return min(1 / (delivery + 1e-6), MAX_TRIES)
 
     @property
     def probes_needed(self) -> int:
@@ -135,9 +132,8 @@ class Link:
     def percent_heard(self, silence: float) -> int:
         """What our hellos say of it, counting those of its own that are overdue."""
         samples, missed = self.history.samples or 1, max(0, int(silence / self.interval) - 1)
-        return (
-            0 if self.dead else max(1, round(100 * self.rx_quality * samples / (samples + missed)))
-        )
+        percent = round(100 * self.rx_quality * samples / (samples + missed))
+        return 0 if self.dead else max(1, percent)
 
     def count_from(self, counter: int) -> None:
         """It has restarted, and numbers its broadcasts anew."""

@@ -72,10 +72,6 @@ class Profile(ABC):
     def _on_restart(self, neighbor: Neighbor, now: float) -> None:
         return
 
-    def _on_roster(self, interface: Interface) -> None:
-        """A neighbour there has come or gone."""
-        return
-
     def receive(self, interface: Interface, source: Address, packet: Packet, now: float) -> bool:
         """Whether the packet was taken as its sender's."""
         context = self.context
@@ -135,7 +131,6 @@ class Profile(ABC):
     def remove(self, neighbor: Neighbor, reason: str, now: float) -> None:
         del self.context.neighbors[neighbor.hop]
         self.set_state(neighbor, LinkState.SILENT, now, reason)
-        self._on_roster(neighbor.interface)
 
     def set_state(
         self, neighbor: Neighbor, state: LinkState, now: float, reason: str | None = None

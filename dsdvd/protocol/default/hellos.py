@@ -5,7 +5,7 @@ links by hellos, and ever more rarely once it is not. The more neighbours, the s
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dsdvd.protocol.airtime import Priority
 from dsdvd.protocol.core.advertiser import Advertiser
@@ -37,14 +37,12 @@ class _Timer:
     start_until: float = -NEVER
 
 
+@dataclass
 class Hellos:
-    def __init__(
-        self, context: Context, advertiser: Advertiser, adopting: Callable[[], bool]
-    ) -> None:
-        self._context = context
-        self._advertiser = advertiser
-        self._adopting = adopting
-        self._timers: dict[str, _Timer] = {}
+    _context: Context
+    _advertiser: Advertiser
+    _adopting: Callable[[], bool]
+    _timers: dict[str, _Timer] = field(default_factory=dict)
 
     def start(self, interface: Interface, now: float) -> None:
         timer = self._timers[interface.name] = _Timer(Bucket(_EARLY_RATE, _EARLY_BURST))

@@ -5,6 +5,7 @@ hops that carry traffic or whose hellos are overdue, and links that are down but
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from dsdvd.protocol.airtime import Priority
 from dsdvd.protocol.core.context import Context
@@ -35,20 +36,13 @@ _MAX_RETRIES = 20
 _STABLE_AFTER = 30.0  # Then earlier failures are forgotten.
 
 
+@dataclass
 class Links:
-    def __init__(
-        self,
-        context: Context,
-        hellos: Hellos,
-        checks: Checks,
-        set_state: Callable[[Neighbor, LinkState, float], None],
-        on_cost: Callable[[Neighbor, float], None],
-    ) -> None:
-        self._context = context
-        self._hellos = hellos
-        self._checks = checks
-        self._set_state = set_state
-        self._on_cost = on_cost
+    _context: Context
+    _hellos: Hellos
+    _checks: Checks
+    _set_state: Callable[[Neighbor, LinkState, float], None]
+    _on_cost: Callable[[Neighbor, float], None]
 
     def is_needed(self, neighbor: Neighbor) -> bool:
         """Whether we have no other way to it."""
@@ -127,10 +121,8 @@ class Links:
 
     def on_restart(self, neighbor: Neighbor, now: float) -> None:
         link = neighbor.link
-        link.retry_at, link.retries = (
-            now + _BROADCASTS_FIRST + _CROWD_WAIT * self._context.density,
-            0,
-        )
+        link.retry_at = now + _BROADCASTS_FIRST + _CROWD_WAIT * self._context.density
+        link.retries = 0
         if link.state is LinkState.FAILED:
             self._set_state(neighbor, LinkState.ONE_WAY, now)
         self._hellos.hurry(neighbor.interface, now)

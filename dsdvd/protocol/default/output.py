@@ -20,6 +20,7 @@ _REPEAT_AFTER = (0.06, 0.1)  # Urgent news is said twice, if it is rare.
 _REPEATS = (0.2, 4)  # A rate and a burst.
 _GATHER = 0.03  # For each neighbour, while others may ask for the same.
 _MAX_REPAIRS = 64
+_SMALL_TABLE = 40
 _SAME_ASK = 0.5  # Two neighbours that ask for the same this close together get a broadcast.
 
 
@@ -35,21 +36,14 @@ class _Stream:
     last_ask: tuple[int, Neighbor | None, float] = (0, None, -NEVER)
 
 
+@dataclass
 class Output:
-    def __init__(
-        self,
-        context: Context,
-        advertiser: Advertiser,
-        hellos: Hellos,
-        outbox: Outbox,
-        nacks: Callable[[Interface], list[Nack]],
-    ) -> None:
-        self._context = context
-        self._advertiser = advertiser
-        self._hellos = hellos
-        self._outbox = outbox
-        self._nacks = nacks
-        self._streams: dict[str, _Stream] = {}
+    _context: Context
+    _advertiser: Advertiser
+    _hellos: Hellos
+    _outbox: Outbox
+    _nacks: Callable[[Interface], list[Nack]]
+    _streams: dict[str, _Stream] = field(default_factory=dict)
 
     @property
     def backlogged(self) -> bool:
@@ -132,7 +126,9 @@ class Output:
         stream, advertiser = self._streams[interface.name], self._advertiser
         news_at, repair_at = self._updates_at(interface)
         news = now >= news_at
-        rides = (hello or news) and interface.budget.allows(Priority.REPAIR, now)
+        # A small repair costs a hello little, and ends the asking that may have drained the budget.
+        rides = hello and len(self._context.entries) <= _SMALL_TABLE
+        rides = rides or ((hello or news) and interface.budget.allows(Priority.REPAIR, now))
         updates: list[Update] = []
         if stream.repair and (rides or now >= repair_at):
             after, upto = stream.repair.pop(0)
@@ -148,8 +144,8 @@ class Output:
                 after = updates.pop().after
             updates.append(advertiser.changes(after, advertiser.head, now, limit))
             before, stream.sent = stream.sent, updates[-1].upto
-            small = len(updates[-1].records) < _MIN_BATCH
-            if small and before < advertiser.urgent_head and stream.repeats.take(now):
+            few = len(updates[-1].records) < _MIN_BATCH
+            if few and before < advertiser.urgent_head and stream.repeats.take(now):
                 self._repair(interface, before, 0, now + self._context.rng.uniform(*_REPEAT_AFTER))
                 self._nudge_poor_neighbors(interface, now)
         if updates:
@@ -170,9 +166,8 @@ class Output:
             stream.repair_at = min(stream.repair_at, at)
 
     def _gathered_at(self, now: float) -> float:
-        return now + _GATHER * math.pow(self._context.density, 1.5) * self._context.rng.uniform(
-            0.2, 1
-        )
+        longest = _GATHER * math.pow(self._context.density, 1.5)
+        return now + longest * self._context.rng.uniform(0.2, 1)
 
 
 def _batch(interface: Interface, priority: Priority, now: float, tries: float = 1) -> int:

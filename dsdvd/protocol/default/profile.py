@@ -38,6 +38,7 @@ _CLASSIC_GREETING = 0.1
 _TRIGGER_RATE, _TRIGGER_BURST = 16, 40
 _TRIGGER_JITTER = 0.003
 _MAX_DENSITY = 64
+_GONE_AFTER = 8.0
 _NEWCOMER_TIME = 10.0  # Until then, neighbours' lists say more about the crowd than ours does.
 
 
@@ -68,7 +69,7 @@ class DefaultProfile(Profile):
         self.advertiser.dump_by(now + interval * self.context.rng.uniform(0.5, 1.5))
         self._hellos.start(interface, now)
         self._output.start(interface)
-        self._on_roster(interface)
+        self._count_neighbors(interface, now)
         for neighbor in self.context.neighbors_on(interface):
             self._links.price(neighbor, now, exactly=True)
 
@@ -94,9 +95,9 @@ class DefaultProfile(Profile):
     ) -> None:
         first = not neighbor.link.was_up
         super().set_state(neighbor, state, now, reason)
-        if first and neighbor.link.up:
-            self._on_roster(neighbor.interface)
-            if self._links.is_needed(neighbor):
+        if neighbor.link.up:
+            self._count_neighbors(neighbor.interface, now)
+            if first and self._links.is_needed(neighbor):
                 self._hellos.hurry(neighbor.interface, now)  # To tell it, and ask for its table.
 
     def advance(self, now: float) -> None:
@@ -127,7 +128,9 @@ class DefaultProfile(Profile):
         advertiser = self.advertiser
         if now >= advertiser.dump_at:
             self._start_period(now)
-        hello = self._output.hello_due(now)
+        if hello := self._output.hello_due(now):
+            for interface in self.context.interfaces.values():
+                self._count_neighbors(interface, now)
         if hello or now >= advertiser.trigger_at:
             advertiser.commit(now, everything=hello and not self._output.backlogged)
         self._adopting = self._adopting and bool(self.forwarding.adopted or not advertiser.idle)
@@ -152,8 +155,12 @@ class DefaultProfile(Profile):
         self._sync.on_restart(neighbor)
         self._links.on_restart(neighbor, now)
 
-    def _on_roster(self, interface: Interface) -> None:
-        count = sum(neighbor.link.was_up for neighbor in self.context.neighbors_on(interface))
+    def _count_neighbors(self, interface: Interface, now: float) -> None:
+        """Those that share the channel. A link that load has brought down still does."""
+        count = sum(
+            n.link.up or (n.link.was_up and now - n.heard_at < _GONE_AFTER)
+            for n in self.context.neighbors_on(interface)
+        )
         interface.budget.set_neighbors(family_of(interface.address), count)
         self._counts[interface.name] = count
         self._set_density(max(*self._counts.values(), 0 if self._met else self.context.density))

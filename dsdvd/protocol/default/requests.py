@@ -18,6 +18,7 @@ _FIRST_RETRY = 0.2
 _BACK_OFF = 1.6
 _LONGEST_RETRY = 8.0
 _MUCH_BETTER_WAIT, _GUARDED_WAIT, _BETTER_WAIT = 0.5, 1.0, 2.0
+_PROMPT_ASKS = 2
 _MAX_ASKED = 3  # Neighbours at once.
 _FEW = 4  # With more neighbours than this, their own updates take a while,
 _CROWD_WAIT = 0.2  # of about this much for each, and mostly make asking needless.
@@ -56,9 +57,8 @@ class Requests:
             others = unsafe[1 : min(entry.asks + 1, _MAX_ASKED)] if need is Need.ROUTE else []
             for neighbor in unsafe[:1] + [other for other in others if other.link.decent]:
                 wanted = _wanted(entry, neighbor.offers[destination])
-                self._send(
-                    neighbor, Request(destination, wanted, MAX_HOPS, OLD, need <= Need.BETTER), now
-                )
+                request = Request(destination, wanted, MAX_HOPS, OLD, need <= Need.BETTER)
+                self._send(neighbor, request, now, again=entry.asks >= _PROMPT_ASKS)
         gap = max(_FIRST_RETRY, self._patience(entry, need))
         longest = self._context.settings.hold_time if need <= Need.BETTER else _LONGEST_RETRY
         entry.ask_at = now + min(gap * _BACK_OFF**entry.asks, max(gap, longest))
@@ -124,7 +124,9 @@ class Requests:
         del self._pending[entry.destination]
         return now - pending.sent_at < _PENDING_TIME and not pending.patient
 
-    def _send(self, neighbor: Neighbor, request: Request, now: float) -> None:
+    def _send(
+        self, neighbor: Neighbor, request: Request, now: float, *, again: bool = False
+    ) -> None:
         context, pending = self._context, self._pending
         old = pending.pop(request.destination, None)
         hurried = old and not old.patient and now - old.sent_at < _PENDING_TIME
@@ -135,10 +137,11 @@ class Requests:
                 context.report(LimitReached("requests"))
                 return
             del pending[oldest]
-        pending[request.destination] = _Pending(
-            request.sequence, now, request.patient and not hurried
-        )
-        if self._outbox.send(neighbor, request, Priority.NEWS, now):
+        patient = request.patient and not hurried
+        pending[request.destination] = _Pending(request.sequence, now, patient)
+        # Asking again must leave airtime for the repairs that the answer may be waiting for.
+        priority = Priority.WATCH if again or request.patient else Priority.NEWS
+        if self._outbox.send(neighbor, request, priority, now):
             context.counters["requests_sent"] += 1
 
     def _patience(self, entry: Entry, need: Need) -> float:

@@ -5,6 +5,8 @@ serves everyone who missed it. Only news that a route may be waiting for is fetc
 Neighbours that we would not route by, even as a standby, are not followed at all.
 """
 
+from dataclasses import dataclass
+
 from dsdvd.protocol.addresses import origin_of, prefix_of
 from dsdvd.protocol.airtime import Priority
 from dsdvd.protocol.core.context import Context
@@ -30,15 +32,13 @@ _GAPS_AT_ONCE = 8
 _MAX_REGRESSIONS = 8
 
 
+@dataclass
 class Sync:
-    def __init__(
-        self, context: Context, table: Table, forwarding: Forwarding, links: Links, outbox: Outbox
-    ) -> None:
-        self._context = context
-        self._table = table
-        self._forwarding = forwarding
-        self._links = links
-        self._outbox = outbox
+    _context: Context
+    _table: Table
+    _forwarding: Forwarding
+    _links: Links
+    _outbox: Outbox
 
     def on_hello(self, neighbor: Neighbor, hello: Hello) -> None:
         sync = neighbor.sync

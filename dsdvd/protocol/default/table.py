@@ -114,10 +114,7 @@ class DefaultTable(Table):
         if rise and origin_of(entry.destination):
             return Urgency.URGENT  # Nodes choose between origins by cost, so they must agree on it.
         measured = entry.route.cost % HOP_COST  # Costs that rest on loss are never exact anyway.
-        if (
-            measured
-            and entry.route.sequence == last.sequence
-            and abs(rise) < last.cost // _SLIGHTLY
-        ):
+        slight = abs(rise) < last.cost // _SLIGHTLY
+        if measured and slight and entry.route.sequence == last.sequence:
             return Urgency.MINOR
         return Urgency.SOON if rise >= max(HOP_COST, last.cost) else Urgency.LAZY
