@@ -22,9 +22,7 @@ _SHOWN = {
 
 def _seconds(least: float, most: float) -> Callable[[str], float]:
     def parse(text: str) -> float:
-        found = re.fullmatch(r"(\d+\.?\d*|\.\d+)(s|ms)?", text.strip())
-        value = float(found[1]) / (1000 if found[2] == "ms" else 1) if found else -1
-        if not least <= value <= most:
+        if not least <= (value := sim.seconds(text.strip())) <= most:
             raise argparse.ArgumentTypeError(f"give {least:g} to {most:g} seconds, not {text!r}")
         return value
 

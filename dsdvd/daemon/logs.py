@@ -38,9 +38,7 @@ class RateLimit:
     """A token bucket for each event. The next line that gets through counts those dropped."""
 
     def __init__(self) -> None:
-        self._buckets: defaultdict[str, Bucket] = defaultdict(
-            lambda: Bucket(1 / REFILL_TIME, BURST)
-        )
+        self._buckets = defaultdict[str, Bucket](lambda: Bucket(1 / REFILL_TIME, BURST))
         self._dropped: Counter[str] = Counter()
 
     def __call__(

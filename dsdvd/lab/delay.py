@@ -4,16 +4,16 @@ import contextlib
 import random
 import select
 import socket
-import threading
 import time
 from collections import deque
 
+from dsdvd.lab.background import Background
 from dsdvd.lab.namespaces import Namespace
 
 _EVERY_PROTOCOL = 3
 
 
-class DelayLine:
+class DelayLine(Background):
     """Sends each frame that enters `inlet` out of `port` later, in order, as a radio would."""
 
     def __init__(self, air: Namespace, inlet: str, port: str) -> None:
@@ -29,19 +29,12 @@ class DelayLine:
         self._socket = air.call(lambda: socket.socket(socket.AF_PACKET, socket.SOCK_RAW))
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
         self._socket.bind((outlet, _EVERY_PROTOCOL))
-        self._closed = False
-        self._thread = threading.Thread(target=self._relay, daemon=True)
-        self._thread.start()
+        super().__init__(self._socket)
 
-    def close(self) -> None:
-        self._closed = True
-        self._thread.join()
-        self._socket.close()
-
-    def _relay(self) -> None:
+    def _run(self) -> None:
         rng = random.Random(self.inlet)
         held: deque[tuple[float, bytes]] = deque()
-        while not self._closed:
+        while not self._closed.is_set():
             wait = min(0.1, max(0.0, held[0][0] - time.monotonic())) if held else 0.1
             if select.select([self._socket], [], [], wait)[0]:
                 due_at = time.monotonic() + self.delay + rng.uniform(-self.jitter, self.jitter)

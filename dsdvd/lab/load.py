@@ -5,11 +5,10 @@ import random
 import select
 import socket
 import struct
-import threading
 from collections.abc import Sequence
 from ipaddress import IPv4Network
-from typing import Self
 
+from dsdvd.lab.background import Background
 from dsdvd.lab.node import Node
 from dsdvd.lab.traffic import DATA_PORTS, bound_socket
 from dsdvd.lab.waiting import paced
@@ -18,8 +17,8 @@ _CHUNK = 1 << 16
 _POLL = 0.1
 
 
-class Stream:
-    """A bulk TCP transfer (CUBIC) from now until `stop`. It connects again if it has to."""
+class Stream(Background):
+    """A bulk TCP transfer (CUBIC) from now until `close`. It connects again if it has to."""
 
     def __init__(self, source: Node, sink: Node) -> None:
         self.received = 0  # bytes
@@ -27,23 +26,10 @@ class Stream:
         self._listener = bound_socket(sink, socket.SOCK_STREAM, _version(sink))
         self._listener.listen()
         self._target = (sink.address, self._listener.getsockname()[1])
-        self._stopped = threading.Event()
-        self._thread = threading.Thread(target=self._run, daemon=True)
-        self._thread.start()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.stop()
-
-    def stop(self) -> None:
-        self._stopped.set()
-        self._thread.join()
-        self._listener.close()
+        super().__init__(self._listener)
 
     def _run(self) -> None:
-        while not self._stopped.is_set():
+        while not self._closed.is_set():
             with contextlib.ExitStack() as stack:
                 sender = self._source.socket(socket.SOCK_STREAM, _version(self._source))
                 stack.enter_context(sender)
@@ -54,14 +40,14 @@ class Stream:
                 sender.connect_ex(self._target)
                 with contextlib.suppress(OSError):  # no route, or a reset
                     self._pump(sender, stack)
-            self._stopped.wait(_POLL)
+            self._closed.wait(_POLL)
 
     def _pump(self, sender: socket.socket, stack: contextlib.ExitStack) -> None:
         receivers: dict[int, socket.socket] = {}
         poller = select.poll()
         poller.register(sender, select.POLLOUT)
         poller.register(self._listener, select.POLLIN)
-        while not self._stopped.is_set():
+        while not self._closed.is_set():
             for descriptor, _ in poller.poll(_POLL * 1000):
                 if descriptor == sender.fileno():
                     sender.send(bytes(_CHUNK))
@@ -73,7 +59,7 @@ class Stream:
                     poller.register(receiver, select.POLLIN)
 
 
-class Scatter:
+class Scatter(contextlib.AbstractContextManager["Scatter"]):
     """Datagrams of 64 bytes, each between another random pair of nodes."""
 
     def __init__(self, nodes: Sequence[Node], seed: int) -> None:
@@ -83,9 +69,6 @@ class Scatter:
             handle.setblocking(False)
         self._sent = 0
         self._received: set[bytes] = set()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         for handle in self._sockets.values():

@@ -3,9 +3,10 @@
 import itertools
 import os
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from functools import cache
 from ipaddress import IPv4Address, IPv6Address
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 from dsdvd.lab.channel import Channel, Wifi
 from dsdvd.lab.medium import Medium
@@ -19,7 +20,7 @@ from dsdvd.topology.model import Topology
 MAX_NODES = 254
 
 
-class Lab:
+class Lab(AbstractContextManager["Lab"]):
     """Every node of `topology` gets a radio, wlan0, on the medium `air`.
 
     With `wifi`, the radios are on the 802.11 `channel` instead, at the topology's positions.
@@ -77,9 +78,6 @@ class Lab:
         if self._channel is None:
             raise LabError("this lab has no 802.11 channel; make it with wifi=Wifi()")
         return self._channel
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

@@ -1,32 +1,25 @@
 """Daemons held to a share of a core, as a stand-in for a slow computer."""
 
-import threading
 import time
 from collections.abc import Sequence
 from signal import SIGCONT, SIGSTOP
-from typing import Self
 
+from dsdvd.lab.background import Background
 from dsdvd.lab.daemons import Daemon
 
 _CHECK = 0.004
 _PERIOD = 0.1  # a daemon can save up its share of this long, as under a cgroup's CPU quota
 
 
-class Throttle:
+class Throttle(Background):
     """Stops each daemon whenever its CPU clock is ahead of its share, until that has caught up."""
 
     def __init__(self, daemons: Sequence[Daemon], share: float) -> None:
         self._daemons, self._share = daemons, share
-        self._ended = False
-        self._thread = threading.Thread(target=self._run, daemon=True)
+        super().__init__()
 
-    def __enter__(self) -> Self:
-        self._thread.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._ended = True
-        self._thread.join()
+    def close(self) -> None:
+        super().close()
         for daemon in self._daemons:
             daemon.signal(SIGCONT)
 
@@ -34,8 +27,7 @@ class Throttle:
         allowed = {daemon: daemon.cpu_seconds() for daemon in self._daemons}
         stopped: set[Daemon] = set()
         checked_at = time.monotonic()
-        while not self._ended:
-            time.sleep(_CHECK)
+        while not self._closed.wait(_CHECK):
             elapsed = time.monotonic() - checked_at
             checked_at += elapsed
             for daemon, limit in list(allowed.items()):

@@ -5,13 +5,13 @@ import itertools
 import random
 import select
 import socket
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from ipaddress import ip_address
 from typing import Self
 
+from dsdvd.lab.background import Background
 from dsdvd.lab.namespaces import LabError
 from dsdvd.lab.node import Node
 from dsdvd.lab.waiting import wait_for
@@ -27,7 +27,7 @@ def bound_socket(node: Node, kind: int = socket.SOCK_DGRAM, version: int = 4) ->
     return handle
 
 
-class Flow:
+class Flow(Background):
     """Numbered datagrams from `source` to `sink`, `rate` a second from now until `stop`.
 
     With `rate=0`, only `send` sends. `to` picks one of the sink's addresses.
@@ -45,12 +45,7 @@ class Flow:
         self._sender.setblocking(False)
         self._target = (str(address), self._receiver.getsockname()[1])
         self._rate, self._size = rate, size
-        self._closed = False
-        self._thread = threading.Thread(target=self._run, daemon=True)
-        self._thread.start()
-
-    def __enter__(self) -> Self:
-        return self
+        super().__init__(self._sender, self._receiver)
 
     def __exit__(self, *_: object) -> None:
         self.stop()
@@ -93,13 +88,10 @@ class Flow:
     def stop(self, linger: float = 1.0) -> Self:
         """Stop sending, and give the last datagram `linger` seconds to arrive."""
         self._rate = 0
-        if not self._closed:
+        if not self._closed.is_set():
             with contextlib.suppress(TimeoutError):
                 wait_for(lambda: not self.sent or self.sent - 1 in self.received, "", linger, 0.01)
-            self._closed = True
-            self._thread.join()
-            self._sender.close()
-            self._receiver.close()
+            self.close()
         return self
 
     def _run(self) -> None:
@@ -107,7 +99,7 @@ class Flow:
         poller.register(self._receiver, select.POLLIN)
         due_at = time.monotonic()
         while True:
-            closing, rate, now = self._closed, self._rate, time.monotonic()
+            closing, rate, now = self._closed.is_set(), self._rate, time.monotonic()
             if rate and now >= due_at:
                 self.send()
                 due_at = max(due_at + 1 / rate, now)  # no burst after a stall

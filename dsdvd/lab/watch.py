@@ -4,14 +4,14 @@ import errno
 import select
 import socket
 from collections.abc import Iterable
-from typing import Self
+from contextlib import AbstractContextManager
+
+from pyroute2.netlink.rtnl import RTMGRP_IPV4_ROUTE
 
 from dsdvd.lab.node import Node
 
-_IPV4_ROUTES = 0x40
 
-
-class RouteWatch:
+class RouteWatch(AbstractContextManager["RouteWatch"]):
     """Counts IPv4 route changes from now on, however brief, at no cost while there are none."""
 
     def __init__(self, nodes: Iterable[Node]) -> None:
@@ -20,9 +20,6 @@ class RouteWatch:
         self._poller = select.poll()
         for handle in self._sockets:
             self._poller.register(handle, select.POLLIN)
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         for handle in self._sockets:
@@ -51,5 +48,5 @@ def _subscribe() -> socket.socket:
     handle = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
     handle.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
     handle.setblocking(False)
-    handle.bind((0, _IPV4_ROUTES))
+    handle.bind((0, RTMGRP_IPV4_ROUTE))
     return handle

@@ -111,10 +111,6 @@ class Authenticator:
     def trailer_size(self) -> int:
         return trailer_size(len(self._keys)) if self._keys else 0
 
-    def is_proven(self, interface: str, source: Address) -> bool:
-        """Whether this neighbour has answered a challenge."""
-        return bool(self._keys) and NextHop(interface, source) in self._sessions
-
     def seal(self, datagram: bytes, source: Address, to: Address | None, now: float) -> bytes:
         """`to` is None for broadcast and multicast."""
         if not self._keys:

@@ -131,7 +131,8 @@ def test_a_late_response_proves_nothing(strangers):
     (response,) = a.replies(challenge, 1)
     b.hear(response, 10)
     assert b.delivered == []
-    assert not b.auth.is_proven("wlan0", a.address)
+    b.hear(a.say(b"still a stranger", 10), 10)
+    assert b.delivered == []
 
 
 def test_two_nodes_with_one_address_do_not_reopen_each_others_window(friends):

@@ -7,7 +7,6 @@ import pytest
 
 from dsdvd.protocol.addresses import parse_prefix
 from dsdvd.sim.algorithms.distance_vector import DistanceVectorNode
-from dsdvd.sim.experiments import grids as benchmark
 from dsdvd.sim.results import measure
 from dsdvd.sim.world.clock import Clock
 from dsdvd.sim.world.medium import Medium
@@ -137,10 +136,3 @@ def test_a_packet_in_a_loop_dies():
 
 def test_paths_longer_than_15_hops():
     assert row(run(grid(20, 1), DEFAULT, 10), 0, 19).cost == 19
-
-
-def test_the_size_that_fills_the_channel():
-    results = [benchmark.Measurement(n, 0, 0, 0, 1000 + 10 * n, 0, 0, 0) for n in (50, 100, 200)]
-    spread, together = benchmark.channel_limits(results)
-    assert 5 * (1000 + 10 * spread) == pytest.approx(125_000)
-    assert together * (1000 + 10 * together) == pytest.approx(125_000)

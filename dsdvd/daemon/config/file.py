@@ -20,7 +20,7 @@ from dsdvd.wire.keys import parse_keys
 
 MAX_FILE_SIZE = 1 << 20
 MAX_INTERFACES = 32
-_MAX_SOCKET_PATH = 107
+_MAX_SOCKET_PATH = 107  # sun_path, less its terminator.
 
 _INTERFACE_KEYS: dict[str, Reader] = {
     "cost": number(1, 1000),

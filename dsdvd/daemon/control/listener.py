@@ -10,8 +10,6 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-_MAX_PATH = 107  # sun_path, less its terminator.
-
 
 class Listener:
     """A listening socket that only the daemon's user and group can connect to.
@@ -21,8 +19,6 @@ class Listener:
 
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
-        if len(os.fsencode(path)) > _MAX_PATH:
-            raise OSError(errno.ENAMETOOLONG, f"its path is longer than {_MAX_PATH} bytes")
         path.parent.mkdir(mode=0o755, parents=True, exist_ok=True)
         self.socket = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM)
         try:

@@ -5,7 +5,7 @@ is never advertised, and that any mesh route replaces.
 """
 
 from collections.abc import Collection, Container, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf
 
 from dsdvd.daemon.kernel.fib import Fib
@@ -33,22 +33,16 @@ class _Search:
     backoff: float = _FIRST_BACKOFF
 
 
+@dataclass
 class OnLinkHosts:
-    def __init__(
-        self,
-        fib: Fib,
-        table: NeighborTable,
-        budgets: Mapping[str, Budget],
-        waiting: Container[Address],
-    ) -> None:
-        self._budgets = budgets
-        self.due_at = inf
-        self._fib = fib
-        self._table = table
-        self._waiting = waiting
-        self._subnets: list[tuple[Route, str]] = []
-        self._searches: dict[Address, _Search] = {}
-        self._leases: dict[Address, float] = {}
+    _fib: Fib
+    _table: NeighborTable
+    _budgets: Mapping[str, Budget]
+    _waiting: Container[Address]
+    due_at: float = inf
+    _subnets: list[tuple[Route, str]] = field(default_factory=list)
+    _searches: dict[Address, _Search] = field(default_factory=dict)
+    _leases: dict[Address, float] = field(default_factory=dict)
 
     def configure(self, foreign: Iterable[Route], captures: Collection[Prefix]) -> None:
         """Only hosts that the link's own routes would have reached are sought."""

@@ -3,11 +3,10 @@
 import random
 import select
 import socket
-import threading
 import time
 from collections.abc import Iterable
-from typing import Self
 
+from dsdvd.lab.background import Background
 from dsdvd.lab.node import Node
 from dsdvd.protocol.addresses import Address, format_address, parse_address
 from dsdvd.protocol.airtime import Budget
@@ -21,7 +20,7 @@ _DATAGRAM = 1472
 _WIRE_SPEED = 1e9  # So that it is the daemon under test that sets the pace.
 
 
-class Feeder:
+class Feeder(Background):
     """Advertises what it is told to, and notes how punctual its one neighbour is."""
 
     def __init__(self, node: Node) -> None:
@@ -43,17 +42,7 @@ class Feeder:
         )
         self._router.set_interface(_INTERFACE, self._address, now, budget=Budget(_WIRE_SPEED))
         self._router.set_local([self._address], [], now)
-        self._closed = False
-        self._thread = threading.Thread(target=self._run, daemon=True)
-        self._thread.start()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._closed = True
-        self._thread.join()
-        self._socket.close()
+        super().__init__(self._socket)
 
     def offer(self, addresses: Iterable[Address]) -> None:
         self._offer = list(addresses)
@@ -66,7 +55,7 @@ class Feeder:
 
     def _run(self) -> None:
         router, offered = self._router, False
-        while not self._closed:
+        while not self._closed.is_set():
             wait = min(0.05, max(0.0, router.next_deadline() - time.monotonic()))
             if select.select([self._socket], [], [], wait)[0]:
                 self._receive()

@@ -75,6 +75,5 @@ def _judgement(figure: Figure, results: Results) -> list[str]:
 
 def _plain(text: str) -> str:
     """File names and error messages must not become markup or terminal escapes."""
-    return re.sub(
-        r"[|<>\[\]`*\\]", r"\\\g<0>", "".join(c if c.isprintable() else " " for c in text)
-    )
+    printable = "".join(c if c.isprintable() else " " for c in text)
+    return re.sub(r"[|<>\[\]`*\\]", r"\\\g<0>", printable)

@@ -2,11 +2,9 @@
 
 import argparse
 import resource
-import statistics
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
-from typing import NamedTuple
 
 from dsdvd.protocol.settings import PROFILES
 from dsdvd.sim.display.progress import Progress
@@ -19,25 +17,12 @@ from dsdvd.topology.generate import grid
 
 GRIDS = {50: (10, 5), 100: (10, 10), 200: (20, 10), 500: (25, 20), 1000: (40, 25)}
 SETTLE_TIME = 60.0
-CHANNEL_BYTES = 1_000_000 / 8
-SHARING = 5  # On a grid, a node's channel carries its own frames and four neighbours'.
 _COLUMNS = ["nodes", "virtual s", "converged", "loops", "idle B/node/s"]
 _COLUMNS += ["wall s", " CPU s", "virtual s/CPU s", "peak MB"]
 
 
-class Measurement(NamedTuple):
-    nodes: int
-    duration: float
-    converged_at: float | None
-    loops: int
-    idle_rate: float  # Frame bytes per node per second, after SETTLE_TIME.
-    wall: float
-    cpu: float
-    megabytes: float
-
-
-def run_grid(nodes: int, profile: str, duration: float) -> Measurement:
-    """Meant for a process of its own, so that the peak memory is this run's."""
+def run_grid(nodes: int, profile: str, duration: float) -> list[str]:
+    """One row. Meant for a process of its own, so that the peak memory is this run's."""
     wall, cpu, progress = time.monotonic(), time.process_time(), Progress()
     simulation = Simulation(Scenario(grid(*GRIDS[nodes]), duration), dsdv(PROFILES[profile]))
     totals, settled_bytes = simulation.network.totals, 0
@@ -48,29 +33,18 @@ def run_grid(nodes: int, profile: str, duration: float) -> Measurement:
         progress.show(f"{nodes} nodes, {profile}: {second} of {duration:g} virtual seconds")
     report = measure(simulation)
     progress.clear()
-    return Measurement(
-        nodes,
-        duration,
-        report.convergence_time,
-        report.loops,
-        (totals.control_bytes - settled_bytes) / nodes / (duration - SETTLE_TIME),
-        time.monotonic() - wall,
-        time.process_time() - cpu,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
-    )
-
-
-def channel_limits(results: list[Measurement]) -> tuple[float, float]:
-    """The sizes that fill the channel, if neighbours share it and if all nodes do.
-
-    Both come from a straight line fitted to bytes per node against size.
-    """
-    slope, base = statistics.linear_regression(
-        [result.nodes for result in results], [result.idle_rate for result in results]
-    )
-    spread = (CHANNEL_BYTES / SHARING - base) / slope
-    together = ((base**2 + 4 * slope * CHANNEL_BYTES) ** 0.5 - base) / (2 * slope)
-    return spread, together
+    cpu = time.process_time() - cpu
+    return [
+        str(nodes),
+        f"{duration:g}",
+        "never" if report.convergence_time is None else f"{report.convergence_time:.1f} s",
+        str(report.loops),
+        f"{(totals.control_bytes - settled_bytes) / nodes / (duration - SETTLE_TIME):.1f}",
+        f"{time.monotonic() - wall:.1f}",
+        f"{cpu:.1f}",
+        f"{duration / cpu:.1f}",
+        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f}",
+    ]
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -106,37 +80,17 @@ def _print_villages(sizes: list[int], profiles: list[str], seed: int) -> None:
 def _print_grids(sizes: list[int], profiles: list[str]) -> None:
     for profile in profiles:
         print(f"{profile} profile\n{_line(_COLUMNS)}", flush=True)
-        results = []
         for nodes in sorted(set(sizes)):
             # After settling, a whole number of the profile's periods.
             window = max(30.0, PROFILES[profile].update_interval)
             duration = 300.0 if nodes <= 100 else SETTLE_TIME + window
             with ProcessPoolExecutor(1) as pool:
-                results.append(pool.submit(run_grid, nodes, profile, duration).result())
-            print(_line(_row(results[-1])), flush=True)
-        if len(results) > 1:
-            spread, together = channel_limits(results)
-            print(f"1 Mbit/s fills at about {spread:.0f} nodes if a node and its four neighbours")
-            print(f"share it, and at about {together:.0f} if all nodes do.")
+                print(_line(pool.submit(run_grid, nodes, profile, duration).result()), flush=True)
         print(flush=True)
 
 
 def _line(cells: list[str], columns: list[str] = _COLUMNS) -> str:
     return "  ".join(cell.rjust(len(title)) for cell, title in zip(cells, columns, strict=True))
-
-
-def _row(result: Measurement) -> list[str]:
-    return [
-        str(result.nodes),
-        f"{result.duration:g}",
-        "never" if result.converged_at is None else f"{result.converged_at:.1f} s",
-        str(result.loops),
-        f"{result.idle_rate:.1f}",
-        f"{result.wall:.1f}",
-        f"{result.cpu:.1f}",
-        f"{result.duration / result.cpu:.1f}",
-        f"{result.megabytes:.0f}",
-    ]
 
 
 if __name__ == "__main__":

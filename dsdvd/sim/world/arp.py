@@ -4,6 +4,7 @@ A daemon gives its kernel the neighbours' hardware addresses, so the kernel itse
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 from dsdvd.protocol.airtime import PROBE_SIZE
 from dsdvd.sim.world.medium import ARP, ETHERNET_HEADER
@@ -12,21 +13,15 @@ from dsdvd.sim.world.network import Network
 _PATIENCE = 0.08  # Before the daemon listens for any frame, and between one and the next.
 
 
+@dataclass
 class Prober:
     """`peer` finds another node's prober, and `on_answer` is told who has answered."""
 
-    def __init__(
-        self,
-        network: Network,
-        node: int,
-        peer: Callable[[int], "Prober"],
-        on_answer: Callable[[int], None],
-    ) -> None:
-        self._network = network
-        self._node = node
-        self._peer = peer
-        self._on_answer = on_answer
-        self._listen_at: dict[int, float] = {}
+    _network: Network
+    _node: int
+    _peer: Callable[[int], "Prober"]
+    _on_answer: Callable[[int], None]
+    _listen_at: dict[int, float] = field(default_factory=dict)
 
     def probe(self, neighbor: int) -> None:
         self._listen_at.setdefault(neighbor, self._network.clock.now + _PATIENCE)

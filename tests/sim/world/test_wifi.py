@@ -106,21 +106,20 @@ def test_a_long_frame_is_lost_where_a_short_one_arrives():
 def test_an_unanswered_unicast_is_tried_seven_times():
     bench = Bench(0, 500, wifi=Wifi(bitrate=1)).send(0, 1)
     assert bench.count() == 0
-    station = bench.radios[0].stations[1]
-    assert (station.acked, station.failed, station.retries) == (0, 1, 6)
+    assert bench.radios[0].frames == {"failed": 1, "retries": 6}
     assert bench.radios[0].airtime["routing"] == approx(7 * 960e-6)
 
 
 def test_a_lost_ack_causes_retries_but_no_second_delivery():
     bench = Bench(wifi=Wifi(3, 1, by_distance=False), topology=mesh((0, 1, 0, 1))).send(0, 1)
     assert bench.count() == 1
-    assert bench.radios[0].stations[1].failed == 1
+    assert bench.radios[0].frames["failed"] == 1
     assert bench.radios[1].airtime == {"ack": approx(7 * 304e-6)}
 
 
 def test_a_saturated_sender_waits_for_difs_and_half_the_window():
     bench = Bench(0, 10, wifi=Wifi(0, 54)).send(0, 1, size=1500, count=400, gap=0)
-    assert bench.count() == bench.radios[0].stations[1].acked == 400
+    assert bench.count() == bench.radios[0].frames["acked"] == 400
     assert bench.heard[-1][2] / 400 == approx((254 + 10 + 34 + 50 + 7.5 * 20) * 1e-6, rel=0.03)
 
 
@@ -128,7 +127,7 @@ def test_the_queue_holds_500_frames_for_half_a_second():
     assert Bench(0, 10).send(0, 1, count=600, gap=0).count() == 500
     slow = Bench(0, 10).send(0, size=1500, count=100, gap=0)
     assert slow.count() == approx(0.5 / 0.01268, abs=1)
-    assert slow.radios[0].dropped == 100 - slow.count()
+    assert slow.radios[0].frames["dropped"] == 100 - slow.count()
 
 
 def test_senders_that_hear_each_other_take_turns_and_hidden_ones_collide():
@@ -145,7 +144,7 @@ def test_equal_backoffs_collide():
     bench = Bench(0, 10, 20, wifi=Wifi(0, 54))
     bench.send(0, 1, size=1500, count=400, gap=0).send(2, 1, size=1500, count=400, gap=0)
     assert bench.count() == 800
-    retries = sum(bench.radios[node].stations[1].retries for node in (0, 2))
+    retries = sum(bench.radios[node].frames["retries"] for node in (0, 2))
     assert retries / (800 + retries) == approx(0.105, abs=0.04)  # Bianchi's model, two stations.
 
 

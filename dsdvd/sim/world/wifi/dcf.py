@@ -1,7 +1,7 @@
 """802.11's distributed coordination function: queue, carrier sense, backoff, ACKs and retries."""
 
 import random
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -38,16 +38,6 @@ class Frame:
     rates: Sequence[Rate] = ()
     attempts: int = 0
     delivered: bool = False
-
-
-@dataclass(slots=True)
-class Station:
-    """A driver's counters for the unicast frames sent to one neighbour."""
-
-    acked: int = 0
-    failed: int = 0
-    retries: int = 0
-    mbps: float | None = None  # Of the last frame that was acknowledged.
 
 
 class Air:
@@ -99,10 +89,8 @@ class Radio:
         self.powered = True
         self.audience: dict[int, float] = {}  # The mean power at each radio that it reaches now.
         self.queue: deque[Frame] = deque()
-        self.stations: defaultdict[int, Station] = defaultdict(Station)
         self.airtime: defaultdict[str, float] = defaultdict(float)  # Seconds sent, by kind.
-        self.busy_time = 0.0  # Seconds for which it found the channel taken, or took it.
-        self.dropped = 0  # Frames that found the queue full, or grew too old in it.
+        self.frames: Counter[str] = Counter()  # Acked, failed, dropped in the queue; and retries.
         self._minstrel: defaultdict[int, Minstrel] = defaultdict(lambda: Minstrel(air.rng))
         self._active = False  # Contending or sending, with one timer pending.
         self._idle_at = 0.0
@@ -115,7 +103,7 @@ class Radio:
         if not self.powered:
             return
         if len(self.queue) >= QUEUE_LIMIT:
-            self.dropped += 1
+            self.frames["dropped"] += 1
             return
         frame.expires_at = now + QUEUE_LIFETIME
         self.queue.append(frame)
@@ -127,17 +115,13 @@ class Radio:
         self.powered = powered
         if not powered:
             self.queue.clear()
-            self.stations.clear()
             self._minstrel.clear()
 
     def defer(self, now: float, until: float) -> None:
         idle_at = self._idle_at
         if until <= idle_at:
             return
-        if now <= idle_at:
-            self.busy_time += until - idle_at
-        else:
-            self.busy_time += until - now
+        if now > idle_at:
             if slots := self._slots:
                 counted = now - idle_at - DIFS + phy.DETECTION_TIME
                 if counted > 0:
@@ -160,7 +144,7 @@ class Radio:
             return
         while queue and queue[0].expires_at < now and not queue[0].attempts:
             queue.popleft()
-            self.dropped += 1
+            self.frames["dropped"] += 1
         if queue:
             self._attempt(queue[0])
         else:
@@ -170,7 +154,7 @@ class Radio:
         air, rate, reserved = self.air, BASIC_RATE, 0.0
         if frame.to is not None:
             if frame.attempts:
-                self.stations[frame.to].retries += 1
+                self.frames["retries"] += 1
             else:
                 frame.rates = air.fixed_chain or self._minstrel[frame.to].retry_chain(
                     self.clock.now
@@ -221,16 +205,11 @@ class Radio:
 
     def _conclude(self, frame: Frame, rate: Rate, ack: Reception | None) -> None:
         assert frame.to is not None
-        station = self.stations[frame.to]
         acked = self.air.decodes(ack, ACK_RATES[rate], ACK_SIZE)
         if not self.air.fixed_chain:
             self._minstrel[frame.to].note(rate, acked)
-        if acked:
-            station.acked += 1
-            station.mbps = rate.mbps
-            self._finish(frame)
-        elif frame.attempts == len(frame.rates):
-            station.failed += 1
+        if acked or frame.attempts == len(frame.rates):
+            self.frames["acked" if acked else "failed"] += 1
             self._finish(frame)
         else:
             self._back_off(min(2 * self._window + 1, CW_MAX))
