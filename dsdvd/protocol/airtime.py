@@ -17,7 +17,7 @@ MAX_TRIES = 7  # Of a unicast frame that is not acknowledged.
 HEADERS = {4: 28, 6: 48}  # Of IP and UDP, by family.
 PROBE_SIZE = {4: 28, 6: 72}  # An ARP packet, or a neighbour solicitation.
 
-NEIGHBORHOOD_SHARE = 0.2  # Divided among a node and its neighbours,
+NEIGHBORHOOD_SHARE = 0.3  # Divided among a node and its neighbours,
 MAX_SHARE = 0.05  # but within these limits.
 MIN_SHARE = 0.0025
 WINDOW = 10.0

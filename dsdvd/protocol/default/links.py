@@ -11,7 +11,7 @@ from dsdvd.protocol.airtime import Priority
 from dsdvd.protocol.core.context import Context
 from dsdvd.protocol.core.link import LinkState
 from dsdvd.protocol.core.neighbor import Neighbor
-from dsdvd.protocol.core.quality import PROVEN, Change, link_cost, run_length
+from dsdvd.protocol.core.quality import PROVEN, Change, doubt, link_cost, run_length
 from dsdvd.protocol.default.checks import Checks
 from dsdvd.protocol.default.hellos import Hellos
 from dsdvd.protocol.messages import Hello, Packet
@@ -23,6 +23,7 @@ _GRACE, _SLACK = 0.3, 0.1  # A hello is overdue after this part of an interval, 
 _SUSPICIOUS = 0.02  # A silence this unlikely has a next hop probed,
 _CONCLUSIVE = 1e-5  # and one this unlikely takes any other link down.
 _STALL = 1.0
+_MOST_LOPSIDED = 4  # Beyond this ratio, what the far end reports rests on a lucky sample or two.
 _HEARD_WELL = 80  # Percent.
 _BUSY_LOSS = 0.3  # What load alone can do to broadcasts.
 _LOAD_LASTS = 2  # Intervals, after a hello that tells of it.
@@ -134,7 +135,9 @@ class Links:
             rx = link.rx_quality
             if link.overdue > 1:  # It is fading, and nothing that arrives will tell us so.
                 rx = min(rx, _PROMISING / (_PROMISING + link.overdue))
-            measured = max(link.tx_quality, link.history.quality * (link.history.samples < PROVEN))
+            measured = min(link.tx_quality, _MOST_LOPSIDED * link.history.quality)
+            if link.history.samples < PROVEN:  # Doubt may have halved it, but no more.
+                measured = max(measured, min(link.history.quality, measured / (1 - doubt(0))))
             cost = link_cost(base, link.tx_quality, rx, measured)
         moved = abs(cost - link.cost) > _COST_HYSTERESIS * min(cost, link.cost)
         if cost != link.cost and (moved or exactly or cost == base or not link.up):

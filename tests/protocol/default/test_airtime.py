@@ -10,6 +10,7 @@ from dsdvd.protocol.core.quality import History
 from dsdvd.protocol.events import NeighborChanged
 from dsdvd.protocol.messages import CatchUp, Hello, Nack, Packet, Probe, Request, Update
 from dsdvd.protocol.settings import PROFILES
+from dsdvd.protocol.views import neighbor_views
 from tests.protocol.mesh import CODEC, RADIO, Mesh, address, hop
 
 
@@ -24,7 +25,7 @@ def airtime(mesh, name, since):
 
 @pytest.mark.parametrize(
     ("neighbors", "busy", "share"),
-    [(0, False, 0.05), (9, False, 0.02), (9, True, 0.01), (39, False, 0.005), (255, True, 0.0025)],
+    [(0, False, 0.05), (9, False, 0.03), (9, True, 0.015), (59, False, 0.005), (255, True, 0.0025)],
 )
 def test_the_share_shrinks_with_neighbours_and_load(neighbors, busy, share):
     budget = Budget()
@@ -175,3 +176,25 @@ def test_a_link_is_as_it_was_soon_after_interference():
     for counter in range(120, 126):
         history.note(counter, True, counter)
     assert history.quality > 0.95
+
+
+def test_neighbours_that_have_gone_leave_their_share_to_the_rest():
+    leaves = "BCDEFGHIJ"
+    mesh = Mesh(" ".join(f"A{leaf}" for leaf in leaves))
+    mesh.run(60)
+    budget = mesh.routers["A"].context.interfaces[RADIO].budget
+    assert budget.share(mesh.now) == pytest.approx(0.03)
+    for leaf in leaves[1:]:
+        mesh.cut("A", leaf)
+    mesh.run(25)
+    assert budget.share(mesh.now) == pytest.approx(0.05)
+
+
+def test_a_new_link_is_as_poor_as_its_far_end_says():
+    mesh = Mesh("AB BC")
+    mesh.run(60)
+    hello = Hello(7.0, 0, [(address("A"), 5)])
+    mesh.routers["A"].receive(RADIO, address("C"), Packet(1, 1, True, [hello]), mesh.now)
+    link = next(n for n in neighbor_views(mesh.routers["A"], mesh.now) if n.hop == hop("C"))
+    assert link.state == "up"
+    assert link.cost > 500
