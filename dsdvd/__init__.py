@@ -4,5 +4,5 @@ The public Python surface is `__version__` alone. Programs use the commands, the
 the control socket and the wire format; every submodule is internal and may change.
 """
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = ["__version__"]

@@ -34,11 +34,17 @@ def executable():
     return directory / "bin" / "dsdvd"
 
 
-def unpack(directory):
-    archive = subprocess.run(["git", "archive", COMMIT, "dsdvd"], cwd=ROOT, capture_output=True)
+def export(directory, *paths):
+    """That release's checkout, or some of it."""
+    archive = subprocess.run(["git", "archive", COMMIT, *paths], cwd=ROOT, capture_output=True)
     assert archive.returncode == 0, f"this needs the full git history: {archive.stderr.decode()}"
-    (directory / "bin").mkdir(parents=True)
+    directory.mkdir(parents=True)
     subprocess.run(["tar", "-x", "-C", directory], input=archive.stdout, check=True)
+
+
+def unpack(directory):
+    export(directory, "dsdvd")
+    (directory / "bin").mkdir()
     for name, package in [("dsdvd", "daemon"), ("dsdvctl", "ctl")]:
         program = directory / "bin" / name
         program.write_text(LAUNCHER.format(python=sys.executable, package=package))

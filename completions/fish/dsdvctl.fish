@@ -50,8 +50,8 @@ function _shtab_dsdvctl_using
   test "$_shtab_dsdvctl_cmdpath" = "$argv"
 end
 
-set -g _shtab_dsdvctl_commands show 'show routes' 'show route' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' monitor top doctor reload keygen sim
-set -g _shtab_dsdvctl_opts_with_value --airtime-from --algorithm --announce --area --bitrate --bssid --channel --config --cut --delay --duplicate --duration --fading --flow --flow-start --flows --geometric --grid --hosts --infinity --interval --jitter --line --listen --loss --mobile --output --packet-size --plot --plot-to --range --rate --reboot --reorder --restart --ring --room --scatter --seed --set --socket --spacing --speed --ssid --stop --table --topology --transfer --village
+set -g _shtab_dsdvctl_commands setup invite join leave show 'show routes' 'show route' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' monitor top doctor reload keygen sim
+set -g _shtab_dsdvctl_opts_with_value --address --airtime-from --algorithm --announce --area --bitrate --bssid --channel --config --country --cut --delay --duplicate --duration --fading --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --key-file --line --listen --loss --mesh-prefix --mobile --output --packet-size --plot --plot-to --range --rate --reboot --reorder --restart --ring --room --scatter --seed --set --socket --spacing --speed --ssid --stop --table --topology --transfer --village --wait
 
 complete -c dsdvctl -e
 complete -c dsdvctl -f
@@ -62,6 +62,41 @@ complete -c dsdvctl -n _shtab_dsdvctl_using -l socket -xka "(__fish_complete_pat
 complete -c dsdvctl -n _shtab_dsdvctl_using -l json -d 'print JSON'
 complete -c dsdvctl -n _shtab_dsdvctl_using -l hosts -xka "(__fish_complete_path (commandline -ct))" -d 'take names from this file (default: /etc/hosts)'
 complete -c dsdvctl -n _shtab_dsdvctl_using -s n -l numeric -d 'show no names'
+complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a setup -d 'Start a mesh on this node, or change its settings.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l interface -xka "(ls /sys/class/net)" -d 'default: wlan0'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l country -x -d 'where the radio is, such as GB'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l address -x -d 'this node'"'"'s, such as 10.77.0.1/16'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l ssid -x -d 'the cell'"'"'s name, the same on every node'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l channel -x -d 'the same on every node (at first: 1)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l bssid -x -d 'fix the BSSID on radios that can (at first: auto)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l mesh-prefix -x -d 'the mesh range, for a /32 address'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l new-key -d 'make a key, unless there is one'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l key-file -xka "(__fish_complete_path (commandline -ct))" -d 'use the key in this file'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l no-key -d 'start an open mesh'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l no-cell -d 'only route, and leave the interface'"'"'s set-up alone'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l invite -x -d 'first print this many invitations'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l wait -x -d 'if the radio is the only link, give it back unless a neighbour is met in this time (default: keep it)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l recover -d 'only undo a set-up that was cut short'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l dry-run -d 'only show what would change'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -s y -l yes -d 'go on even if that may cut your connection'
+complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a invite -d 'Print the secret line that adds a node.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -l interface -xka "(ls /sys/class/net)" -d 'default: wlan0'
+complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -l address -x -d 'the new node'"'"'s (default: an unused one)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -l json -d 'print JSON'
+complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a join -d 'Join a mesh by an invitation.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using join' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l boot -d 'take it from the boot partition, as at each boot'
+complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l interface -xka "(ls /sys/class/net)" -d 'default: wlan0'
+complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l wait -x -d 'if the radio is the only link, give it back unless a neighbour is met in this time (default: 3m; 0 keeps it)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l dry-run -d 'only show what would change'
+complete -c dsdvctl -n '_shtab_dsdvctl_using join' -s y -l yes -d 'go on even if that may cut your connection'
+complete -c dsdvctl -n '_shtab_dsdvctl_using join; and test $_shtab_dsdvctl_npos -eq 0' -ka "(__fish_complete_path (commandline -ct))" -d 'default: standard input, or a prompt'
+complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a leave -d 'Stop routing, and give the radio back.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using leave' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using leave' -l dry-run -d 'only show what would change'
+complete -c dsdvctl -n '_shtab_dsdvctl_using leave' -s y -l yes -d 'go on even if that may cut your connection'
 complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a show -d 'Show routes, neighbours, interfaces, the queue or status.'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show' -s h -l help -d 'show this help message and exit'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show' -l socket -xka "(__fish_complete_path (commandline -ct))" -d 'the daemon'"'"'s control socket (default: DSDVD_SOCKET, or /run/dsdvd/dsdvd.sock)'

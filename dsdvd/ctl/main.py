@@ -41,6 +41,10 @@ def _run(argv: Sequence[str] | None) -> int:
     args = parser.parse_args(argv)
     client = Client(args.socket)
     match args.command:
+        case "setup" | "invite" | "join" | "leave":
+            from dsdvd.ctl.setup import command as setup
+
+            return setup.run(args)
         case "show":
             from dsdvd.ctl import show
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from dsdvd import __version__
+from dsdvd.ctl.setup import parser as setup
 from dsdvd.ctl.sim import parser as sim
 from dsdvd.daemon.config.model import DEFAULT_SOCKET
 
@@ -115,7 +116,7 @@ def _add_doctor(doctor: argparse.ArgumentParser) -> None:
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="dsdvctl",
-        description="Inspect, diagnose and simulate a dsdvd mesh.",
+        description="Set up, inspect, diagnose and simulate a dsdvd mesh.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"dsdvctl {__version__}")
@@ -124,6 +125,10 @@ def build_parser() -> argparse.ArgumentParser:
     parser.set_defaults(socket=socket, json=False, hosts=None, numeric=False)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
+    setup.add_setup(_add(commands, "setup", "start a mesh on this node, or change its settings"))
+    setup.add_invite(_add(commands, "invite", "print the secret line that adds a node"))
+    setup.add_join(_add(commands, "join", "join a mesh by an invitation"))
+    setup.add_caution(_add(commands, "leave", "stop routing, and give the radio back"))
     _add_show(_add(commands, "show", "show routes, neighbours, interfaces, the queue or status"))
     _add_shared(_add(commands, "monitor", "print route and neighbour changes as they happen"))
     top = _add(commands, "top", "watch neighbours, routes and changes on one screen")

@@ -1,1 +1,1 @@
-"""The installer behind scripts/install. It runs before any venv exists: stdlib only."""
+"""The Debian package: scripts/build-deb makes it, and scripts/install puts it in service."""

@@ -15,7 +15,10 @@ from tests.ctl.completions import FILES, PARSERS, ROOT, words
 from tests.ctl.served import OWN, exchange
 from tests.ctl.terminal import Terminal
 
-DOCS = {"dsdvd": ["configuration.md"], "dsdvctl": ["dsdvctl.md", "simulator.md", "algorithms.md"]}
+DOCS = {
+    "dsdvd": ["configuration.md"],
+    "dsdvctl": ["dsdvctl.md", "install.md", "simulator.md", "algorithms.md"],
+}
 
 
 def mentioned(text):
@@ -101,7 +104,7 @@ def test_completions_work_in_a_real_shell(path, shell, setup):
 
 
 def test_every_command_has_help(capsys):
-    for command in ("show", "monitor", "top", "doctor", "reload", "keygen", "sim"):
+    for command in "setup invite join leave show monitor top doctor reload keygen sim".split():  # noqa: SIM905
         with pytest.raises(SystemExit):
             build_parser().parse_args([command, "--help"])
         assert f"usage: dsdvctl {command}" in capsys.readouterr().out

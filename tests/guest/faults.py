@@ -16,7 +16,7 @@ def radio_leaves(guest):
         for name in "ac":
             guest.until(mesh.on(name, f"ping -n -c1 -W2 {ADDRESS['b']} | grep -q ttl=64"))
             guest.until(
-                f"ip route show {ADDRESS[name]} | grep -qv 'via 10.42.0.[^{ADDRESS[name][-1]}]'"
+                f"ip route show {ADDRESS[name]} | grep -qv 'via 10.77.0.[^{ADDRESS[name][-1]}]'"
             )
         with flowing(guest, "node", "b") as flow:
             gone = mesh.next_hop(guest, "node", "b")
@@ -66,8 +66,9 @@ def ns3_wire(guest):
         mesh.wait_for_two_hops(guest)
 
 
-def _complaints(guest):
-    output = guest.attempt("dsdvctl doctor --json --ssid dsdvd --channel 1 2>/dev/null")[1]
+def complaints(guest):
+    cell = '--ssid "$(cat /opt/peer/ssid)" --channel 1'
+    output = guest.attempt(f"dsdvctl doctor --json {cell} wlan0 2>/dev/null")[1]
     serious = [f for f in json.loads(output)["findings"] if f["level"] in ("warning", "problem")]
     assert all(finding["cure"] for finding in serious), serious
     return {finding["check"] for finding in serious}
@@ -75,18 +76,18 @@ def _complaints(guest):
 
 def doctor(guest):
     """dsdvctl doctor is content with a sound node, and names each real wireless fault"""
-    assert (found := _complaints(guest)) == set(), found
+    assert (found := complaints(guest)) == set(), found
     rejoin = "iw dev wlan0 ibss leave; iw dev wlan0 ibss join {} fixed-freq 02:00:00:00:00:01"
     retype = "ip link set wlan0 down; iw dev wlan0 set type managed; ip link set wlan0 up"
     for fault, expected in [
         (rejoin.format("other 2412"), {"ssid"}),
-        (rejoin.format("dsdvd 2437"), {"channel"}),
+        (rejoin.format('"$(cat /opt/peer/ssid)" 2437'), {"channel"}),
         (f"{retype}; iw dev wlan0 set power_save on", {"mode", "power-save"}),
         (f"systemctl stop dsdvd; iw reg set 00; {mesh.BLOCK_RADIO}", {"rfkill", "country"}),
     ]:
         guest.run(fault)
         if "ibss join" in fault:
             guest.until("iw dev wlan0 link | grep -q Joined")
-        assert expected <= (found := _complaints(guest)), (fault, found)
-    guest.run("systemctl restart dsdvd-cell-wlan0 dsdvd")
+        assert expected <= (found := complaints(guest)), (fault, found)
+    guest.run("dsdvctl setup --interface wlan0")  # The cure that it gives.
     mesh.wait_for_two_hops(guest)

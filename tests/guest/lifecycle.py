@@ -1,9 +1,9 @@
-"""Steps that put the installed service through restarts, upgrades, freezes and reboots."""
+"""Steps that put the installed service through restarts, freezes and reboots."""
 
 import time
 
-from tests.guest import mesh, setup
-from tests.guest.mesh import ADDRESS, CELL, INSTALL, INSTALL_TIMEOUT, flowing, main_pid, service
+from tests.guest import mesh
+from tests.guest.mesh import ADDRESS, flowing, main_pid, service
 
 CONFIG = "/etc/dsdvd/dsdvd.toml"
 OUR_ROUTES = "ip route show proto 169"
@@ -71,29 +71,6 @@ def restart(guest):
     return flow.assert_lossless()
 
 
-def upgrade(guest):
-    """the same command with a newer release keeps config, key, cell and traffic"""
-    guest.run(f"echo '# mine' >> {CONFIG}")
-    files = guest.run("sha256sum /etc/dsdvd/*")
-    with flowing(guest) as flow:
-        guest.run(f"{INSTALL} --wheels /share/newer {CELL} --new-key", INSTALL_TIMEOUT)
-    assert guest.run("sha256sum /etc/dsdvd/*") == files
-    assert "99.0" in guest.run("dsdvctl show status --json")
-    return flow.assert_lossless()
-
-
-def broken_upgrades(guest):
-    """a release that fails its check, or fails to start, leaves the old one running"""
-    before, release = main_pid(guest), guest.run("ls /opt/dsdvd/releases")
-    with flowing(guest) as flow:
-        guest.refuse(f"{INSTALL} --wheels /share/fails-check", "refuses the", INSTALL_TIMEOUT)
-        assert main_pid(guest) == before
-        guest.refuse(f"{INSTALL} --wheels /share/fails-start", "release crashes", INSTALL_TIMEOUT)
-    assert "99.0" in guest.run("dsdvctl show status --json")
-    assert guest.run("ls /opt/dsdvd/releases") == release
-    return flow.assert_lossless()
-
-
 def _wait_for_successor(guest, pid):
     changed = f"[ $(systemctl show --value -p MainPID dsdvd) != {pid} ]"
     guest.until(f"{changed} && systemctl -q is-active dsdvd")
@@ -122,8 +99,26 @@ def never_gives_up(guest):
     mesh.wait_for_two_hops(guest)
 
 
+def netplan(guest):
+    """netplan, as cloud-init would have it, writes a profile for the radio, and loses"""
+    plan = "network: {version: 2, renderer: NetworkManager, wifis: {wlan0: "
+    plan += "{dhcp4: true, access-points: {home: {}}}}}"
+    guest.run(f"umask 077; echo '{plan}' > /etc/netplan/50-cloud-init.yaml; netplan generate")
+    guest.run("systemctl restart NetworkManager; nm-online --wait-for-startup --timeout=120")
+    assert "netplan-wlan0-home" in guest.run("nmcli connection")
+    assert "unmanaged" in guest.run("nmcli -g GENERAL.STATE device show wlan0")
+    mesh.wait_for_two_hops(guest)
+
+
 def reboot(guest):
     """after a reboot the node is back in the cell, though its old network is saved too"""
+    checks = int(guest.run("wc -l < /var/log/radio-checked"))
     mesh.reboot(guest)
-    setup.assert_in_cell(guest)
+    mesh.assert_in_cell(guest)
+    assert int(guest.run("wc -l < /var/log/radio-checked")) == checks + 1
+    assert "unmanaged" in guest.run("nmcli -g GENERAL.STATE device show wlan0")
     assert service(guest, "NRestarts") == "0"
+    guest.run("rm -f /etc/netplan/*.yaml /run/NetworkManager/system-connections/netplan-*")
+    memory = int(guest.run(f"awk '/VmRSS/ {{print $2}}' /proc/{main_pid(guest)}/status")) / 1024
+    system = guest.run("python3 --version; uname -mr").replace("\n", ", Linux ")
+    return f"the daemon takes {memory:.1f} MB ({system})"

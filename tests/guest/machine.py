@@ -16,13 +16,14 @@ class Guest:
         self.directory = directory
 
     @contextlib.contextmanager
-    def booted(self, image):
+    def booted(self, system, image):
         """The disk's changes outlast a reboot of the guest, but not this block."""
-        kernel = "root=/dev/vda rw console=ttyS0 net.ifnames=0 mitigations=off quiet"
+        console = "ttyS0" if system.architecture == "amd64" else "ttyAMA0"
+        kernel = f"root=/dev/vda rw console={console} net.ifnames=0 mitigations=off quiet"
         options = {
             "-accel": "tcg",
             "-smp": "1",
-            "-m": "2048",
+            "-m": "1024",
             "-nic": "none",
             "-display": "none",
             "-serial": "file:console.log",
@@ -34,18 +35,11 @@ class Guest:
             "-chardev": "socket,id=agent,path=agent.sock,server=on,wait=off",
         }
         # pdeathsig: the guest ends with us, however we end.
-        command = [
-            "setpriv",
-            "--pdeathsig=KILL",
-            "nice",
-            "-n5",
-            "qemu-system-x86_64",
-            "-nodefaults",
-        ]
+        command = ["setpriv", "--pdeathsig=KILL", "nice", *system.qemu.split(), "-nodefaults"]
         command += [word for option in options.items() for word in option]
         for device in (
             "virtio-rng-pci",
-            "virtio-serial",
+            "virtio-serial-pci",
             "virtserialport,chardev=agent,name=agent",
         ):
             command += ["-device", device]
@@ -67,9 +61,9 @@ class Guest:
             time.sleep(1)
         raise AssertionError(f"the guest did not boot: see {self.directory / 'console.log'}")
 
-    def reboot(self):
+    def reboot(self, how="systemctl reboot"):
         before = self.run("cat /proc/sys/kernel/random/boot_id")
-        self.run("systemd-run --on-active=1 --timer-property=AccuracySec=1ms systemctl reboot")
+        self.run(f"systemd-run --on-active=1 --timer-property=AccuracySec=1ms {how}")
         self._wait_for_boot(other_than=before)
 
     def attempt(self, command, timeout=PATIENCE):

@@ -10,51 +10,81 @@ import subprocess
 import sys
 import time
 
-from tests.guest import faults, lifecycle, setup
-from tests.guest.image import PYTHON, base_image, cache_directory
+from tests import released
+from tests.guest import faults, installing, joining, lifecycle
+from tests.guest.image import SYSTEMS, base_image, cache_directory
 from tests.guest.machine import Guest
-from tests.install import wheels
+from tests.install import packages
 
-TOOLS = {"qemu-system-x86_64": "qemu-system-x86", "mmdebstrap": "mmdebstrap", "mke2fs": "e2fsprogs"}
-STEPS = [
-    setup.home_wifi,
-    setup.lock_out_refused,
-    setup.install_without_cell,
-    setup.failed_cell_undone,
-    setup.install_over_ssh,
-    lifecycle.multi_hop,
-    lifecycle.sandbox,
-    lifecycle.journal_and_reload,
-    lifecycle.packet_queue,
-    lifecycle.restart,
-    lifecycle.upgrade,
-    lifecycle.broken_upgrades,
-    lifecycle.watchdog,
-    lifecycle.never_gives_up,
-    faults.radio_leaves,
-    lifecycle.reboot,
-    faults.ipv6,
-    faults.ns3_wire,
-    setup.plain_iw,
-    faults.doctor,
-    setup.uninstall,
-]
+TOOLS = {
+    "qemu-system-x86_64": "qemu-system-x86",
+    "mmdebstrap": "mmdebstrap",
+    "mke2fs": "e2fsprogs",
+}
+ARM_TOOLS = {"qemu-system-arm": "qemu-system-arm", "qemu-arm-static": "qemu-user-static"}
+START = [joining.home_wifi, installing.install_offline]
+JOIN = [joining.first_node, joining.leave]
+ROUTE = [joining.join, lifecycle.multi_hop, lifecycle.restart]
+STEPS = {
+    "arm": [*START, *JOIN, *ROUTE, lifecycle.reboot],
+    "trixie": [
+        *START,
+        joining.held_radio,
+        *JOIN,
+        *ROUTE,
+        lifecycle.netplan,
+        lifecycle.reboot,
+        installing.remove,
+        joining.card,
+        installing.wheel,
+        joining.plain_iw,
+    ],
+    "bookworm": [
+        *START,
+        joining.held_radio,
+        joining.lock_out_refused,
+        joining.failed_cell_undone,
+        *JOIN,
+        joining.lonely_join,
+        joining.interrupted_join,
+        *ROUTE,
+        lifecycle.sandbox,
+        lifecycle.journal_and_reload,
+        lifecycle.packet_queue,
+        installing.upgrade,
+        installing.broken_upgrades,
+        lifecycle.watchdog,
+        lifecycle.never_gives_up,
+        faults.radio_leaves,
+        lifecycle.netplan,
+        lifecycle.reboot,
+        faults.ipv6,
+        faults.ns3_wire,
+        faults.doctor,
+        installing.remove,
+        installing.first_release,
+    ],
+}
 
 
-def fill_share(share):
+def fill_share(share, name):
     """The folder that the guest sees as /share."""
-    for name in ("wheels", "dsdvd"):
-        shutil.rmtree(share / name, ignore_errors=True)
-    (share / "dsdvd").mkdir(parents=True)
-    shutil.copy(wheels.CHECKOUT / "tests/guest/agent.py", share)
-    for name in ("dsdvd", "scripts", "systemd", "man", "completions"):
+    for folder in share.glob("*/"):
+        shutil.rmtree(folder)
+    share.mkdir(exist_ok=True)
+    for file in ("agent.py", "iw"):
+        shutil.copy(packages.CHECKOUT / "tests/guest" / file, share)
+    package = packages.build_package(share / "package")
+    if name == "trixie":
+        packages.build_wheels(share / "wheels", "3.13")
+    if name == "bookworm":
         ignore = shutil.ignore_patterns("__pycache__")
-        shutil.copytree(wheels.CHECKOUT / name, share / "dsdvd" / name, ignore=ignore)
-    platforms = ("manylinux2014_x86_64", "manylinux_2_28_x86_64")
-    wheels.build_wheels(share / "wheels", PYTHON, platforms)
-    wheels.later_release(share / "wheels", "newer", wheels.NEWER)
-    wheels.later_release(share / "wheels", "fails-check", wheels.FAILS_CHECK)
-    wheels.later_release(share / "wheels", "fails-start", wheels.FAILS_START)
+        for folder in ("dsdvd", "scripts", "systemd"):
+            shutil.copytree(packages.CHECKOUT / folder, share / "checkout" / folder, ignore=ignore)
+        for later, code in packages.LATER.items():
+            packages.later_package(package, share / later, code)
+        released.export(share / "first-release")
+        packages.build_wheels(share / "first-wheels", "3.11", share / "first-release")
 
 
 def run_steps(guest, steps):
@@ -64,6 +94,7 @@ def run_steps(guest, steps):
         print(f"{step.__name__}: {step.__doc__}", flush=True)
         try:
             measured = step(guest)
+            guest.run("! cat /var/log/radio-held 2>/dev/null")  # Written by tests/guest/iw.
         except (AssertionError, OSError) as error:
             print(f"  FAILED: {error!r}".replace("\\n", "\n"))
             with contextlib.suppress(OSError):
@@ -78,14 +109,15 @@ def run_steps(guest, steps):
 
 
 def main():
-    steps = {step.__name__: step for step in STEPS}
+    steps = {step.__name__: step for each in STEPS.values() for step in each}
     parser = argparse.ArgumentParser(prog="scripts/guest", description=__doc__.partition(": ")[2])
+    parser.add_argument("system", nargs="?", default="bookworm", choices=SYSTEMS)
     add = parser.add_mutually_exclusive_group().add_argument
     add("--keep", action="store_true", help="leave the guest up afterwards, until Ctrl-C")
     add("--run", metavar="COMMAND", help="run a shell command in the kept guest")
     add("--steps", nargs="+", choices=steps, metavar="STEP", help="run steps in the kept guest")
     options = parser.parse_args()
-    guest = Guest(cache_directory() / "run")
+    system, guest = SYSTEMS[options.system], Guest(cache_directory() / options.system)
     if options.run:
         status, output = guest.attempt(options.run)
         print(output)
@@ -95,7 +127,8 @@ def main():
 
     if os.geteuid():
         sys.exit("guest: building the image needs root: run this with sudo")
-    if missing := [package for tool, package in TOOLS.items() if not shutil.which(tool)]:
+    tools = TOOLS | (ARM_TOOLS if options.system == "arm" else {})
+    if missing := [package for tool, package in tools.items() if not shutil.which(tool)]:
         sys.exit(f"guest: run `sudo apt install {' '.join(missing)}` first")
     guest.directory.mkdir(parents=True, exist_ok=True)
     with (guest.directory / "lock").open("w") as lock:
@@ -104,11 +137,11 @@ def main():
         except BlockingIOError:
             sys.exit("guest: another guest is running")
         (guest.directory / "commands.log").unlink(missing_ok=True)
-        image = base_image()
-        fill_share(guest.directory / "share")
+        image = base_image(system)
+        fill_share(guest.directory / "share", options.system)
         print(f"Booting; logs are in {guest.directory}", flush=True)
-        with guest.booted(image):
-            status = run_steps(guest, STEPS)
+        with guest.booted(system, image):
+            status = run_steps(guest, STEPS[options.system])
             if options.keep:
                 print("The guest is kept for --run and --steps. Ctrl-C ends it.", flush=True)
                 signal.pause()

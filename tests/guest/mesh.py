@@ -1,7 +1,7 @@
 """Four radios in one guest, and traffic between them.
 
-The node is the guest itself, on wlan0, set up by the installer alone. The peers a, b and c each
-have a radio in a network namespace, and run a copy of the first release installed.
+The node is the guest itself, on wlan0, set up by the product alone. The peers a, b and c each
+have a radio in a network namespace, and run a copy of the package as first installed.
 
     a ---- node
     |       |
@@ -13,16 +13,13 @@ import itertools
 import json
 import re
 
-from dsdvd.install.cell import default_bssid
-
 RADIOS = {"node": 0, "a": 1, "b": 2, "c": 3}
-ADDRESS = {name: f"10.42.0.{index + 1}" for name, index in RADIOS.items()}
+# As the first node, 10.77.0.1, invites them.
+ADDRESS = {"a": "10.77.0.2", "b": "10.77.0.3", "c": "10.77.0.4", "node": "10.77.0.5"}
 LINE = [("a", "node"), ("node", "c")]
 RING = [*LINE, ("a", "b"), ("b", "c")]
 
-INSTALL = "/share/dsdvd/scripts/install"
-CELL = f"--interface wlan0 --address {ADDRESS['node']}/24 --country GB"
-JOIN = f"ibss join dsdvd 2412 fixed-freq {default_bssid('dsdvd')}"
+INSTALL = "apt-get install -y /share/{}/dsdvd_*_all.deb"
 BLOCK_RADIO = "echo 1 | tee /sys/class/ieee80211/phy0/rfkill*/soft"
 INSTALL_TIMEOUT = 1800
 
@@ -47,24 +44,34 @@ def make_peers(guest):
         guest.run(f"ip -n {name} link set lo up")
 
 
-def join_peers(guest):
-    for name in "abc":
-        radio = f"wlan{RADIOS[name]}"
-        commands = [
-            f"ip address flush dev {radio}",
-            f"ip link set {radio} down",
-            f"iw dev {radio} set type ibss",
-            f"ip link set {radio} up",
-            f"iw dev {radio} {JOIN}",
-            f"ip address add {ADDRESS[name]}/24 broadcast + dev {radio}",
-        ]
-        guest.run("; ".join(on(name, command) for command in commands))
+def join_peer(guest, name):
+    """With no BSSID, as a Pi does: it joins a cell that it hears, or starts one."""
+    radio = f"wlan{RADIOS[name]}"
+    commands = [
+        f"ip address flush dev {radio}",
+        f"ip link set {radio} down",
+        f"iw dev {radio} set type ibss",
+        f"ip link set {radio} up",
+        f'iw dev {radio} ibss join "$(cat /opt/peer/ssid)" 2412 fixed-freq',
+        f"ip address add {ADDRESS[name]}/16 broadcast + dev {radio}",
+    ]
+    guest.run("; ".join(on(name, command) for command in commands))
+    guest.until(on(name, f"iw dev {radio} link | grep -q Joined"))
 
 
-def start_peer(guest, name, options="--key-file /etc/dsdvd/mesh.key"):
+def assert_in_cell(guest, shown=None, channel=1):
+    guest.until("iw dev wlan0 link | grep -q 'Joined IBSS'")
+    assert f"channel {channel} " in guest.run("iw dev wlan0 info")
+    assert f"SSID: {shown or guest.run('cat /opt/peer/ssid')}" in guest.run("iw dev wlan0 link")
+    assert "country GB" in guest.run("iw reg get")
+    assert guest.run("iw dev wlan0 get power_save") == "Power save: off"
+    assert "yes" not in guest.run("rfkill list")
+
+
+def start_peer(guest, name, options="--key-file /opt/peer/key"):
     guest.run(
         f"systemd-run --collect --unit peer-{name} -p Type=notify -p TimeoutStartSec=300 "
-        f"-p NetworkNamespacePath=/run/netns/{name} /opt/peer/bin/python /opt/peer/bin/dsdvd "
+        f"-p NetworkNamespacePath=/run/netns/{name} /opt/peer/bin/dsdvd "
         f"--socket /run/peer-{name}.sock --state-dir /var/lib/peer-{name} {options} "
         f"wlan{RADIOS[name]}"
     )
@@ -141,7 +148,13 @@ def reboot(guest):
 
 
 def start_peers(guest):
-    join_peers(guest)
+    """Simulated radios share one clock, so their cells never merge: b joins while in range."""
+    guest.run("systemctl stop ap peer-a peer-b peer-c 2>/dev/null || true")
+    guest.until("iw dev wlan0 link | grep -q Joined")
+    set_range(guest, RING)
+    for name in "acb":
+        join_peer(guest, name)
+    set_range(guest, LINE)
     for name in "abc":
         start_peer(guest, name)
     wait_for_two_hops(guest)

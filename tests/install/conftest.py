@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from tests.install import wheels as wheel_tools
+from tests.install import packages
 
 # The whole root is overlaid, so the upper layer lists every change, and none reaches the machine.
 ENTER = """
@@ -55,6 +55,16 @@ class Sandbox:
         source = f"--wheels /mnt/wheels/{wheels}" if wheels else ""
         return self.attempt(f"/mnt/checkout/scripts/install {source} {options}")
 
+    def refuse(self, command, reason):
+        done = self.attempt(command)
+        assert done.returncode and reason in done.stdout, done.stdout
+        assert "Traceback" not in done.stdout
+        return done.stdout
+
+    def traces(self):
+        """Files named after dsdvd, but for man's own cache of the pages that were read."""
+        return self.run("find /mnt/changes /opt -name '*dsdv*' -not -type c -not -path '*/cat8/*'")
+
     def changes(self):
         return self.run("find /mnt/changes /opt -mindepth 1 -printf '%p %T@\\n'")
 
@@ -68,10 +78,16 @@ def wheels(tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="session")
+def package(wheels):
+    """Its path inside a sandbox."""
+    return f"/mnt/wheels/package/{packages.build_package(wheels / 'package').name}"
+
+
 @pytest.fixture
 def sandbox(tmp_path, wheels):
     command = ["unshare", "--mount", "--net", "--pid", "--fork", "--kill-child", "sh", "-c", ENTER]
-    command += ["sh", tmp_path, wheel_tools.CHECKOUT, wheels]
+    command += ["sh", tmp_path, packages.CHECKOUT, wheels]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         assert holder.stdout.readline() == b"ready\n", "these tests need root and overlayfs"
         box = Sandbox(holder.pid)

@@ -1,8 +1,9 @@
-"""The real installer, from first install to purge. What needs systemd is in scripts/guest."""
+"""scripts/install, from first install to purge. What needs systemd is in scripts/guest."""
 
 import pytest
 
-from tests.install import wheels as wheel_tools
+from tests import released
+from tests.install import packages
 
 CONFIG, KEY = "/etc/dsdvd/dsdvd.toml", "/etc/dsdvd/mesh.key"
 
@@ -21,8 +22,8 @@ def check_first_install(sandbox):
     assert sandbox.run(f"cat {KEY}") not in output
     assert sandbox.run(f"stat -c '%U %a' {KEY}") == "dsdvd 600"
     assert sandbox.run("systemctl is-enabled dsdvd") == "enabled"
-    assert sandbox.run("systemd-analyze verify /etc/systemd/system/dsdvd.service") == ""
-    sandbox.run("test -s /usr/local/share/bash-completion/completions/dsdvctl")
+    assert sandbox.run("systemd-analyze verify /usr/lib/systemd/system/dsdvd*") == ""
+    sandbox.run("test -s /usr/share/bash-completion/completions/dsdvctl")
 
 
 def check_it_routes_as_the_service_user(sandbox):
@@ -44,13 +45,12 @@ def check_it_routes_as_the_service_user(sandbox):
 
 def check_upgrades(sandbox):
     sandbox.run(f"echo '# mine' >> {CONFIG}; dsdvctl keygen > /run/other.key")
-    state = f"cat {CONFIG} {KEY}; ls /opt/dsdvd/releases; dsdvd --version"
+    state = f"cat {CONFIG} {KEY}; ls -d /var/lib/dsdvd*; dsdvd --version"
     before = sandbox.run(state)
     for wheels, options, reason in [
         ("fails-check", "", "refuses the config"),
         ("unbuilt", "", "invalid"),
         ("newer", "--key-file /run/other.key", "holds other keys"),
-        ("newer", "--interface wlan1", "add wlan1"),
     ]:
         done = sandbox.install(options, wheels)
         assert done.returncode == 1 and reason in done.stdout, done.stdout
@@ -60,30 +60,52 @@ def check_upgrades(sandbox):
     succeeds(sandbox.install("--new-key", "newer"))
     assert "99.0" in sandbox.run("dsdvd --version")
     assert sandbox.run(f"cat {CONFIG} {KEY}") == kept
-    assert sandbox.run("ls /opt/dsdvd/releases") == "2"
-    sandbox.run("/opt/dsdvd/current/bin/python -c 'import prometheus_client'")
+    assert sandbox.run("dpkg-query -Wf '${Version}' dsdvd") == "99.0"
+    sandbox.run("test -s /usr/share/dsdvd/prometheus_client/__init__.py")
 
 
 def check_removal(sandbox):
     before = sandbox.changes()
-    assert "would remove /opt/dsdvd" in succeeds(sandbox.install("--uninstall -n", None))
+    assert "would run dpkg --remove dsdvd" in succeeds(sandbox.install("--uninstall -n", None))
     assert sandbox.changes() == before
     succeeds(sandbox.install("--uninstall", None))
-    sandbox.run(f"test -s {KEY}; test ! -e /opt/dsdvd")
+    sandbox.run(f"test -s {KEY}; test ! -e /usr/share/dsdvd")
     succeeds(sandbox.install("--uninstall --purge", None))
-    assert sandbox.run("find /mnt/changes /opt -name '*dsdv*' -not -type c") == ""
+    assert sandbox.traces() == ""
     assert "dsdvd" not in sandbox.run("cat /etc/passwd /etc/group")
+
+
+def python_in(sandbox):
+    return sandbox.run("/usr/bin/python3 -c 'import sys; print(*sys.version_info[:2], sep=\".\")'")
 
 
 @pytest.mark.timeout(600)
 def test_install_route_upgrade_and_remove_with_no_network(sandbox, wheels):
-    python = sandbox.run(
-        "/usr/bin/python3 -c 'import sys; print(*sys.version_info[:2], sep=\".\")'"
-    )
-    wheel_tools.build_wheels(wheels / "first", python)
-    wheel_tools.later_release(wheels / "first", "newer", wheel_tools.NEWER)
-    wheel_tools.later_release(wheels / "first", "fails-check", wheel_tools.FAILS_CHECK)
+    packages.build_wheels(wheels / "first", python_in(sandbox))
+    for name in ("newer", "fails-check"):
+        packages.later_wheel(wheels / "first", name)
     check_first_install(sandbox)
     check_it_routes_as_the_service_user(sandbox)
     check_upgrades(sandbox)
+    check_removal(sandbox)
+
+
+@pytest.mark.timeout(600)
+def test_a_node_of_the_first_release_moves_over(sandbox, wheels, package):
+    released.export(wheels / "old")
+    packages.build_wheels(wheels / "old-wheels", python_in(sandbox), wheels / "old")
+    sandbox.run("/mnt/wheels/old/scripts/install --wheels /mnt/wheels/old-wheels --new-key")
+    check_it_routes_as_the_service_user(sandbox)
+    stored = f"sha256sum {CONFIG} {KEY} /var/lib/dsdvd/state.json"
+    before = sandbox.run(stored)
+
+    sandbox.run(f"dpkg --install {package}")
+    assert sandbox.run(stored) == before
+    assert sandbox.run("systemctl is-enabled dsdvd") == "enabled"
+    assert "1.0.0" not in sandbox.run("/usr/local/bin/dsdvd --version")
+    left = sandbox.run(
+        "find /opt /usr/local /etc/systemd -name '*dsdv*' -not -xtype f -o -type f -name '*dsdv*'"
+    )
+    assert left == ""
+    check_it_routes_as_the_service_user(sandbox)
     check_removal(sandbox)

@@ -4,7 +4,6 @@ import shlex
 
 import pytest
 
-from dsdvd.install.cell import default_bssid
 from dsdvd.install.options import parse_options
 
 CELL = "--interface wlan0 --address 10.42.0.1/24 --country gb"
@@ -69,16 +68,12 @@ def test_half_a_cell_is_refused(capsys):
     assert "needs --address and --country" in capsys.readouterr().err
 
 
-def test_every_release_derives_the_same_bssid():
-    assert default_bssid("dsdvd") == "02:cb:ab:b2:f5:a6"
-
-
 def test_a_dry_run_shows_the_plan_and_changes_nothing(sandbox):
     before = sandbox.changes()
     done = sandbox.install("--dry-run --new-key", wheels=None)
     assert done.returncode == 0, done.stdout
     assert "would write /etc/dsdvd/mesh.key" in done.stdout
-    assert "would write /etc/systemd/system/dsdvd.service" in done.stdout
+    assert "would install the package" in done.stdout
     assert sandbox.changes() == before
 
 

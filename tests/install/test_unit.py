@@ -1,7 +1,7 @@
 import re
 import subprocess
 
-from tests.install.wheels import CHECKOUT
+from tests.install.packages import CHECKOUT
 
 
 def test_the_unit_is_well_sandboxed():

@@ -12,6 +12,7 @@ from dsdvd.ctl.doctor import air, firewall, host, peers, radio
 from dsdvd.ctl.doctor.findings import Finding
 from dsdvd.ctl.doctor.setup import Setup, discover
 from dsdvd.ctl.names import Names
+from dsdvd.ctl.setup.radio import radio_names
 from dsdvd.ctl.text import COLOR_OF, clean, count, duration, paint, print_json, say
 from dsdvd.protocol.settings import Settings
 
@@ -52,7 +53,7 @@ class _Examination:
         self._client, self._args = client, args
         self._setup: Setup = discover(client, args.config, args.interfaces)
         self._links: Mapping[str, host.Link] = host.read_links()
-        self._names = args.interfaces or list(self._setup.interfaces) or radio.radio_names()
+        self._names = args.interfaces or list(self._setup.interfaces) or radio_names()
 
     def findings(self) -> Iterator[Finding]:
         yield from self._setup.findings

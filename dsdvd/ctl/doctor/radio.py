@@ -4,12 +4,11 @@ import re
 import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 from dsdvd.ctl.doctor.findings import Finding, find_tool, run_tool
+from dsdvd.ctl.setup.layout import SYS_NET
+from dsdvd.ctl.setup.radio import as_iw_prints, holders, radio_names
 from dsdvd.ctl.text import count
-
-SYS_NET = Path("/sys/class/net")
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,7 @@ class Radio:
     power_save: str = ""
     stations: str = ""
     scan: str = ""
+    holders: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,6 @@ class Cell:
     ssid: str | None = None
     bssid: str | None = None
     channel: int | None = None
-
-
-def radio_names() -> list[str]:
-    return sorted(path.parent.name for path in SYS_NET.glob("*/phy80211"))
 
 
 def check(name: str, expected: Cell) -> Iterator[Finding]:
@@ -69,6 +65,7 @@ def read_radio(name: str) -> Radio:
         power_save=iw("get", "power_save"),
         stations=iw("station", "dump"),
         scan=iw("scan", "dump"),  # Only the kernel's cache: a real scan would leave the channel.
+        holders=tuple(holders(name)),
     )
 
 
@@ -93,12 +90,25 @@ def judge(radio: Radio, expected: Cell) -> Iterator[Finding]:
             f"the radio is in {mode} mode, so it cannot hear ad-hoc nodes",
             f"{_rejoin(radio)}; this ends any login that runs over {radio.name}",
         )
+    yield from _holders(radio, in_cell=mode == "IBSS")
     yield from _power_save(radio)
 
 
 def _rejoin(radio: Radio) -> str:
-    interface = shlex.quote(radio.name)
-    return f"sudo scripts/install --interface {interface} --address ADDRESS --country CC"
+    return f"sudo dsdvctl setup --interface {shlex.quote(radio.name)}"
+
+
+def _holders(radio: Radio, *, in_cell: bool) -> Iterator[Finding]:
+    cure = (
+        f"{_rejoin(radio)}, which takes the radio from NetworkManager; "
+        "a wpa_supplicant that something else started must be stopped first"
+    )
+    if "p2p" in radio.holders:
+        message = "wpa_supplicant has a P2P device on it, with which a Pi refuses ad-hoc mode"
+        yield Finding("warning", "p2p", message, cure)
+    if "supplicant" in radio.holders:
+        effect = "may take it out of the cell" if in_cell else "keeps it out of the cell"
+        yield Finding("warning", "supplicant", f"wpa_supplicant holds it, and {effect}", cure)
 
 
 def _field(pattern: str, text: str) -> str | None:
@@ -149,7 +159,12 @@ def _cell(radio: Radio, expected: Cell) -> Iterator[Finding]:
         return
     merge = "restart Wi-Fi on the smaller group of nodes while the others are in range"
     facts = (
-        ("ssid", ssid, _as_iw_prints(expected.ssid), f"{_rejoin(radio)} --ssid SSID"),
+        (
+            "ssid",
+            ssid,
+            expected.ssid and as_iw_prints(expected.ssid),
+            f"{_rejoin(radio)} --ssid SSID",
+        ),
         ("bssid", bssid, expected.bssid and expected.bssid.lower(), merge),
         ("channel", channel, expected.channel, f"{_rejoin(radio)} --channel NUMBER"),
     )
@@ -173,19 +188,6 @@ def _cell(radio: Radio, expected: Cell) -> Iterator[Finding]:
         yield Finding("note", "cell", f"the radio has heard {count(peers, 'station')} in its cell")
 
 
-def _as_iw_prints(ssid: str | None) -> str | None:
-    """iw escapes backslashes, spaces at either end, and all but printable ASCII."""
-    if ssid is None:
-        return None
-    raw = ssid.encode(errors="surrogateescape")
-    return "".join(
-        chr(byte)
-        if (32 < byte < 127 and byte != 92) or (byte == 32 and 0 < at < len(raw) - 1)
-        else f"\\x{byte:02x}"
-        for at, byte in enumerate(raw)
-    )
-
-
 def _power_save(radio: Radio) -> Iterator[Finding]:
     state = _field(r"^Power save: (\w+)", radio.power_save)
     if state == "on":
@@ -193,8 +195,8 @@ def _power_save(radio: Radio) -> Iterator[Finding]:
             "warning",
             "power-save",
             "power save is on, which delays packets and slows repair",
-            f"sudo iw dev {shlex.quote(radio.name)} set power_save off; to keep it off, "
-            "set wifi.powersave to 2 in the NetworkManager connection",
+            f"sudo iw dev {shlex.quote(radio.name)} set power_save off; "
+            "in a cell made by `dsdvctl setup` it stays off",
         )
     else:
         yield Finding("ok", "power-save", state or "not supported by this radio")

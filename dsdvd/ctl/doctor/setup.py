@@ -9,13 +9,12 @@ from pathlib import Path
 from dsdvd import __version__
 from dsdvd.ctl.client import Client, CommandError, Json, NotAllowedError, NotRunningError
 from dsdvd.ctl.doctor.findings import Finding
+from dsdvd.ctl.setup.layout import CONFIG as SYSTEM_CONFIG
 from dsdvd.ctl.text import count, duration
 from dsdvd.daemon.config.file import MAX_FILE_SIZE, load_config, parse_config
 from dsdvd.daemon.config.model import ConfigError
 from dsdvd.protocol.addresses import format_prefix
 from dsdvd.wire.keys import Key
-
-SYSTEM_CONFIG = Path("/etc/dsdvd/dsdvd.toml")
 
 
 @dataclass

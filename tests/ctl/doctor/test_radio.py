@@ -48,6 +48,8 @@ def test_a_healthy_radio_shows_its_cell():
         ({"scan": HEALTHY.scan + HEALTHY.scan.replace("ba:be", "00:01")}, "bssid"),
         ({"info": HEALTHY.info.replace("channel 6", "channel 1")}, "channel"),
         ({"power_save": "Power save: on\n"}, "power-save"),
+        ({"holders": ("p2p",)}, "p2p"),
+        ({"holders": ("supplicant",)}, "supplicant"),
     ],
 )
 def test_each_fault_is_found_with_a_cure(change, check):

@@ -8,7 +8,9 @@ import sys
 from collections.abc import Iterator
 from ipaddress import IPv4Network, ip_address
 
-from dsdvd.install.host import InstallError, execute, ip, say
+from dsdvd.ctl.client import CommandError
+from dsdvd.ctl.setup.host import execute, ip, say
+from dsdvd.ctl.setup.layout import SYS_NET
 
 MOSH_PORTS = range(60000, 61001)
 
@@ -60,6 +62,18 @@ def _is_uplink(interface: str) -> bool:
     return False
 
 
+def is_only_link(interface: str) -> bool:
+    """Whether it is on a network, and the owner seems to have no other way in."""
+    links = ip("address", "show", "up", "scope", "global")
+    working = {
+        link["ifname"]
+        for link in links
+        if "LOWER_UP" in link.get("flags", ()) and any(link["addr_info"])
+        if (SYS_NET / link["ifname"] / "device").exists()  # Not a bridge or a tunnel.
+    }
+    return interface in working and (working == {interface} or any(_logins(interface)))
+
+
 def confirm(action: str, interfaces: list[str], *, agreed: bool, dry_run: bool) -> None:
     """Return only if nobody depends on these interfaces, or the owner accepts the risk."""
     risks = [risk for name in interfaces for risk in _logins(name)]
@@ -74,7 +88,7 @@ def confirm(action: str, interfaces: list[str], *, agreed: bool, dry_run: bool) 
         say(f"Warning: {warning}.\nHave you another way in? Type yes to go on:")
         if sys.stdin.readline().strip().lower() == "yes":
             return
-    raise InstallError(
+    raise CommandError(
         f"{warning}. Nothing was changed. Log in by Ethernet or the console, or add --yes"
     )
 
@@ -87,7 +101,7 @@ def refuse_overlap(mesh: IPv4Network, mesh_interfaces: list[str]) -> None:
         for address in link.get("addr_info", []):
             network = IPv4Network((address["local"], address["prefixlen"]), strict=False)
             if network.prefixlen < 32 and network.overlaps(mesh):
-                raise InstallError(
+                raise CommandError(
                     f"the mesh range {mesh} overlaps {network} on {link['ifname']}, "
-                    "which would be cut off: choose another range"
+                    "which would be cut off: choose another range with --address"
                 )

@@ -1,0 +1,1 @@
+"""`dsdvctl setup`, `invite`, `join` and `leave`. scripts/install uses it with no libraries."""

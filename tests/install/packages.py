@@ -1,0 +1,55 @@
+"""Packages and wheels to install: the real release, and later ones that are good or broken."""
+
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+CHECKOUT = Path(__file__).resolve().parents[2]
+
+# Code for the end of dsdvd/__init__.py.
+LATER = {
+    "newer": '__version__ = "99.0"',
+    "fails-check": 'import sys\nif "--check" in sys.argv: sys.exit("it refuses the config")',
+    "fails-start": 'import os\nif "NOTIFY_SOCKET" in os.environ: exit("this release crashes")',
+}
+
+
+def build_package(directory):
+    command = [sys.executable, CHECKOUT / "scripts/build-deb", "--output", directory]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    (package,) = directory.glob("dsdvd_*_all.deb")
+    return package
+
+
+def later_package(package, directory, code):
+    directory.mkdir()
+    tree = directory / "tree"
+    subprocess.run(["dpkg-deb", "--raw-extract", package, tree], check=True)
+    with (tree / "usr/share/dsdvd/dsdvd/__init__.py").open("a") as file:
+        print(code, file=file)
+    (tree / "DEBIAN/md5sums").unlink()
+    build = ["dpkg-deb", "--root-owner-group", "-Zgzip", "--build", tree, directory]
+    subprocess.run(build, check=True, stdout=subprocess.DEVNULL)
+
+
+def build_wheels(directory, python, checkout=CHECKOUT):
+    """dsdvd and its dependencies, for a Python version such as "3.11"."""
+    pip = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
+    subprocess.run([*pip, "wheel", "--no-deps", "--wheel-dir", directory, checkout], check=True)
+    (wheel,) = directory.glob("dsdvd-*.whl")
+    target = ["--only-binary=:all:", f"--python-version={python}"]
+    subprocess.run(
+        [*pip, "download", *target, "--dest", directory, f"{wheel}[metrics]"], check=True
+    )
+
+
+def later_wheel(wheels, name):
+    """A sibling directory with dsdvd's wheel alone, changed by that code."""
+    (wheel,) = wheels.glob("dsdvd-*.whl")
+    directory = wheels.with_name(name)
+    directory.mkdir()
+    with zipfile.ZipFile(wheel) as old, zipfile.ZipFile(directory / wheel.name, "w") as new:
+        for item in old.infolist():
+            extra = f"\n{LATER[name]}\n" if item.filename == "dsdvd/__init__.py" else ""
+            new.writestr(item, old.read(item) + extra.encode())

@@ -1,0 +1,138 @@
+"""The package, and set-up from it, where no systemd runs: as in the chroot of an image."""
+
+import json
+import subprocess
+
+from dsdvd.ctl.setup.invitation import parse
+from tests.install import packages
+
+CARD = "/boot/firmware"
+STORED = "cat /etc/dsdvd/dsdvd.toml /etc/dsdvd/mesh.key"
+UNIT = "/etc/systemd/system/dsdvd-cell-wlan0.service"
+
+
+def test_lintian_finds_no_errors(wheels, package):
+    (built,) = wheels.glob("package/*.deb")
+    done = subprocess.run(["lintian", "--allow-root", built], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def check_installing_starts_nothing(sandbox, package):
+    sandbox.run(f"dpkg --install {package}")
+    assert sandbox.attempt("systemctl is-enabled dsdvd").stdout == "disabled\n"
+    assert sandbox.run("systemctl is-enabled dsdvd-setup") == "enabled"
+    for name in ("msgpack", "pyroute2", "rich", "structlog", "prometheus-client"):
+        assert sandbox.run(f"dpkg-deb -c {package} | grep -c doc/dsdvd/licences/{name}/.") != "0"
+    assert sandbox.run("find /usr/share/dsdvd -name '*.so'") == ""
+    assert "100.0%" in sandbox.run("dsdvctl sim --line 3 --duration 5")
+
+
+def check_setup_changes_only_what_is_named(sandbox):
+    sandbox.refuse("dsdvctl setup", "--country GB")
+    sandbox.refuse("dsdvctl invite", "is in no cell")
+    sandbox.refuse("setpriv --reuid nobody dsdvctl setup --country GB", "sudo")
+    assert "10.77.0.1 in the cell dsdvd-" in sandbox.run("dsdvctl setup --country gb")
+    assert sandbox.run("stat -c '%U %a' /etc/dsdvd/mesh.key") == "dsdvd 600"
+    sandbox.run("echo '# mine' >> /etc/dsdvd/dsdvd.toml")
+    stored, unit = sandbox.run(STORED), sandbox.run(f"cat {UNIT}")
+    sandbox.run("dsdvctl setup --channel 6")
+    assert sandbox.run(f"cat {UNIT}") == unit.replace(" 2412 ", " 2437 ") != unit
+    before = sandbox.run(f"{STORED} {UNIT} /etc/dsdvd/cells.toml")
+    sandbox.run("dsdvctl setup")
+    sandbox.run("ip link add eth0 type veth; ip address add 10.9.0.1/24 dev eth0")
+    sandbox.refuse("dsdvctl setup --address 10.9.9.9/16", "overlaps 10.9.0.0/24 on eth0")
+    sandbox.refuse("dsdvctl setup --mesh-prefix 10.8.0.0/16", "outside the mesh_prefix")
+    sandbox.refuse("dsdvctl setup --interface wlan1 --channel 11", "give --address")
+    assert sandbox.run(f"{STORED} {UNIT} /etc/dsdvd/cells.toml") == before
+    assert sandbox.run(STORED) == stored
+    assert sandbox.run(f"systemd-analyze verify {UNIT}") == ""
+
+
+def check_a_refused_config_undoes_the_change(sandbox):
+    sandbox.run("cp /etc/dsdvd/dsdvd.toml /run/good; echo 'misspelt = 1' >> /etc/dsdvd/dsdvd.toml")
+    everything = f"cat /etc/dsdvd/* {UNIT}"
+    before = sandbox.run(everything)
+    sandbox.refuse("dsdvctl setup --channel 11 --mesh-prefix 10.77.0.0/16", "misspelt")
+    assert sandbox.run(everything) == before
+    sandbox.run("cp /run/good /etc/dsdvd/dsdvd.toml")
+
+
+def check_invitations_do_not_clash(sandbox):
+    sandbox.run(
+        "for n in 1 2 3 4; do dsdvctl invite > /run/invitation$n 2> /run/said$n & done; wait"
+    )
+    assert "It is a secret" in sandbox.run("cat /run/said1")
+    invitations = [parse(sandbox.run(f"cat /run/invitation{n}").encode()) for n in (1, 2, 3, 4)]
+    assert {str(one.cell.address) for one in invitations} == {
+        f"10.77.0.{n}/16" for n in range(2, 6)
+    }
+    made = json.loads(sandbox.run("dsdvctl invite --json --address 10.77.9.9/16 2>/dev/null"))
+    assert str(parse(made["invitation"].encode()).cell.address) == "10.77.9.9/16"
+    sandbox.refuse("dsdvctl invite --address 10.77.0.1/16", "in use")
+
+
+def check_joining(sandbox):
+    key = sandbox.run("cat /etc/dsdvd/mesh.key")
+    forget = "dsdvctl leave; rm -r /etc/dsdvd"
+    line = sandbox.run("cat /run/invitation1")
+    assert line[20:60] not in sandbox.refuse(f"dsdvctl join {line}", "secret")
+    prompt = "(until grep -q Paste /run/screen; do sleep 0.1; done; cat /run/invitation1)"
+    for way in (
+        "dsdvctl join /run/invitation1",
+        "dsdvctl join < /run/invitation1",
+        f"touch /run/screen; {prompt} | script -qefc 'dsdvctl join' /run/screen",
+    ):
+        sandbox.run(forget)
+        output = sandbox.run(way)
+        assert "on channel 6" in output and line[20:60] not in output
+        assert sandbox.run("cat /etc/dsdvd/mesh.key") == key
+        assert str(parse(line.encode()).cell.address) in sandbox.run(f"cat {UNIT}")
+
+    sandbox.run(f"{forget}; dsdvctl setup --country DE")
+    own = sandbox.run("cat /etc/dsdvd/mesh.key")
+    sandbox.run("dsdvctl join /run/invitation1")
+    assert sandbox.run("cat /etc/dsdvd/mesh.key /etc/dsdvd/mesh.key.old") == f"{key}\n{own}"
+    sandbox.run(forget)
+
+
+def check_joining_by_the_card(sandbox):
+    sandbox.run(f"mkdir -p {CARD}; head -c 100 /run/invitation2 > {CARD}/dsdvd-invite.txt")
+    sandbox.refuse("dsdvctl join --boot", "cut short")
+    assert sandbox.run(f"ls -A {CARD}") == "dsdvd-outcome.txt"
+    assert "has not joined" in sandbox.run(f"cat {CARD}/dsdvd-outcome.txt")
+    assert sandbox.run("stat -c '%a %s' /etc/dsdvd/invitation") == "600 100"
+
+    sandbox.run(f"iconv -t UTF-16 /run/invitation2 > {CARD}/Dsdvd-Invite.txt.txt")
+    sandbox.run("dsdvctl join --boot; test ! -e /etc/dsdvd/invitation")
+    assert sandbox.run(f"ls -A {CARD}") == "dsdvd-outcome.txt"
+    assert "in the cell dsdvd-" in sandbox.run(f"cat {CARD}/dsdvd-outcome.txt")
+
+
+def check_removal(sandbox, package):
+    sandbox.run(f"dpkg --remove dsdvd; test ! -e {UNIT}; test ! -e /usr/share/dsdvd; {STORED}")
+    sandbox.run(f"dpkg --install {package}; test ! -e {UNIT}; ! systemctl is-enabled dsdvd")
+    assert "on channel 6" in sandbox.run("dsdvctl setup")
+    sandbox.run(f"dpkg --purge dsdvd; rm {CARD}/*")
+    assert sandbox.traces() == ""
+
+
+def test_the_life_of_a_node(sandbox, package):
+    check_installing_starts_nothing(sandbox, package)
+    check_setup_changes_only_what_is_named(sandbox)
+    check_a_refused_config_undoes_the_change(sandbox)
+    check_invitations_do_not_clash(sandbox)
+    check_joining(sandbox)
+    check_joining_by_the_card(sandbox)
+    check_removal(sandbox, package)
+
+
+def test_setup_works_from_a_wheel(sandbox, wheels):
+    packages.build_wheels(wheels / "plain", "3.11")
+    sandbox.run(
+        "/usr/bin/python3 -m venv /opt/venv; /opt/venv/bin/pip install --no-index --no-compile "
+        "--find-links /mnt/wheels/plain /mnt/wheels/plain/dsdvd-*.whl"
+    )
+    sandbox.run("/opt/venv/bin/dsdvctl setup --country GB")
+    assert sandbox.run("systemd-analyze verify --man=no /etc/systemd/system/dsdvd*.service") == ""
+    assert "=/opt/venv/bin/dsdvd " in sandbox.run("cat /etc/systemd/system/dsdvd.service")
+    assert sandbox.run("systemctl is-enabled dsdvd dsdvd-setup") == "enabled\nenabled"
