@@ -1,4 +1,4 @@
-"""Carrying out a plan, in the order that keeps a way in: ask, write, start, and the radio last."""
+"""Carrying out a plan, in the order that keeps a way in: ask, write, check, and then switch."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -81,9 +81,9 @@ def applied(host: Host, change: Change, invite: Callable[[], None] | None = None
         service.check_config(host, programs.folder)
         if invite:
             invite()
-        service.start(host, again=bool(new_unit or plan.config or plan.keys))
-        if plan.cell and change.switches_radio:
+        if plan.cell and change.switches_radio:  # First, or it would route on the owner's network.
             radio.join(host, plan.interface, plan.cell, programs.cell_script)
+        service.start(host, again=bool(new_unit or plan.config or plan.keys))
         yield
 
 

@@ -35,8 +35,10 @@ def undone_on_failure(
     os.sync()
     try:
         if interface and systemd_is_running():
-            watch = f"flock {LOCK} test -e {UNDO} && exec {dsdvctl} setup --recover"
-            host.run("systemd-run", "--collect", "sh", "-c", f"{watch}; true")
+            watch = ["-pTimeoutStartSec=infinity", f"-pExecCondition=flock {LOCK} test -e {UNDO}"]
+            host.run(
+                "systemd-run", "--collect", "--no-block", *watch, dsdvctl, "setup", "--recover"
+            )
         yield
     except BaseException:
         say("That did not work. Undoing it.")
@@ -116,6 +118,7 @@ def _restore(host: Host, path: Path, saved: dict[str, Any] | None) -> None:
 
 def _reconnect(host: Host, interface: str, connection: str) -> None:
     """NetworkManager would choose for itself, or wait for someone to."""
+    host.run("systemctl", "start", "NetworkManager")  # It ends if it loses D-Bus meanwhile.
     host.run("nmcli", "connection", "reload")
     wait_until(lambda: "connect" in radio.manager_field(interface, "STATE"), _RETURN_TIME)
     host.run("nmcli", "--wait", str(_RETURN_TIME), "connection", "up", "uuid", connection)
