@@ -69,6 +69,7 @@ local f, malformed = declare(native, "dsdvd.", {
   { "auth.counter", "uint64", "Counter" },
   { "auth.challenge", "bytes", "Challenge" },
   { "auth.response", "bytes", "Response" },
+  { "auth.echo", "bytes", "Echo" },
   { "auth.mac", "bytes", "MAC (not verified)" },
 })
 
@@ -336,6 +337,12 @@ local function add_trailer(tree, trailer, summary)
       add(name:lower(), 8)
       summary[#summary + 1] = name
     end
+  end
+  if has_bit(flags, 0x20) then
+    check(at < trailer:len(), "the trailer is cut short")
+    local count = trailer:range(at, 1):uint()
+    at = at + 1
+    for _ = 1, count do add("echo", 12) end
   end
   at = math.max(at, trailer:len() - flags % 8 * MAC_SIZE)
   for _ = 1, flags % 8 do add("mac", MAC_SIZE) end

@@ -80,7 +80,13 @@ class Budget:
         return 8 * sent / self.bitrate
 
     def charge(self, priority: Priority, size: int, now: float, tries: float = 0) -> None:
-        airtime = self.airtime(size, tries)
+        self._debit(priority, self.airtime(size, tries), now)
+
+    def charge_extra(self, priority: Priority, size: int, now: float) -> None:
+        """For bytes that ride a broadcast which has been charged."""
+        self._debit(priority, 8 * size / self.bitrate, now)
+
+    def _debit(self, priority: Priority, airtime: float, now: float) -> None:
         self._refilled_at = max(self._refilled_at, now) + airtime / self.share(now)
         self.spent[priority] += round(airtime * 1e6)
         self._recent.add(airtime, now)

@@ -2,7 +2,7 @@
 
 A MAC shows that a key holder once sent a datagram from this address. That it is no recording
 follows from the sender's index, which is new for each run, and its counter, which only rises. An
-index is trusted once its owner has echoed a random challenge.
+index is trusted once its owner has answered a random challenge, or echoed a recent broadcast.
 
 The counter follows the sender's monotonic clock. So a response also dates the datagrams that were
 held while it was awaited, and those too young for anyone here to have taken before are released:
@@ -18,6 +18,7 @@ from dsdvd.protocol.addresses import Address
 from dsdvd.protocol.airtime import MAX_TRIES
 from dsdvd.protocol.events import NextHop
 from dsdvd.protocol.pacing import Bucket
+from dsdvd.wire.auth_echoes import Echoes
 from dsdvd.wire.auth_peers import MAX_HELD, NONCE_TIME, REORDER_TIME, Handshake, Session
 from dsdvd.wire.auth_trailer import (
     EMPTY_DATAGRAM,
@@ -79,6 +80,8 @@ class Authenticator:
         `may_send` is given the size of each challenge or response, the times that the radio may
         have to send it, and the time; it charges the airtime or refuses.
         """
+        self.echo_wait = 0.0  # How long a crowd of strangers gets, before each is challenged.
+        self._echoes = Echoes()
         self._is_needed, self._may_send = is_needed, may_send
         self._random_bytes = random_bytes
         self._run = random_bytes(INDEX_SIZE)
@@ -111,11 +114,16 @@ class Authenticator:
     def trailer_size(self) -> int:
         return trailer_size(len(self._keys)) if self._keys else 0
 
-    def seal(self, datagram: bytes, source: Address, to: Address | None, now: float) -> bytes:
-        """`to` is None for broadcast and multicast."""
+    def seal(
+        self, datagram: bytes, source: Address, to: Address | None, now: float, room: int = 0
+    ) -> bytes:
+        """`to` is None for broadcast and multicast. Those may grow by `room` bytes of echoes."""
         if not self._keys:
             return datagram
-        return sign(datagram, self._stamp(now), self._keys, source, to)
+        trailer = self._stamp(now)
+        if to is None:
+            trailer = self._echoes.add_to(trailer, source, room, now)
+        return sign(datagram, trailer, self._keys, source, to)
 
     def open(
         self,
@@ -140,12 +148,17 @@ class Authenticator:
             return Opened([], [])  # Our own, heard by another radio.
 
         peer = NextHop(interface, source)
-        held = self._take_response(peer, trailer, now)
-        session = self._sessions.get(peer)
-        if session is None or session.run != trailer.run:
+        was_proven = self._session(peer, trailer) is not None
+        held = self._take_proof(peer, trailer, now)
+        if (session := self._session(peer, trailer)) is None:
             if held is not None:
                 return Opened([], [], rejected=Refusal.LIMIT)
-            return self._open_unproven(datagram, trailer, peer, local, now)
+            opened = self._open_unproven(datagram, trailer, peer, local, now)
+            if to is None and not opened.replies:
+                self._echoes.owe(peer, local, trailer, now)
+            return opened
+        if to is None and not was_proven:  # It may still be waiting for our proof.
+            self._echoes.owe(peer, local, trailer, now)
 
         accepted, replies, rejected = [], [], None
         for stamp, waiting in held or ():
@@ -178,35 +191,46 @@ class Authenticator:
         """When to call `take_retries`."""
         return min(self._retry_at.values(), default=inf)
 
-    def _take_response(
+    def _session(self, peer: NextHop, trailer: Trailer) -> Session | None:
+        session = self._sessions.get(peer)
+        return session if session and session.run == trailer.run else None
+
+    def _take_proof(
         self, peer: NextHop, trailer: Trailer, now: float
     ) -> list[tuple[Trailer, bytes]] | None:
-        """If this answers our challenge, trusts its index and returns what was held."""
-        handshake = self._handshakes.get(peer)
-        if handshake is None:
+        """If this answers or echoes us, trusts its index and returns what was held."""
+        if not trailer.response and not trailer.echoes:
             return None
-        asked_at = handshake.nonces.get(trailer.response, -inf)
+        handshake, old = self._handshakes.get(peer), self._sessions.get(peer)
+        passed_at = handshake.passed_at if handshake else -inf
+        taken_at = max(self._started_at, passed_at, old.heard_at if old else -inf)
+        asked_at = handshake.nonces.get(trailer.response, -inf) if handshake else -inf
+        # A response uses its nonce up. An echo cannot, so it must be newer than all that was taken.
+        if (sent_at := self._echoes.sent_at(trailer)) > taken_at:
+            asked_at = max(asked_at, sent_at)
         if asked_at < now - NONCE_TIME:
             return None
         self._retry_at.pop(peer, None)
-        old = self._sessions.get(peer)
         if old.run != trailer.run if old else len(self._sessions) < MAX_SESSIONS:
-            # The response was made after `asked_at`, and nothing from this address has been taken
-            # since `taken_at`. So whatever is less than that much older than the response is new.
-            taken_at = max(self._started_at, handshake.passed_at, old.heard_at if old else -inf)
+            # The proof was made after `asked_at`, and nothing from this address has been taken
+            # since `taken_at`. So whatever is less than that much older than the proof is new.
             span = max(0.0, min(asked_at - taken_at, REORDER_TIME))
             floor = trailer.counter - 1 - int(span * TICKS_PER_SECOND)
             self._sessions[peer] = Session(trailer.run, floor, now)
-        return handshake.finish()
+        return handshake.finish() if handshake else []
 
     def _open_unproven(
         self, datagram: bytes, trailer: Trailer, peer: NextHop, local: Address, now: float
     ) -> Opened:
+        is_stranger = peer not in self._handshakes and peer not in self._sessions
         handshake = self._handshakes.pop(peer, None) or Handshake(local, now)
         handshake.local, handshake.heard_at = local, now
         self._handshakes[peer] = handshake
         if len(self._handshakes) > MAX_HANDSHAKES:
             self._forget_handshake(next(iter(self._handshakes)))
+
+        if is_stranger and self.echo_wait and self._echoes.is_one_of_a_crowd(now):
+            handshake.tries_left, self._retry_at[peer] = _FIRST_TRIES, now + self.echo_wait
 
         response = challenge = b""
         if (

@@ -17,10 +17,13 @@ _COUNTER_SIZE = 6
 _MAC_SIZE = 12
 _FIXED_SIZE = 1 + INDEX_SIZE + _COUNTER_SIZE
 MAX_DATA_TRAILER = _FIXED_SIZE + MAX_KEYS * _MAC_SIZE
+ECHO_SIZE = INDEX_SIZE + _COUNTER_SIZE
+MAX_ECHOES = (255 - MAX_DATA_TRAILER - 1) // ECHO_SIZE
 
 _MAC_COUNT = 0x07
 _CHALLENGE = 0x08
 _RESPONSE = 0x10
+_ECHOES = 0x20
 _PREAMBLE = MAGIC + bytes([VERSION])
 EMPTY_DATAGRAM = _PREAMBLE + b"\0"
 
@@ -42,6 +45,12 @@ class Trailer(NamedTuple):
     counter: int
     challenge: bytes = b""
     response: bytes = b""
+    echoes: Sequence[bytes] = ()  # The stamps of others' broadcasts.
+
+    @property
+    def stamp(self) -> bytes:
+        """No other datagram, of any run of any node, has the same."""
+        return self.run + self.counter.to_bytes(_COUNTER_SIZE)
 
 
 def trailer_size(keys: int) -> int:
@@ -53,13 +62,10 @@ def sign(
     datagram: bytes, trailer: Trailer, keys: Sequence[Key], source: Address, to: Address | None
 ) -> bytes:
     flags = len(keys) | _CHALLENGE * bool(trailer.challenge) | _RESPONSE * bool(trailer.response)
-    fields = (
-        bytes([flags])
-        + trailer.run
-        + trailer.counter.to_bytes(_COUNTER_SIZE)
-        + trailer.challenge
-        + trailer.response
-    )
+    flags |= _ECHOES * bool(trailer.echoes)
+    fields = bytes([flags]) + trailer.stamp + trailer.challenge + trailer.response
+    if trailer.echoes:
+        fields += bytes([len(trailer.echoes)]) + b"".join(trailer.echoes)
     size = len(fields) + len(keys) * _MAC_SIZE
     covered = datagram[: HEADER_SIZE - 1] + bytes([size]) + datagram[HEADER_SIZE:] + fields
     return covered + b"".join(_mac(key, source, to, covered) for key in keys)
@@ -90,12 +96,19 @@ def verify(
     theirs = [datagram[at : at + _MAC_SIZE] for at in range(end, len(datagram), _MAC_SIZE)]
     if not any(compare_digest(one, other) for one in ours for other in theirs):
         return Refusal.WRONG_KEY
-    counter_at = start + 1 + INDEX_SIZE
+    counter_at, echoes = start + 1 + INDEX_SIZE, []
+    if flags & _ECHOES:
+        echoes_end = extensions_at + 1 + datagram[extensions_at] * ECHO_SIZE
+        if echoes_end > end:
+            return Refusal.MALFORMED
+        starts = range(extensions_at + 1, echoes_end, ECHO_SIZE)
+        echoes = [datagram[at : at + ECHO_SIZE] for at in starts]
     return Trailer(
         datagram[start + 1 : counter_at],
         int.from_bytes(datagram[counter_at:challenge_at]),
         datagram[challenge_at:response_at],
         datagram[response_at:extensions_at],
+        tuple(echoes),
     )
 
 

@@ -29,9 +29,9 @@ class Party:
         self.auth = Authenticator(self.keys, required=self.required, **self.options)
         self.say(b"a daemon speaks as it starts", now)
 
-    def say(self, body, now, to=None):
+    def say(self, body, now, to=None, room=1000):
         address = to and to.address
-        sealed = self.auth.seal(EMPTY_DATAGRAM + body, self.address, address, now)
+        sealed = self.auth.seal(EMPTY_DATAGRAM + body, self.address, address, now, room)
         return Sent(sealed, self.address, address)
 
     def hear(self, sent, now, interface="wlan0"):

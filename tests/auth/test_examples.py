@@ -54,7 +54,7 @@ def test_the_mac_and_the_fingerprint_are_as_the_page_defines_them():
 
 @pytest.mark.parametrize("extension", [b"", b"later fields"])
 def test_flags_and_fields_of_later_releases_are_skipped(extension):
-    fields = b"\xe1" + b"index!" + (5).to_bytes(6) + extension
+    fields = b"\xc1" + b"index!" + (5).to_bytes(6) + extension
     covered = b"DV\x01" + bytes([len(fields) + 12]) + GOODBYE + fields
     sent = Sent(covered + mac_as_documented(covered), 0x0A000001, None)
     assert verify(sent.datagram, [KEY], sent.source, sent.to) == Trailer(b"index!", 5)

@@ -3,6 +3,7 @@
 import tempfile
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 from dsdvd.daemon.config.file import load_config, parse_config
 from dsdvd.daemon.config.model import ConfigError
@@ -93,7 +94,7 @@ def authentication(data):
         sent = tape[-1 - choices.number(len(tape))]
         sender = parties[sent.source]
         receiver = b if sender is a else a
-        match choices.number(9):
+        match choices.number(10):
             case 0 | 1:
                 said.add(body := str(step).encode())
                 speaker, listener = choices.pick([(a, b), (b, a)])
@@ -113,6 +114,9 @@ def authentication(data):
                 changed = bytearray(sent.datagram)
                 changed[choices.number(len(changed))] ^= 1 + choices.number(255)
                 receiver.hear(Sent(bytes(changed), sent.source, sent.to), now)
+            case 9:  # With no airtime for unicasts, only echoes can prove anything.
+                with mock.patch.object(receiver.auth, "_may_send", lambda *_: False):
+                    receiver.hear(sent, now)
     for party in (a, b):
         assert len(party.delivered) == len(set(party.delivered)), "a replay got through"
         assert set(party.delivered) <= said

@@ -127,7 +127,7 @@ def test_ipv6_addresses(tmp_path):
 
 
 def test_the_trailer(tmp_path):
-    trailer = Trailer(b"\1\2\3\4\5\6", 1 << 40, b"\xaa" * 8, b"\xbb" * 8)
+    trailer = Trailer(b"\1\2\3\4\5\6", 1 << 40, b"\xaa" * 8, b"\xbb" * 8, [b"\xcc" * 12] * 2)
     datagram = sign(EMPTY_DATAGRAM, trailer, [KEY, OTHER_KEY], A, B)
     (fields,) = dissect([frame(datagram)], tmp_path)
     assert ours(fields, "dsdvd.auth.") == {
@@ -135,6 +135,7 @@ def test_the_trailer(tmp_path):
         "counter": str(1 << 40),
         "challenge": trailer.challenge.hex(":"),
         "response": trailer.response.hex(":"),
+        "echo": " ".join(echo.hex(":") for echo in trailer.echoes),
         "mac": f"{datagram[-24:-12].hex(':')} {datagram[-12:].hex(':')}",
     }
 

@@ -85,6 +85,8 @@ class Family:
             )
         if (config.settings, plan.filter) != (self.router.settings, self.plan.filter):
             self.router.reconfigure(config.settings, plan.filter.accepts, now)
+        # By then an idle stranger has said hello. Classic has no hellos for echoes to ride.
+        self.auth.echo_wait = config.settings.hello_interval + 1 if self.router.probes_links else 0
         self.router.set_local(plan.addresses, plan.offered, now)
         for prefix in sorted(plan.offered ^ self._offered):
             event = "network_offered" if prefix in plan.offered else "network_withdrawn"
@@ -112,8 +114,12 @@ class Family:
         auth = self.auth
         for interface, to, packet in self.router.take_packets(now, updates=updates):
             if port := self.ports.get(interface):
-                for datagram in self.codec.encode(packet, port.payload_limit - auth.overhead):
-                    port.send(auth.seal(datagram, port.address, to, now), to, now)
+                limit = port.payload_limit - auth.overhead
+                for datagram in self.codec.encode(packet, limit):
+                    sealed = auth.seal(datagram, port.address, to, now, limit - len(datagram))
+                    if echoes := len(sealed) - len(datagram) - auth.trailer_size:
+                        port.budget.charge_extra(Priority.NEWS, echoes, now)
+                    port.send(sealed, to, now)
         for interface, address in self.router.take_probes():
             if port := self.ports.get(interface):
                 port.liveness.probe(address, now)
