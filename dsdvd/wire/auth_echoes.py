@@ -12,7 +12,9 @@ from dsdvd.protocol.events import NextHop
 from dsdvd.wire.auth_peers import NONCE_TIME
 from dsdvd.wire.auth_trailer import ECHO_SIZE, MAX_ECHOES, Trailer
 
-_CROWD, _CROWD_TIME = 4, 10.0  # More strangers than this, in so long.
+# More strangers than this, in so long. Fewer are better challenged at once: over a poor link, a
+# unicast is retried and an echo is not.
+_CROWD, _CROWD_TIME = 12, 10.0
 _MAX_SENT = 64
 _MAX_OWED = 256
 

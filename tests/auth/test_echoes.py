@@ -30,25 +30,25 @@ def test_three_broadcasts_introduce_two_nodes_and_lose_nothing():
 
 
 def test_a_room_meets_with_few_unicasts():
-    parties = [Party(f"10.0.0.{n}") for n in range(1, 31)]
+    parties = [Party(f"10.0.0.{n}") for n in range(1, 61)]
     unicasts, now = 0, 5
     for party in parties:
         party.auth.echo_wait = WAIT
-    for speaker in 4 * parties:
-        now += 0.03
+    for speaker in 6 * parties:
+        now += 0.01
         sent = speaker.say(bytes([speaker.address & 255]), now)
         for listener in parties:
             if listener is not speaker:
                 unicasts += len(converse(sent, listener, speaker, now)) - 1
-    assert all(len(set(party.delivered)) == 29 for party in parties)
+    assert all(len(set(party.delivered)) == 59 for party in parties)
     assert not any(party.retries(now + WAIT) for party in parties)
-    assert unicasts <= 3 * 4 * 30  # Of 1,305, were each pair to shake hands.
+    assert unicasts <= 3 * 12 * 60  # Of 5,310, were each pair to shake hands.
 
 
 def test_a_stranger_that_never_echoes_is_challenged_after_the_wait():
-    a, strangers = Party("10.0.0.1"), [Party(f"10.0.0.{n}") for n in range(2, 7)]
+    a, strangers = Party("10.0.0.1"), [Party(f"10.0.0.{n}") for n in range(2, 15)]
     a.auth.echo_wait = WAIT
-    assert [len(converse(b.say(b"hi", 1), a, b, 1)) - 1 for b in strangers] == [3, 3, 3, 3, 0]
+    assert [len(converse(b.say(b"hi", 1), a, b, 1)) - 1 for b in strangers] == [3] * 12 + [0]
     now = a.auth.next_deadline()
     assert now == pytest.approx(1 + WAIT, abs=0.01)
     a.hear(strangers[-1].say(b"at last", now), now)
