@@ -44,19 +44,22 @@ def make_peers(guest):
         guest.run(f"ip -n {name} link set lo up")
 
 
-def join_peer(guest, name):
-    """With no BSSID, as a Pi does: it joins a cell that it hears, or starts one."""
+def join_peer(guest, name, bssid=""):
     radio = f"wlan{RADIOS[name]}"
     commands = [
         f"ip address flush dev {radio}",
         f"ip link set {radio} down",
         f"iw dev {radio} set type ibss",
         f"ip link set {radio} up",
-        f'iw dev {radio} ibss join "$(cat /opt/peer/ssid)" 2412 fixed-freq',
+        f'iw dev {radio} ibss join "$(cat /opt/peer/ssid)" 2412 fixed-freq {bssid}',
         f"ip address add {ADDRESS[name]}/16 broadcast + dev {radio}",
     ]
     guest.run("; ".join(on(name, command) for command in commands))
     guest.until(on(name, f"iw dev {radio} link | grep -q Joined"))
+
+
+def bssid_of(guest, name):
+    return guest.until(on(name, f"iw dev wlan{RADIOS[name]} link | grep Joined")).split()[2]
 
 
 def assert_in_cell(guest, shown=None, channel=1):
@@ -148,13 +151,12 @@ def reboot(guest):
 
 
 def start_peers(guest):
-    """Simulated radios share one clock, so their cells never merge: b joins while in range."""
+    """In the node's cell."""
     guest.run("systemctl stop ap peer-a peer-b peer-c 2>/dev/null || true")
-    guest.until("iw dev wlan0 link | grep -q Joined")
-    set_range(guest, RING)
-    for name in "acb":
-        join_peer(guest, name)
+    bssid = bssid_of(guest, "node")
     set_range(guest, LINE)
+    for name in "abc":
+        join_peer(guest, name, bssid)
     for name in "abc":
         start_peer(guest, name)
     wait_for_two_hops(guest)

@@ -27,6 +27,17 @@ def check_installing_starts_nothing(sandbox, package):
     assert "100.0%" in sandbox.run("dsdvctl sim --line 3 --duration 5")
 
 
+def check_only_a_supplicant_on_that_radio_holds_it(sandbox):
+    holders = "/usr/libexec/dsdvd/cell holders {} 2>/dev/null"
+    assert sandbox.run(holders.format("wlan0")) == ""
+    sandbox.run(
+        "cp /bin/sh /run/wpa_supplicant; mkfifo /run/never; "
+        "/run/wpa_supplicant -c 'read x < /run/never' -i wlan1 >/dev/null 2>&1 &"
+    )
+    sandbox.until(f"{holders.format('wlan1')} | grep -qx supplicant")
+    assert sandbox.run(holders.format("wlan0")) == ""
+
+
 def check_setup_changes_only_what_is_named(sandbox):
     sandbox.refuse("dsdvctl setup", "--country GB")
     sandbox.refuse("dsdvctl invite", "is in no cell")
@@ -118,6 +129,7 @@ def check_removal(sandbox, package):
 
 def test_the_life_of_a_node(sandbox, package):
     check_installing_starts_nothing(sandbox, package)
+    check_only_a_supplicant_on_that_radio_holds_it(sandbox)
     check_setup_changes_only_what_is_named(sandbox)
     check_a_refused_config_undoes_the_change(sandbox)
     check_invitations_do_not_clash(sandbox)
