@@ -181,9 +181,9 @@ class DsdvNode(Node):
     def _deliver(self, receiver: int, signal: float | None, packet: Packet, sent_at: float) -> None:
         node = self._peer(receiver)
         if router := node.router:
+            node.saw_frame(self.index)  # A step of its own, which has not had the packet yet.
             if self.network.tables.origins:
                 node._received.note(self.index, packet, sent_at)
-            node.saw_frame(self.index)
             router.receive(*node._hop(self.index), packet, self.clock.now)
             node._step(router)
 

@@ -36,6 +36,11 @@ def test_no_loops_and_everything_routes(batch, profile):
     assert not failures
 
 
+@pytest.mark.parametrize("seed", [211, 1075, 2103])
+def test_a_loop_between_origins_is_judged_only_once_the_router_has_had_the_news(seed):
+    assert not check_schedule(make_schedule(seed), PROFILES["default"], networkx_costs)
+
+
 def test_those_seeds_cover_every_kind_of_fault():
     faults = [fault for seed in range(BATCHES * BATCH) for fault in make_schedule(seed).faults]
     assert {type(fault) for fault in faults} == {Cut, Mend, Restart, Announce, Withdraw}
