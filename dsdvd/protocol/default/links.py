@@ -91,6 +91,9 @@ class Links:
         percent = next((p for address, p in hello.heard if address == interface.address), None)
         if not link.up and self.is_needed(neighbor):
             self._hellos.hurry(interface, now)
+        if percent == 0 and link.history.streak >= PROVEN:
+            # A dead link gets no new report. If both ends kept a poor one, neither would retry it.
+            link.reported = None
         if percent:
             link.reported = percent / 100
             self.price(neighbor, now)

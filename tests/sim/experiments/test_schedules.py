@@ -41,6 +41,10 @@ def test_a_loop_between_origins_is_judged_only_once_the_router_has_had_the_news(
     assert not check_schedule(make_schedule(seed), PROFILES["default"], networkx_costs)
 
 
+def test_a_lossy_link_that_died_at_both_ends_is_taken_up_again_once_it_is_clean():
+    assert not check_schedule(make_schedule(7269), PROFILES["default"], networkx_costs)
+
+
 def test_those_seeds_cover_every_kind_of_fault():
     faults = [fault for seed in range(BATCHES * BATCH) for fault in make_schedule(seed).faults]
     assert {type(fault) for fault in faults} == {Cut, Mend, Restart, Announce, Withdraw}
