@@ -38,7 +38,7 @@ def export(directory, *paths):
     """That release's checkout, or some of it."""
     archive = subprocess.run(["git", "archive", COMMIT, *paths], cwd=ROOT, capture_output=True)
     assert archive.returncode == 0, f"this needs the full git history: {archive.stderr.decode()}"
-    directory.mkdir(parents=True)
+    directory.mkdir(parents=True, exist_ok=True)
     subprocess.run(["tar", "-x", "-C", directory], input=archive.stdout, check=True)
 
 

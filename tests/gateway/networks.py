@@ -8,6 +8,18 @@ DEFAULT = "0.0.0.0/0"
 INTERNET = "203.0.113.9"
 
 
+def wait_measured(node):
+    """Until its neighbours' quick first hellos are over. An outage during those counts as loss."""
+    waiting = {neighbor["address"] for neighbor in node.daemon.show("neighbors")["neighbors"]}
+
+    def all_have_paused():
+        neighbors = node.daemon.show("neighbors")["neighbors"]
+        waiting.difference_update(n["address"] for n in neighbors if n["heard_ago"] > 2)
+        return not waiting
+
+    wait_for(all_have_paused, "hellos to slow down")
+
+
 def add_lan(lab, node):
     server = lab.add_host(f"server-{node.name}")
     lab.wire((node, "lan0", "192.168.5.1/24"), (server, "eth0", f"{SERVER}/24"))

@@ -3,7 +3,7 @@ import pytest
 from dsdvd.lab.traffic import tcp_transfer
 from dsdvd.lab.waiting import wait_for
 from dsdvd.topology.generate import line
-from tests.gateway.networks import reload, start_each
+from tests.gateway.networks import reload, start_each, wait_measured
 
 
 def interface_to(node, address):
@@ -42,6 +42,7 @@ def test_a_neighbor_on_two_links_is_reached_by_the_cheaper_and_fails_over(
         lambda: [n["state"] for n in a.daemon.show("neighbors")["neighbors"]] == ["up", "up"],
         "both links",
     )
+    wait_measured(a)
     flow = lab.flow(a, b)
     flow.wait_delivering()
 

@@ -16,6 +16,7 @@ from tests.gateway.networks import (
     start_each,
     via,
     wait_gone,
+    wait_measured,
     wait_via,
 )
 
@@ -71,6 +72,9 @@ def test_each_node_uses_the_nearest_origin_and_fails_over(make_lab):
     lab.wait_routed()
     wait_via(b, LAN, a.address)
     wait_via(d, LAN, e.address)
+
+    wait_measured(b)
+    wait_measured(d)
 
     # c is as far from both. News from either side must not move its route.
     chosen = wait_for(lambda: via(c, LAN), "c to choose")
