@@ -1,4 +1,4 @@
-"""Reading the text files that people write, on any system."""
+"""Reading the text files that people write, on any system, and showing text safely."""
 
 import json
 import re
@@ -7,3 +7,15 @@ import re
 def decode(data: bytes, errors: str = "strict") -> str:
     """UTF-8, -16 or -32, with or without a byte-order mark, and with any line ends."""
     return re.sub(r"\r\n?", "\n", data.decode(json.detect_encoding(data), errors))
+
+
+def clean(text: str) -> str:
+    """Spell out control characters, so that nothing shown can drive the terminal."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def is_label(text: str) -> bool:
+    """One DNS label in lower case, which can name nothing outside the suffix put after it."""
+    return re.fullmatch(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?", text) is not None

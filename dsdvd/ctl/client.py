@@ -6,7 +6,7 @@ import json
 import os
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -30,6 +30,10 @@ class NotAllowedError(CommandError):
     status = 4
 
 
+class OlderDaemonError(CommandError):
+    """It does not know the command."""
+
+
 class Reply(NamedTuple):
     items: list[Json]
     result: Json
@@ -42,10 +46,14 @@ class Client:
 
     def ask(self, command: str, **arguments: Any) -> Reply:
         """Reads the whole answer first, so that a slow pager never holds up the daemon."""
+        return self.follow(command, lambda item: None, **arguments)
+
+    def follow(self, command: str, on_item: Callable[[Json], None], **arguments: Any) -> Reply:
         items = []
         for line in self._lines({"command": command, **arguments}):
             if "item" in line:
                 items.append(line["item"])
+                on_item(line["item"])
             elif "result" in line:
                 return Reply(items, line["result"])
         raise NotRunningError("dsdvd stopped before it had answered")
@@ -121,5 +129,10 @@ class Client:
         if not isinstance(line, dict):
             raise CommandError(f"whatever listens on {self.path} is not dsdvd; check --socket")
         if error := line.get("error"):
+            if isinstance(error, dict) and error.get("code") == "unknown-command":
+                raise OlderDaemonError(
+                    "the running dsdvd is older than this command; "
+                    "restart it with: sudo systemctl restart dsdvd"
+                )
             raise CommandError(error["message"] if isinstance(error, dict) else str(error))
         return line

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dsdvd.ctl.client import Client, CommandError
+from dsdvd.ctl.forgiving import forgive
 from dsdvd.ctl.names import Names
 from dsdvd.ctl.parser import build_parser
 from dsdvd.ctl.text import clean, print_json, say
@@ -38,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(argv: Sequence[str] | None) -> int:
     parser = build_parser()
-    args = parser.parse_args(argv)
+    args = parser.parse_args(forgive(parser, sys.argv[1:] if argv is None else argv))
     client = Client(args.socket)
     match args.command:
         case "setup" | "invite" | "join" | "leave":
@@ -49,6 +50,14 @@ def _run(argv: Sequence[str] | None) -> int:
             from dsdvd.ctl import show
 
             return show.run(client, _names(args), args)
+        case "trace":
+            from dsdvd.ctl import trace
+
+            return trace.run(client, _names(args), args)
+        case "map":
+            from dsdvd.ctl.map import command as mapping
+
+            return mapping.run(client, _names(args), args)
         case "monitor":
             from dsdvd.ctl import monitor
 
@@ -76,7 +85,7 @@ def _run(argv: Sequence[str] | None) -> int:
 
 
 def _names(args: argparse.Namespace) -> Names:
-    return Names() if args.numeric else Names.load(args.hosts)
+    return Names.load(args.hosts, shown=not args.numeric)
 
 
 def _reload(client: Client, *, as_json: bool) -> int:
@@ -85,6 +94,8 @@ def _reload(client: Client, *, as_json: bool) -> int:
         print_json(result)
     else:
         say(f"Reloaded {result['config']}" if result["config"] else "Reloaded (no config file)")
+    for warning in result.get("warnings", ()):
+        print(f"dsdvctl: warning: {clean(warning)}", file=sys.stderr)
     return 0
 
 

@@ -19,6 +19,8 @@ class Line(NamedTuple):
 
 
 def run(client: Client, names: Names, *, as_json: bool) -> int:
+    if not as_json:
+        names.learn(client, wait=1)
     for event in client.events():
         if as_json:
             print(json.dumps(event))
@@ -47,6 +49,11 @@ def describe(event: Json, names: Names) -> Line:
             detail += f": {event['reason']}" if event["reason"] else ""
         case "interface":
             detail = event["interface"]
+        case "gateway":
+            change, detail = (
+                "changed",
+                names.label(event["address"]) if event["address"] else "none",
+            )
         case "duplicate":
             change, detail = "problem", tables.duplicate(event, names)
         case "limit":

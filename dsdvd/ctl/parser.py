@@ -11,14 +11,31 @@ from dsdvd.ctl.setup import parser as setup
 from dsdvd.ctl.sim import parser as sim
 from dsdvd.daemon.config.model import DEFAULT_SOCKET
 
-_SHOWN = {
-    "routes": "every destination, its next hop, and whether the kernel has the route",
-    "route": "the candidates for one address, and why one of them was chosen",
+COMMANDS = {
+    "setup": "start a mesh on this node, or change its settings",
+    "invite": "print the secret line that adds a node",
+    "join": "join a mesh by an invitation",
+    "leave": "stop routing, and give the radio back",
+    "show": "show routes, nodes, neighbours, interfaces, the queue or status",
+    "trace": "follow the path to a node and back, and find its weakest link",
+    "map": "draw the whole mesh, in the terminal or as a web page",
+    "monitor": "print route and neighbour changes as they happen",
+    "top": "watch neighbours, routes and changes on one screen",
+    "doctor": "find out why a neighbour is missing, or traffic does not pass",
+    "reload": "make the daemon read its config again",
+    "keygen": "print a new key for the mesh",
+    "sim": "simulate a mesh in virtual time",
+}
+SHOWN = {
+    "routes": "every destination, its next hop, and whether the kernel has it",
+    "route": "where packets for one address go, and why",
+    "nodes": "every node in the mesh, with its name and release",
     "neighbors": "nodes in range, link quality each way, and rejected senders",
     "interfaces": "each interface's state, addresses and traffic",
     "queue": "packets that are waiting for a route",
     "status": "a summary of the daemon",
 }
+_NODE = "a node's name, or any IP address"
 
 
 def _seconds(least: float, most: float) -> Callable[[str], float]:
@@ -71,17 +88,22 @@ def _add(
     )
 
 
+def _add_wait(parser: argparse.ArgumentParser) -> None:
+    text = "how long to go on asking nodes (default: 30)"
+    parser.add_argument("--wait", metavar="SECONDS", type=_seconds(0, 600), default=30.0, help=text)
+
+
 def _add_show(show: argparse.ArgumentParser) -> None:
     _add_shared(show)
     subjects = show.add_subparsers(metavar="WHAT", required=True)
-    for name, text in _SHOWN.items():
+    for name, text in SHOWN.items():
         subject = _add(subjects, name, text, *(["neighbours"] if name == "neighbors" else []))
         subject.set_defaults(subject=name)
         _add_shared(subject)
         if name == "route":
-            subject.add_argument(
-                "address", metavar="ADDRESS", help="an IP address, or a name from the hosts file"
-            )
+            subject.add_argument("address", metavar="ADDRESS", help=_NODE)
+        if name == "nodes":
+            _add_wait(subject)
         if name == "routes":
             form = subject.add_mutually_exclusive_group()
             form.add_argument("--tree", action="store_true", help="group them by next hop")
@@ -125,13 +147,21 @@ def build_parser() -> argparse.ArgumentParser:
     parser.set_defaults(socket=socket, json=False, hosts=None, numeric=False)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
-    setup.add_setup(_add(commands, "setup", "start a mesh on this node, or change its settings"))
-    setup.add_invite(_add(commands, "invite", "print the secret line that adds a node"))
-    setup.add_join(_add(commands, "join", "join a mesh by an invitation"))
-    setup.add_caution(_add(commands, "leave", "stop routing, and give the radio back"))
-    _add_show(_add(commands, "show", "show routes, neighbours, interfaces, the queue or status"))
-    _add_shared(_add(commands, "monitor", "print route and neighbour changes as they happen"))
-    top = _add(commands, "top", "watch neighbours, routes and changes on one screen")
+    made = {name: _add(commands, name, text) for name, text in COMMANDS.items()}
+    setup.add_setup(made["setup"])
+    setup.add_invite(made["invite"])
+    setup.add_join(made["join"])
+    setup.add_caution(made["leave"])
+    _add_show(made["show"])
+    _add_shared(made["trace"])
+    made["trace"].add_argument("node", metavar="NODE", help=_NODE)
+    _add_shared(made["map"])
+    _add_wait(made["map"])
+    made["map"].add_argument(
+        "--output", metavar="FILE", type=Path, help="write a web page (.html) or NetJSON (.json)"
+    )
+    _add_shared(made["monitor"])
+    top = made["top"]
     _add_shared(top)
     top.add_argument(
         "--interval",
@@ -140,14 +170,14 @@ def build_parser() -> argparse.ArgumentParser:
         default=1.0,
         help="time between refreshes (default: 1)",
     )
-    _add_doctor(_add(commands, "doctor", "find out why this node cannot see a neighbour"))
-    _add_shared(_add(commands, "reload", "make the daemon read its config again"), names=False)
-    keygen = _add(commands, "keygen", "print a new key for the mesh")
+    _add_doctor(made["doctor"])
+    _add_shared(made["reload"], names=False)
+    keygen = made["keygen"]
     keygen.add_argument(
         "--output",
         metavar="FILE",
         type=Path,
         help="write it to a new file that only its owner can read",
     )
-    sim.add_arguments(_add(commands, "sim", "simulate a mesh in virtual time"))
+    sim.add_arguments(made["sim"])
     return parser

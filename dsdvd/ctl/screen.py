@@ -11,7 +11,7 @@ from dsdvd.ctl import tables
 from dsdvd.ctl.client import Json
 from dsdvd.ctl.monitor import Line
 from dsdvd.ctl.names import Names
-from dsdvd.ctl.text import COLOR_OF, Table, clean, count, duration, lay_out
+from dsdvd.ctl.text import COLOR_OF, Table, clean, count, duration, fit, lay_out
 
 # The first to go as the window narrows.
 _EXPENDABLE = (
@@ -140,11 +140,7 @@ def _part(first: int, shown: int, total: int) -> str:
 
 
 def _fitted(table: Table, width: int) -> list[Text]:
-    rows = lay_out(table)
-    for heading in _EXPENDABLE:
-        if cell_len("  ".join(rows[0])) > width:
-            table = table.without([heading])
-            rows = lay_out(table)
+    rows = lay_out(fit(table, width, _EXPENDABLE))
     return [
         Text("  ").join(Text(cell, _style(cell.strip()) if number else "bold") for cell in row)
         for number, row in enumerate(rows)

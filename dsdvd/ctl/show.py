@@ -4,10 +4,9 @@ import argparse
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from ipaddress import ip_interface
 
-from dsdvd.ctl import documents, tables
-from dsdvd.ctl.client import Client, CommandError, Json
+from dsdvd.ctl import asking, documents, explain, tables
+from dsdvd.ctl.client import VERSION, Client, Json
 from dsdvd.ctl.names import Names
 from dsdvd.ctl.text import (
     Table,
@@ -22,13 +21,29 @@ from dsdvd.ctl.text import (
     print_json,
     print_table,
     say,
+    say_wrapped,
+    terminal_width,
+    width_of,
 )
+
+_NAME_TIME = 1.0
+_TROUBLE = ("pending", "refused")
 
 
 def run(client: Client, names: Names, args: argparse.Namespace) -> int:
     subject = args.subject
-    arguments = {"address": _address(args)} if subject == "route" else {}
-    document = documents.fetch(client, subject, names, **arguments)
+    if subject == "nodes":
+        nodes = asking.everyone(client, names, args.wait)
+        document: Json = {"version": VERSION, "nodes": nodes, "name_clashes": names.clashes}
+    else:
+        arguments = {"address": names.resolve(args.address, client)} if subject == "route" else {}
+        if subject != "interfaces" and not args.numeric:
+            # A program that polls should not make the mesh talk.
+            for_people = subject != "status" and not (args.json or getattr(args, "netjson", False))
+            names.learn(client, _NAME_TIME * for_people)
+        document = documents.fetch(client, subject, names, **arguments)
+    if subject == "route":
+        document["declined_elsewhere"] = explain.declined_elsewhere(client, names, document)
     if subject == "routes" and args.netjson:
         print_json(documents.netjson(document["routes"], client.ask("status").result))
     elif args.json:
@@ -40,19 +55,43 @@ def run(client: Client, names: Names, args: argparse.Namespace) -> int:
     return 0
 
 
-def _address(args: argparse.Namespace) -> str:
-    try:
-        # A prefix pasted from the route table stands for its first address.
-        text = Names.load(args.hosts).resolve(args.address.strip())
-        return str(ip_interface(text.partition("%")[0]).ip)
-    except ValueError:
-        raise CommandError(
-            f"{args.address!r} is neither an IP address nor a name in the hosts file"
-        ) from None
+def _is_too_wide(table: Table) -> bool:
+    width = terminal_width()
+    return width is not None and width_of(table) > width
 
 
 def _routes(document: Json, names: Names) -> None:
-    print_table(tables.routes(document["routes"], names))
+    routes = document["routes"]
+    table, errors = tables.routes(routes, names), []
+    if _is_too_wide(table):  # One column then tells of any trouble, and errors follow the table.
+        errors = [route for route in routes if route["kernel_error"]]
+        routes = [
+            {**route, "state": route["kernel"]} if route["kernel"] in _TROUBLE else route
+            for route in routes
+        ]
+        table = tables.routes(routes, names).without(["KERNEL", "ERROR"])
+    print_table(table, ("IFACE", ">COST", "ORIGIN", "NAME", "STATE"))
+    for route in errors:
+        say_wrapped(f"{route['destination']}: {route['kernel_error']}", "red")
+    _table_unused(document)
+
+
+def _table_unused(document: Json) -> None:
+    if document.get("table_unused"):
+        cause = "No rule leads to kernel_table, so packets do not follow dsdvd's routes"
+        say_wrapped(f"{cause}; `sudo dsdvctl doctor` gives the cure.", "red")
+
+
+def _nodes(document: Json, names: Names) -> None:
+    print_table(tables.nodes(document["nodes"]), (">COST", ">LINKS", ">RTT", "RELEASE"))
+    if any(node["outcome"] == "silent" for node in document["nodes"]):
+        print(asking.WHY_SILENT)
+    _clashes(document, names)
+
+
+def _clashes(document: Json, names: Names) -> None:
+    for item in document.get("name_clashes", ()):
+        say_wrapped(tables.clash(item, names), "yellow")
 
 
 def _tree(document: Json, names: Names) -> None:
@@ -78,82 +117,19 @@ def _tree(document: Json, names: Names) -> None:
         say((corner if last else tee) + title)
         for leaf in leaves:
             twig = ("    " if last else trunk) + (corner if leaf is leaves[-1] else tee)
-            say(f"{twig}{names.label(leaf['destination'])}  {_distance(leaf, names)}")
-
-
-def _distance(route: Json, names: Names) -> str:
-    parts = []
-    if route["hops"] is not None and route["cost"] is not None:
-        parts += [count(route["hops"], "hop"), f"cost {cost(route['cost'])}"]
-    if route["origin"]:
-        parts.append(f"offered by {names.label(route['origin'])}")
-    if route["state"] != "active":
-        parts.append(route["state"])
-    return ", ".join(parts)
-
-
-def _route(document: Json, names: Names) -> None:
-    address = names.label(document["address"])
-    if not document["routes"]:
-        say(f"dsdvd has no route to {address}.")
-        for sender in document["rejected"]:
-            why = tables.REJECTIONS.get(sender["reason"], sender["reason"])
-            say(f"It was rejected on {sender['interface']} {ago(sender['last_ago'])}: {why}.")
-    for route in document["routes"]:
-        if route is not document["routes"][0]:
-            say()
-        via = route["next_hop"] and f"{names.label(route['next_hop'])} on {route['interface']}"
-        kernel = ": ".join(filter(None, (route["kernel"], route["kernel_error"])))
-        print_fields(
-            (name, value)
-            for name, value in (
-                ("Destination", names.label(route["destination"])),
-                ("Next hop", via),
-                ("Path", _distance({**route, "state": "active"}, names)),
-                ("Sequence", plain(route["sequence"])),
-                ("Installed", ago(route["installed_ago"])),
-                ("State", route["state"]),
-                ("Kernel", kernel),
-                ("Why", route["reason"]),
-            )
-            if value
-        )
-        if route["candidates"]:
-            say()
-            print_table(_candidates(route["candidates"], names))
-    if interface := document["direct_interface"]:
-        say(f"{address} answers on {interface} without a mesh route, and is reached directly.")
-    if waiting := document["queued_packets"]:
-        say(f"Waiting in the queue for it: {count(waiting, 'packet')}.")
-
-
-def _candidates(candidates: list[Json], names: Names) -> Table:
-    rows = [
-        [
-            names.label(candidate["next_hop"]),
-            plain(candidate["interface"]),
-            plain(candidate["hops"]),
-            cost(candidate["cost"]),
-            plain(candidate["sequence"]),
-            "yes" if candidate["safe"] else "no",
-            "yes" if candidate["chosen"] else "no",
-            plain(candidate["note"]),
-        ]
-        for candidate in sorted(candidates, key=lambda one: address_order(one["next_hop"]))
-    ]
-    headings = ("CANDIDATE", "IFACE", ">HOPS", ">COST", ">SEQ", "LOOP-FREE", "CHOSEN", "NOTE")
-    return Table(headings, rows)
+            say(f"{twig}{names.label(leaf['destination'])}  {explain.distance(leaf, names)}")
 
 
 def _neighbors(document: Json, names: Names) -> None:
     if document["neighbors"]:
-        print_table(tables.neighbors(document["neighbors"]))
+        expendable = ("PROFILE", ">FOR", ">RTT", ">ROUTES", "IFACE", ">HEARD", "NAME")
+        print_table(tables.neighbors(document["neighbors"]), expendable)
     else:
         say("No neighbours. `dsdvctl doctor` looks for the reason.")
     for kind in ("rejected", "tolerated"):
         if document[kind]:
             say()
-            print_table(tables.senders(kind.upper(), document[kind], names))
+            print_table(tables.senders(kind.upper(), document[kind], names), ("MEANING", "IFACE"))
     if document["duplicates"]:
         say()
     _duplicates(document, names)
@@ -190,10 +166,20 @@ def _interfaces(document: Json, names: Names) -> None:
         ]
         for item in items
     ]
-    print_table(Table(headings, rows))
+    if _is_too_wide(table := Table(headings, rows)):
+        for row in rows:
+            say(f"{row[0]}: {row[1]}", "bold")
+            cells = zip(headings[2:], row[2:], strict=True)
+            print_fields((f"  {_field_name(heading)}", cell) for heading, cell in cells)
+    else:
+        print_table(table)
     for item in items:
         if item["error"]:
-            say(f"{item['name']}: {item['error']}", "red")
+            say_wrapped(f"{item['name']}: {item['error']}", "red")
+
+
+def _field_name(heading: str) -> str:
+    return "MTU" if heading == ">MTU" else heading.lstrip(">").replace("-", " ").capitalize()
 
 
 def _queue_state(queue: Json) -> str:
@@ -236,10 +222,24 @@ def _queue(document: Json, names: Names) -> None:
         print_table(Table(("DESTINATION", ">PACKETS", ">BYTES", ">WAITING"), rows))
 
 
+def _offers(status: Json) -> str:
+    offered: list[str] = status.get("offered", status["announce"])
+    shown = [f"{one} (a default route)" if one.endswith("/0") else one for one in offered[:8]]
+    return ", ".join(shown) + (f" and {len(offered) - 8} more" if len(offered) > 8 else "")
+
+
+def _uplink(uplink: Json | None) -> str:
+    if uplink is None:
+        return ""
+    state = " ".join(filter(None, (uplink["interface"], uplink["state"])))
+    return f"{state}: {uplink['reason']}" if uplink["reason"] else state
+
+
 def _status(status: Json, names: Names) -> None:
     keys = "".join(f", key {fingerprint}" for fingerprint in status["key_fingerprints"])
     fields = [
         ("Daemon", f"dsdvd {status['release']}, pid {status['pid']}"),
+        ("Name", status.get("name")),
         ("Uptime", duration(status["uptime"])),
         ("Config", status["config"] or "no file"),
         ("Profile", f"{status['profile']}, {status['wire']} wire format"),
@@ -247,7 +247,10 @@ def _status(status: Json, names: Names) -> None:
         ("Interfaces", ", ".join(" ".join(pair) for pair in status["interfaces"].items())),
         ("Addresses", ", ".join(map(names.label, status["addresses"])) or "none"),
         ("Mesh range", ", ".join(status["mesh_ranges"]) or "none"),
-        ("Announcing", ", ".join(status["announce"])),
+        ("Announcing", _offers(status)),
+        ("Uplink", _uplink(status.get("uplink"))),
+        ("Gateway", ", ".join(map(names.label, status.get("gateways", ())))),
+        ("Relaying", "" if status.get("relaying", True) else "no: forwarding is off"),
         ("Neighbours", _tally(status["neighbors"])),
         ("Routes", _tally(status["routes"])),
         ("Kernel", f"table {status['kernel_table']}, protocol {status['kernel_protocol']}"),
@@ -260,6 +263,10 @@ def _status(status: Json, names: Names) -> None:
     fields += [(f"IPv{one['family']} sequence", str(one["sequence"])) for one in status["routers"]]
     print_fields((name, value) for name, value in fields if value)
     _duplicates(status, names)
+    _clashes(status, names)
+    _table_unused(status)
+    for warning in status.get("warnings", ()):
+        say_wrapped(f"Warning: {warning}", "yellow")
     counters = {key: value for key, value in status["counters"].items() if value}
     if counters:
         say()
@@ -269,7 +276,8 @@ def _status(status: Json, names: Names) -> None:
 
 _PRINTERS: dict[str, Callable[[Json, Names], None]] = {
     "routes": _routes,
-    "route": _route,
+    "route": explain.print_route,
+    "nodes": _nodes,
     "neighbors": _neighbors,
     "interfaces": _interfaces,
     "queue": _queue,

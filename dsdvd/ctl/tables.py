@@ -1,9 +1,11 @@
 """The tables that `show` and `top` share."""
 
+from dsdvd.ctl.asking import SILENCE
 from dsdvd.ctl.client import Json
 from dsdvd.ctl.names import Names
 from dsdvd.ctl.text import Table, ago, cost, duration, percent, plain
 
+MAIN_TABLE = 254
 RECENT = 60.0  # Older trouble is history: four periods of the slower profile have passed.
 QUALITIES = ("rx_quality", "tx_quality")
 REJECTIONS = {
@@ -81,6 +83,44 @@ def neighbors(items: list[Json]) -> Table:
         for item in items
     ]
     return _table(headings, rows, {"NAME"})
+
+
+def nodes(items: list[Json]) -> Table:
+    def note(item: Json) -> str:
+        offers = [prefix for prefix in item["offers"] if not prefix.endswith("/0")]
+        offers[2:] = [f"{len(offers) - 2} more"] if len(offers) > 2 else []
+        notes = {
+            "this node": item["hops"] == 0,
+            SILENCE.get(item["outcome"]): True,
+            "gateway": item["gateway"],
+            "cannot relay": item["relaying"] is False,
+            f"offers {', '.join(offers)}": offers,
+        }
+        return ", ".join(text for text, applies in notes.items() if text and applies) or "-"
+
+    rows = [
+        [
+            item["address"],
+            plain(item["name"]),
+            plain(item["hops"]),
+            cost(item["cost"]),
+            duration(item["round_trip"] or None),
+            plain(len(item["links"]) if item["outcome"] == "answered" else None),
+            plain(item["release"]),
+            note(item),
+        ]
+        for item in items
+    ]
+    headings = ("NODE", "NAME", ">HOPS", ">COST", ">RTT", ">LINKS", "RELEASE", "NOTE")
+    return _table(headings, rows, {"NAME"})
+
+
+def clash(item: Json, names: Names) -> str:
+    *others, last = map(names.label, item["addresses"])
+    return (
+        f"{', '.join(others)} and {last} have the same name, {item['name']}. "
+        "Run `sudo dsdvctl setup --name NEW` on all but one."
+    )
 
 
 def senders(title: str, items: list[Json], names: Names) -> Table:

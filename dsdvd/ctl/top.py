@@ -49,8 +49,9 @@ class _Watcher:
 
     def _poll(self) -> None:
         while True:
-            began = time.monotonic()
             try:
+                self._names.learn(self._client, wait=0.2)
+                began = time.monotonic()
                 status, neighbors, routes = (
                     documents.fetch(self._client, subject, self._names)
                     for subject in ("status", "neighbors", "routes")

@@ -3,27 +3,29 @@
 import asyncio
 import gc
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
+from functools import partial
+from typing import Literal
 
 from dsdvd.daemon.air.family import Family
 from dsdvd.daemon.config.model import Config, ConfigError
-from dsdvd.daemon.interfaces import MeshInterfaces, binding_for
-from dsdvd.daemon.logs import configure_logs, log
+from dsdvd.daemon.host import HostSettings
+from dsdvd.daemon.interfaces import MeshInterfaces
+from dsdvd.daemon.logs import Notices, configure_logs, log
 from dsdvd.daemon.loop import Loop, slot_of
-from dsdvd.daemon.policy import Plan, make_plan, wants_ipv6
+from dsdvd.daemon.policy.plan import Plan, make_plan, wants_ipv6
 from dsdvd.daemon.state import State
-from dsdvd.daemon.views import DaemonEvent, InterfaceView, KernelView
+from dsdvd.daemon.views import DaemonEvent, InterfaceView, KernelLookup, KernelView
+from dsdvd.daemon.warnings import warn
 from dsdvd.linux.interfaces import Interface, Interfaces
 from dsdvd.linux.process import notify
-from dsdvd.linux.routes import ROUTE_UNREACHABLE
-from dsdvd.linux.sysctls import Sysctls
+from dsdvd.linux.routes import ROUTE_UNREACHABLE, UNICAST
 from dsdvd.protocol.addresses import (
+    DEFAULT,
     Address,
     Prefix,
     family_of,
-    format_address,
-    format_prefix,
     make_destination,
 )
 from dsdvd.protocol.events import UNREACHABLE, NextHop
@@ -47,14 +49,15 @@ class Daemon:
         self.rejected, self.tolerated = rejections.rejected, rejections.tolerated
         self.duplicates = rejections.duplicates
         self.queue, self.on_link_hosts = self._queue_device.queue, self._fib.on_link
-        self.reloaded = asyncio.Event()
+        self._reloaded, self._changed = asyncio.Event(), asyncio.Event()
         self._load = load
         self._state = state
         self._scanner = Interfaces()
         self._interfaces: dict[str, Interface] = {}
         self._mesh = MeshInterfaces(loop)
-        self._sysctls = Sysctls(state.sysctls)
-        self._said: set[object] = set()
+        self._notices = Notices()
+        self._host = HostSettings(loop, state, self._notices)
+        self.failed_uplinks: set[int] = set()  # By family.
         self._starting = True
 
     @property
@@ -66,9 +69,13 @@ class Daemon:
         return self._queue_device.off
 
     @property
-    def mesh_ranges(self) -> list[Prefix]:
-        families = self._families.values()
-        return sorted(prefix for family in families for prefix in family.plan.filter.ranges)
+    def plans(self) -> Mapping[int, Plan]:
+        return {number: family.plan for number, family in self._families.items()}
+
+    @property
+    def table_unused(self) -> bool:
+        used = (number for number, plan in self.plans.items() if plan.addresses)
+        return not all(self._loop.rules.is_consulted(n, self.config.kernel_table) for n in used)
 
     @property
     def state_error(self) -> str | None:
@@ -77,8 +84,25 @@ class Daemon:
     def interface_views(self) -> list[InterfaceView]:
         return self._mesh.views(self.config, self._interfaces)
 
+    def is_mesh(self, interface: int) -> bool:
+        return interface in self._fib.indexes.values()
+
     def kernel_view(self, prefix: Prefix) -> KernelView:
         return self._fib.view(prefix)
+
+    def kernel_lookup(self, address: Address) -> KernelLookup:
+        if (route := self._loop.look_up(address)) is None:
+            return KernelLookup("nowhere")
+        if route.kind != UNICAST:
+            return KernelLookup("local")
+        name = next((i.name for i in self._interfaces.values() if i.index == route.interface), None)
+        tun = self._queue_device.tun
+        to: Literal["queue", "link"] = "queue" if tun and name == tun.name else "link"
+        return KernelLookup(to, name, route.gateway, route.source, route.slot.table)
+
+    def set_uplink_failed(self, number: int, failed: bool) -> None:
+        (self.failed_uplinks.add if failed else self.failed_uplinks.discard)(number)
+        self._loop.host_changed.set()
 
     def subscribe(self, listener: Callable[[DaemonEvent], None]) -> Callable[[], None]:
         return self._loop.subscribe(listener)
@@ -89,7 +113,7 @@ class Daemon:
             await self._refresh()
         except Exception:
             if not inherited:  # Otherwise an earlier run's routes still depend on them.
-                self._sysctls.apply({}, self._remember)
+                self._host.restore()
             raise
         self._starting = False
         self._loop.start()
@@ -137,9 +161,16 @@ class Daemon:
         self._apply()
         self._loop.turn()
         self._loop.host_changed.set()
-        self.reloaded.set()
+        self._reloaded.set()
+        self._reloaded.clear()
         log.info("reloaded")
         self.notify_ready()
+
+    async def next_reload(self) -> None:
+        await self._reloaded.wait()
+
+    async def next_change(self) -> None:
+        await self._changed.wait()
 
     def notify_ready(self) -> None:
         notify("READY=1", f"STATUS=Routing on {', '.join(self.config.interfaces)}")
@@ -147,7 +178,7 @@ class Daemon:
     def withdraw(self) -> None:
         """Leaves the mesh, and the host as it was found."""
         self._loop.withdraw()
-        self._sysctls.apply({}, self._remember)
+        self._host.restore()
 
     def close(self) -> None:
         self._loop.close()
@@ -156,6 +187,8 @@ class Daemon:
     async def _refresh(self) -> None:
         self._interfaces = await self._scanner.scan()
         self._kernel.resync()
+        if self._starting:  # A gateway that an earlier run left routing by another had failed.
+            self.failed_uplinks = {n for n in DEFAULT if DEFAULT[n] in self._kernel.installed}
         self._apply()
         if tun := self._queue_device.tun:
             device = self._interfaces.get(tun.name)
@@ -174,13 +207,17 @@ class Daemon:
         links = self._interfaces.values()
         # Once on, IPv6 stays on until a reload: an interface loses its addresses in every flap.
         ipv6 = 6 in self._families or wants_ipv6(config, self._mesh_links())
-        plans = {n: make_plan(config, n, links, self._kernel.foreign) for n in (4, 6)[: 1 + ipv6]}
+        plans = self._plans((4, 6)[: 1 + ipv6])
         self._loop.configure({link.mac for link in links}, log_routes=config.log_level == "debug")
+        self._fib.set_host(
+            {(name, n): own for n, plan in plans.items() for name, own in plan.sources.items()},
+            {number for number, plan in plans.items() if plan.transit},
+            {link.index for link in links if link.point_to_point},
+        )
         for number, plan in plans.items():
             if number not in self._families:
                 self._add_family(number, plan)
-        self._remember()
-        self._set_sysctls(plans)
+        self._host.remember()
         self._mesh.update(config, self._interfaces, starting=self._starting)
         for number, plan in plans.items():
             self._families[number].configure(config, plan, time.monotonic())
@@ -196,7 +233,27 @@ class Daemon:
         self._fib.set_fallbacks(tun, captures, guards)
         if tun or self._queue_device.off:
             self._on_link.configure(self._kernel.foreign, captures)
-        self._warn(plans)
+        warn(self._notices, config, plans, self.table_unused)
+        self._changed.set()
+        self._changed.clear()
+
+    def _plans(self, numbers: tuple[int, ...]) -> dict[int, Plan]:
+        """Changes the host to suit them, and them to suit what could not be changed."""
+        config, links = self.config, self._interfaces.values()
+        make = partial(make_plan, mesh_nodes=self._fib.mesh_gateways())
+
+        def plan_for(number: int, stuck: Collection[int] = ()) -> Plan:
+            failed = bool(config.uplink_check) and number in self.failed_uplinks
+            foreign = self._kernel.foreign
+            return make(config, number, links, foreign, uplink_failed=failed, not_forwarding=stuck)
+
+        plans = {number: plan_for(number) for number in numbers}
+        for number, stuck in self._host.set_sysctls(config, plans, self._interfaces).items():
+            if stuck:
+                plans[number] = plan_for(number, stuck)
+        if not self._host.set_rules(config, plans):
+            plans = {number: plan.without_transit() for number, plan in plans.items()}
+        return plans
 
     def _add_family(self, number: int, plan: Plan) -> None:
         """Takes over the routes of an earlier run, so that traffic through this node goes on."""
@@ -223,63 +280,3 @@ class Daemon:
         self._loop.add_family(
             Family(number, self.config, plan, sequence, adopted, self._loop.rejections)
         )
-
-    def _set_sysctls(self, plans: Mapping[int, Plan]) -> None:
-        config = self.config
-        wanted: dict[str, int] = {}
-        for number, plan in plans.items():
-            mesh = [
-                link.name
-                for link in self._mesh_links()
-                if (config.options(link.name).ipv6 if number == 6 else binding_for(config, link, 4))
-            ]
-            if mesh or number == 6:
-                attached = [i.name for i in self._interfaces.values() if i.index in plan.attached]
-                wanted |= self._sysctls.plan(number, mesh, attached)
-        errors = self._sysctls.apply(wanted, self._remember)
-        if errors and self._is_news("sysctls"):
-            log.error(
-                "sysctls_not_set",
-                wanted=" ".join(f"net/{key}={wanted[key]}" for key in errors if key in wanted),
-                cause=next(iter(errors.values())).strerror,
-                cure="make /proc/sys/net writable, or set these yourself",
-            )
-
-    def _remember(self) -> None:
-        state, owners = self._state, self._kernel.owners
-        if (state.sysctls, state.owners) != (self._sysctls.originals, owners):
-            state.sysctls, state.owners = dict(self._sysctls.originals), set(owners)
-            state.save()
-
-    def _warn(self, plans: Mapping[int, Plan]) -> None:
-        config = self.config
-        if not config.keys and config.wire == "native" and self._is_news("no key"):
-            log.warning(
-                "no_key",
-                cause="anyone in range can send this node routes",
-                cure="make a key with 'dsdvctl keygen', and set key_file on every node",
-            )
-        if config.key_file_exposed and self._is_news(config.key_file):
-            cause, cure = "other users can read or change it", "chmod o= it"
-            log.warning("key_file_exposed", path=config.key_file, cause=cause, cure=cure)
-        for plan in plans.values():
-            for prefix in filter(self._is_news, plan.filter.ranges & plan.filter.shadowed):
-                log.error(
-                    "mesh_range_unusable",
-                    prefix=format_prefix(prefix),
-                    cause="another interface has the same subnet, or accept_deny names it",
-                    cure="give the mesh a subnet of its own",
-                )
-        outside: set[Address] = set().union(*(plan.outside for plan in plans.values()))
-        for address in filter(self._is_news, outside):
-            log.warning(
-                "address_outside_mesh",
-                address=format_address(address),
-                cause="it is not in mesh_prefix, so it is not advertised",
-                cure="widen mesh_prefix if other nodes should reach it",
-            )
-
-    def _is_news(self, topic: object) -> bool:
-        news = topic not in self._said
-        self._said.add(topic)
-        return news

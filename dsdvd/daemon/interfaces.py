@@ -9,11 +9,11 @@ from dsdvd.daemon.air.port import Binding, Port
 from dsdvd.daemon.config.model import Config, StartError
 from dsdvd.daemon.logs import log
 from dsdvd.daemon.loop import Loop
-from dsdvd.daemon.policy import broadcast_of, routable_addresses
+from dsdvd.daemon.policy.plan import broadcast_of, routable_addresses
 from dsdvd.daemon.views import InterfaceChanged, InterfaceState, InterfaceView
 from dsdvd.linux.interfaces import Interface
 from dsdvd.linux.sockets import BROADCAST, GROUP
-from dsdvd.protocol.addresses import LINK_LOCAL, contains, format_address
+from dsdvd.protocol.addresses import LINK_LOCAL, contains, format_address, is_link_local
 
 _ADVICE = {
     "missing": "waiting for it to appear; 'ip link' lists the names",
@@ -28,6 +28,8 @@ _CURES = {
 
 def binding_for(config: Config, interface: Interface, family: int) -> Binding | None:
     """None if this family is switched off there, or has no address to send from."""
+    if interface.port_of:
+        return None
     if family == 6:
         local = [item.address for item in interface.addresses if contains(LINK_LOCAL, item.address)]
         if not local or not config.options(interface.name).ipv6:
@@ -37,7 +39,7 @@ def binding_for(config: Config, interface: Interface, family: int) -> Binding | 
     if not candidates:
         return None
     inside = (i for i in candidates if any(contains(p, i.address) for p in config.mesh_prefix))
-    chosen = next(inside, candidates[0])
+    chosen = next(inside, min(candidates, key=lambda item: is_link_local(item.address)))
     subnet_wide = config.wire == "ns3" and chosen.length < 31
     everyone = broadcast_of(chosen.network) if subnet_wide else BROADCAST
     return Binding(interface.name, interface.index, chosen.address, everyone)
@@ -71,7 +73,7 @@ class MeshInterfaces:
                 probed = family.router.probes_links and options.fast_liveness and bool(link.mac)
                 port.configure(link.mtu, options.bitrate * 1e6, fast_liveness=probed)
         self._loop.route_by_open_ports()
-        self._report(self.views(config, interfaces))
+        self._report(config, interfaces)
 
     def views(self, config: Config, interfaces: Mapping[str, Interface]) -> list[InterfaceView]:
         return [self._view(config, name, interfaces.get(name)) for name in config.interfaces]
@@ -95,7 +97,7 @@ class MeshInterfaces:
         state: InterfaceState = "up" if ports else "no-address"
         if interface is None or not interface.running:
             state = "down" if interface else "missing"
-        elif name in self.errors and not ports:
+        elif (name in self.errors or interface.port_of) and not ports:
             state = "failed"
         return InterfaceView(
             name,
@@ -106,10 +108,21 @@ class MeshInterfaces:
             tuple(port.family for port in ports),
             config.options(name).cost,
             any(port.fast_liveness for port in ports),
-            self.errors.get(name) or next((port.error for port in ports if port.error), None),
+            self._fault(config, interface) or next((p.error for p in ports if p.error), None),
             self._counters[name],
             self._loop.budgets[name],
         )
+
+    def _fault(self, config: Config, link: Interface | None) -> str | None:
+        if link is None or not link.running:
+            return None
+        if link.port_of:
+            return f"it is a port of {link.port_of}, which takes its frames; route on that instead"
+        meant = config.ipv6 is True or routable_addresses(config, link, 6)
+        wants_ipv6 = meant and 6 in self._families and config.options(link.name).ipv6
+        if wants_ipv6 and not (link.tentative or binding_for(config, link, 6)):
+            return "it has no link-local address, which IPv6 routing needs; see 'dsdvctl doctor'"
+        return self.errors.get(link.name)
 
     def _open(self, family: Family, binding: Binding, starting: bool) -> None:
         counters = [self._counters[binding.name], self._loop.counters]
@@ -117,25 +130,26 @@ class MeshInterfaces:
             self._loop.open_port(family, binding, counters)
         except OSError as error:
             cure = _CURES.get(error.errno or 0)
+            hint = "raise net.core.optmem_max" if error.errno == errno.ENOMEM else "trying again"
             problem = (
                 f"cannot open UDP port {family.codec.port} on {binding.name}: {error.strerror}; "
-                f"{cure or 'trying again'}"
+                f"{cure or hint}"
             )
             if starting and cure:
                 raise StartError(problem) from None
             self.errors[binding.name] = problem
 
-    def _report(self, views: list[InterfaceView]) -> None:
+    def _report(self, config: Config, interfaces: Mapping[str, Interface]) -> None:
         reported, self._reported = self._reported, {}
-        for view in views:
-            name = view.name
+        for view in self.views(config, interfaces):
+            name, fault = view.name, self._fault(config, interfaces.get(view.name))
             addresses = " ".join(format_address(port.address) for port in self._ports(name))
-            self._reported[name] = (view.state, addresses, self.errors.get(name))
+            self._reported[name] = (view.state, addresses, fault)
             if self._reported[name] == reported.get(name):
                 continue
             self._loop.publish(InterfaceChanged(name, view.state))
-            if name in self.errors:
-                log.error("interface_failed", interface=name, cause=self.errors[name])
+            if fault:
+                log.error("interface_failed", interface=name, cause=fault)
             elif view.state == "up":
                 log.info("interface_up", interface=name, address=addresses)
             else:

@@ -54,6 +54,26 @@ class RateLimit:
         return entry
 
 
+class Notices:
+    """Logs each lasting condition once."""
+
+    def __init__(self) -> None:
+        self._said: set[tuple[object, ...]] = set()
+
+    def warning(self, event: str, **fields: object) -> None:
+        if self._is_news(event, fields):
+            log.warning(event, **fields)
+
+    def error(self, event: str, **fields: object) -> None:
+        if self._is_news(event, fields):
+            log.error(event, **fields)
+
+    def _is_news(self, event: str, fields: dict[str, object]) -> bool:
+        news = (topic := (event, *fields.values())) not in self._said
+        self._said.add(topic)
+        return news
+
+
 def _quoted(value: object) -> str:
     text = str(value)
     plain = text and text.isprintable() and not {" ", '"'} & set(text)

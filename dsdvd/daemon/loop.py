@@ -18,9 +18,10 @@ from dsdvd.daemon.config.model import Config
 from dsdvd.daemon.kernel.fib import Fib
 from dsdvd.daemon.kernel.on_link import OnLinkHosts
 from dsdvd.daemon.kernel.queue_device import QueueDevice
+from dsdvd.daemon.kernel.transit import TransitRules
 from dsdvd.daemon.logs import log
 from dsdvd.daemon.state import State
-from dsdvd.daemon.views import DaemonEvent, RouteChanged
+from dsdvd.daemon.views import DaemonEvent, GatewayChanged, RouteChanged
 from dsdvd.linux import routes
 from dsdvd.linux.interfaces import is_running
 from dsdvd.linux.neighbors import NeighborTable
@@ -65,10 +66,11 @@ class Loop:
         self._ports: dict[tuple[int, int], Port] = {}  # By family and interface index.
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = inf
-        self.fib = Fib(self._writer, slot_of(config), state.owners, self.counters)
+        self.fib = Fib(self._writer, slot_of(config), state.owners, self.counters, self._owns)
+        self.rules = TransitRules(self._writer)
         self.kernel = self.fib.kernel
         self.queue_device = QueueDevice(
-            self.fib, config.settings, self.counters, self._on_held, self.turn
+            self.fib, config.settings, self.counters, self._on_held, self.turn, self._mac_of
         )
         self._waiting = self.queue_device.queue.waiting
         self.on_link = OnLinkHosts(self.fib, self._neighbors, self.budgets, self._waiting)
@@ -123,6 +125,9 @@ class Loop:
     def close_port(self, port: Port) -> None:
         del self._ports[port.family, port.index]
         self.families[port.family].close_port(port.name, time.monotonic())
+
+    def look_up(self, address: Address) -> routes.Route | None:
+        return routes.look_up(self._writer, address)
 
     def retire(self, number: int) -> None:
         """Says goodbye while this node still forwards, so that others can route round it first."""
@@ -221,6 +226,10 @@ class Loop:
                 for prefix, hop in changes.items():
                     self._report_route(prefix, hop)
             self.fib.update(changes)
+        if (gateway := family.router.gateway) != family.gateway:
+            family.gateway = gateway
+            log.info("gateway_changed", gateway=format_address(gateway) if gateway else "none")
+            self.publish(GatewayChanged(family.number, gateway))
 
     def _write_batch(self, now: float) -> None:
         kernel = self.kernel
@@ -267,6 +276,15 @@ class Loop:
     def _read_answers(self, port: Port) -> None:
         if port.liveness.read_answers() - self._own_macs:
             self._report(DuplicateAddress(port.address, ours=True), time.monotonic())
+
+    def _owns(self, hop: NextHop, address: Address) -> bool:
+        family = self.families.get(family_of(address))
+        return family is not None and family.router.belongs_to(hop, address)
+
+    def _mac_of(self, index: int, address: Address) -> bytes | None:
+        port = self._ports.get((family_of(address), index))
+        heard = port.liveness.mac_of(address) if port else None
+        return self._neighbors.mac_of(index, address) or heard
 
     def _on_held(self, address: Address, now: float) -> None:
         if family := self.families.get(family_of(address)):

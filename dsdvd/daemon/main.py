@@ -2,7 +2,9 @@
 
 import argparse
 import gc
+import os
 import signal
+import socket
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,9 +15,11 @@ from dsdvd.daemon.config.file import load_config
 from dsdvd.daemon.config.model import (
     DEFAULT_SOCKET,
     DEFAULT_STATE_DIR,
+    SYSTEM_CONFIG,
     Config,
     ConfigError,
     StartError,
+    how_to_install_metrics,
 )
 
 
@@ -49,8 +53,17 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: list[str] | None = None) -> int:
-    flags = vars(build_parser().parse_intermixed_args(argv))
+    parser = build_parser()
+    flags = vars(parser.parse_intermixed_args(argv))
     path, check = flags.pop("config"), flags.pop("check")
+    files = [name for name in flags["interfaces"] if _is_file(name, check)]
+    if len(files) + bool(path) > 1:
+        parser.error(f"{files[-1]!a} looks like a file, but only one config can be given")
+    if files:
+        path = Path(files[0])
+        flags["interfaces"].remove(files[0])
+    elif check and not path and not flags["interfaces"] and os.path.exists(SYSTEM_CONFIG):
+        path = SYSTEM_CONFIG
     overrides = {key: value for key, value in flags.items() if value not in (None, [])}
 
     def load() -> Config:
@@ -72,9 +85,20 @@ def main(argv: list[str] | None = None) -> int:
         return 2 if isinstance(error, ConfigError) else 1
 
 
+def _is_file(name: str, checking: bool) -> bool:
+    """Whether what was given as an interface is the config. A radio need not exist yet."""
+    if name in (interface for _, interface in socket.if_nameindex()):
+        return False
+    if "/" in name or name.lower().endswith((".toml", ".conf", ".cfg", ".txt")):
+        return True
+    return os.path.isfile(name) and (checking or "." in name)
+
+
 def _check(config: Config) -> int:
     if config.metrics_listen and not find_spec("prometheus_client"):
-        raise ConfigError("metrics need prometheus-client; install dsdvd[metrics]")
+        raise ConfigError(f"metrics need prometheus-client; run: {how_to_install_metrics()}")
+    for doubt in config.doubts:
+        print(f"dsdvd: warning: {doubt}", file=sys.stderr)
     if config.key_file_exposed:
         print("dsdvd: warning: other users can read the key file; chmod o= it", file=sys.stderr)
     print(

@@ -11,11 +11,13 @@ from signal import SIG_UNBLOCK, SIGHUP, SIGINT, SIGTERM, SIGUSR2, Signals, pthre
 from typing import Any
 
 from dsdvd import __version__
-from dsdvd.daemon.config.model import Config, ConfigError, StartError
+from dsdvd.daemon.config.model import Config, ConfigError, StartError, how_to_install_metrics
 from dsdvd.daemon.control.commands import ControlServer
 from dsdvd.daemon.daemon import Daemon
 from dsdvd.daemon.logs import configure_logs, log
 from dsdvd.daemon.state import State
+from dsdvd.daemon.survey.survey import Survey
+from dsdvd.daemon.uplink_check import UplinkCheck
 from dsdvd.linux import process
 
 _CLAIM_TIME = 1.0  # A daemon that has just been told to stop may still be on its way out.
@@ -56,19 +58,21 @@ async def _serve(config: Config, load: Callable[[], Config]) -> int:
         try:
             daemon = Daemon(config, load, state)
             stack.callback(daemon.close)
-            stack.callback((await _open_control(daemon)).close)
+            survey = Survey(daemon)
+            stack.callback(survey.close)
+            stack.callback((await _open_control(daemon, survey)).close)
             await daemon.start()
         except OSError as error:
             raise StartError(
                 f"cannot start: {error}; check that nothing bars netlink, packet or raw sockets"
             ) from None
-        return await _supervise(daemon)
+        return await _supervise(daemon, survey)
 
 
-async def _open_control(daemon: Daemon) -> ControlServer:
+async def _open_control(daemon: Daemon, survey: Survey) -> ControlServer:
     path = daemon.config.socket
     try:
-        control = ControlServer(daemon, path)
+        control = ControlServer(daemon, survey, path)
         await control.start()
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
@@ -83,7 +87,7 @@ async def _open_control(daemon: Daemon) -> ControlServer:
     return control
 
 
-async def _supervise(daemon: Daemon) -> int:
+async def _supervise(daemon: Daemon, survey: Survey) -> int:
     loop = asyncio.get_running_loop()
     stop: asyncio.Future[Signals] = loop.create_future()
 
@@ -101,7 +105,8 @@ async def _supervise(daemon: Daemon) -> int:
         loop.add_signal_handler(number, on_signal, number)
     pthread_sigmask(SIG_UNBLOCK, signals)
     follower = asyncio.create_task(daemon.follow_host())
-    tasks = [follower, asyncio.create_task(_export_metrics(daemon))]
+    jobs = (_export_metrics(daemon), survey.run(), UplinkCheck(daemon).run())
+    tasks = [follower, *map(asyncio.create_task, jobs)]
     if timeout := process.watchdog_timeout():
         tasks.append(asyncio.create_task(_feed_watchdog(timeout)))
     await asyncio.sleep(0)
@@ -115,13 +120,13 @@ async def _supervise(daemon: Daemon) -> int:
     daemon.notify_ready()
 
     failure = daemon.failure
-    endings: list[asyncio.Future[Any]] = [stop, failure, follower]
-    await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
+    endings: list[asyncio.Future[Any]] = [stop, failure, *tasks]
+    ended, _ = await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
     process.notify("STOPPING=1")
     for task in tasks:
         task.cancel()
     if not stop.done():
-        error = failure.result() if failure.done() else follower.exception()
+        error = failure.result() if failure.done() else next(iter(ended)).exception()
         log.error("internal_error", action="exiting, with routes left in place", exc_info=error)
         return 1
     if stop.result() != SIGUSR2:
@@ -151,13 +156,12 @@ async def _export_metrics(daemon: Daemon) -> None:
                     stack.callback(server.close)
                     serving = True
             except ImportError:
-                cause, cure = "prometheus-client is missing", "install dsdvd[metrics]"
+                cause, cure = "prometheus-client is missing", how_to_install_metrics()
                 log.error("metrics_off", cause=cause, cure=cure)
             except OSError as error:
                 log.error("metrics_off", cause=error, cure="change metrics.listen, and reload")
             while True:
-                await daemon.reloaded.wait()
-                daemon.reloaded.clear()
+                await daemon.next_reload()
                 if not serving or daemon.config.metrics_listen != listen:
                     break
 

@@ -34,6 +34,7 @@ class State:
     def __init__(self, directory: Path, fallback: Path, network: str) -> None:
         self.error: str | None = None
         self.sysctls: dict[str, int] = {}
+        self.indexes: dict[str, int] = {}  # Of the interfaces that those name.
         self.owners: set[tuple[int, int]] = set()  # Tables and protocol numbers with our routes.
         self._reserved: dict[int, int] = {}
         self._path = directory / "state.json"
@@ -76,13 +77,14 @@ class State:
             "sequence": {f"ipv{family}": number for family, number in self._reserved.items()},
             "network": self._network,
             "sysctls": self.sysctls,
+            "interfaces": self.indexes,
             "routes": sorted(self.owners),
         }
         data = json.dumps(document, indent=1).encode() + b"\n"
         try:
             if self._shared:
                 raise OSError(0, "another dsdvd uses this directory")
-            _replace(self._path, data)
+            replace_file(self._path, data)
         except OSError as error:
             if self.error is None:
                 log.warning(
@@ -93,7 +95,7 @@ class State:
                 )
             self.error = f"{self._path}: {error.strerror}"
             with suppress(OSError):
-                _replace(self._fallback, data)
+                replace_file(self._fallback, data)
         else:
             self.error = None
             with suppress(OSError):
@@ -119,17 +121,19 @@ class State:
         }
         same_boot = document.get("network") == self._network
         sysctls = dict(document.get("sysctls", {})) if same_boot else {}
+        indexes = dict(document.get("interfaces", {})) if same_boot else {}
         owners = {(table, number) for table, number in document.get("routes", ()) if same_boot}
         if not (
             all(type(n) is int and 0 <= n <= MASK and n % 2 == 0 for n in reserved.values())
             and all(_SYSCTL.fullmatch(key) and type(n) is int for key, n in sysctls.items())
-            and all(type(n) is int for owner in owners for n in owner)
+            and all(type(n) is int for group in (*owners, indexes.values()) for n in group)
         ):
             raise ValueError("impossible values")
         self._reserved, self.sysctls, self.owners = reserved, sysctls, owners
+        self.indexes = indexes
 
 
-def _replace(path: Path, data: bytes) -> None:
+def replace_file(path: Path, data: bytes) -> None:
     """A power cut leaves either the old file or the new one."""
     temporary = path.with_name(path.name + ".new")
     try:

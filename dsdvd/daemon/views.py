@@ -1,11 +1,12 @@
 """What the control socket and the metrics may see of a running daemon. Times are monotonic."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 from dsdvd.daemon.config.model import Config
+from dsdvd.daemon.policy.plan import Plan
 from dsdvd.protocol.addresses import Address, Prefix
 from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.events import Event, NextHop
@@ -37,6 +38,16 @@ class KernelView(NamedTuple):
     error: str | None = None
 
 
+class KernelLookup(NamedTuple):
+    """What the kernel does with a packet of this host's own."""
+
+    to: Literal["link", "queue", "local", "nowhere"]
+    interface: str | None = None
+    gateway: Address = 0
+    source: Address = 0
+    table: int | None = None
+
+
 @dataclass(slots=True)
 class Rejection:
     reason: str
@@ -65,7 +76,13 @@ class InterfaceChanged:
     state: str
 
 
-DaemonEvent: TypeAlias = Event | RouteChanged | InterfaceChanged
+@dataclass(frozen=True, slots=True)
+class GatewayChanged:
+    family: int
+    gateway: Address  # 0 for none.
+
+
+DaemonEvent: TypeAlias = Event | RouteChanged | InterfaceChanged | GatewayChanged
 
 
 class DaemonView(Protocol):
@@ -81,14 +98,18 @@ class DaemonView(Protocol):
         """By address family, 4 or 6; only those in use."""
 
     @property
+    def plans(self) -> Mapping[int, Plan]: ...
+
+    @property
+    def table_unused(self) -> bool:
+        """Whether no rule leads to `kernel_table`."""
+
+    @property
     def queue(self) -> PacketQueue[bytes]: ...
 
     @property
     def queue_off(self) -> str | None:
         """Why no packets are being queued, or None if they are."""
-
-    @property
-    def mesh_ranges(self) -> Iterable[Prefix]: ...
 
     @property
     def on_link_hosts(self) -> Mapping[Address, str]:
@@ -100,10 +121,19 @@ class DaemonView(Protocol):
 
     def interface_views(self) -> list[InterfaceView]: ...
 
+    def is_mesh(self, interface: int) -> bool: ...
+
     def kernel_view(self, prefix: Prefix) -> KernelView: ...
+
+    def kernel_lookup(self, address: Address) -> KernelLookup: ...
 
     def reload(self) -> None:
         """Raises ConfigError, with one line of cause and cure, and then changes nothing."""
+
+    async def next_reload(self) -> None: ...
+
+    async def next_change(self) -> None:
+        """Until the daemon has next fitted itself to its config or its host."""
 
     def subscribe(self, listener: Callable[[DaemonEvent], None]) -> Callable[[], None]:
         """Returns the function that unsubscribes. Listeners must not block."""

@@ -7,6 +7,7 @@ from pathlib import Path
 from dsdvd.ctl.client import CommandError
 from dsdvd.ctl.setup import layout, node, plan, radio, service, settings, undo
 from dsdvd.ctl.setup.host import Host, changing_host, execute, query, say, systemd_is_running
+from dsdvd.daemon.config.model import DEFAULT_STATE_DIR
 from dsdvd.install import deb, earlier, libraries
 from dsdvd.install.options import parse_options
 from dsdvd.install.trial import tried_first
@@ -84,7 +85,7 @@ def _uninstall(host: Host, options: argparse.Namespace) -> None:
     earlier.remove(host)
     if options.purge:  # Debian leaves drop-ins and users; and there may have been no package.
         drop_ins = layout.UNITS / f"{layout.SERVICE}.d"
-        for path in (layout.CONFIG.parent, Path("/var/lib/dsdvd"), drop_ins):
+        for path in (layout.CONFIG.parent, DEFAULT_STATE_DIR, drop_ins):
             host.remove(path)
         for database, remove in (("passwd", "userdel"), ("group", "groupdel")):
             if query("getent", database, layout.USER):

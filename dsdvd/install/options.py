@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from dsdvd.ctl.setup.parser import add_caution, add_node
+from dsdvd.ctl.setup.parser import UNSHARED, add_caution, add_node
 from dsdvd.ctl.setup.plan import CELL_OPTIONS, CHANNEL, SSID
 from dsdvd.install.deb import directory
 
@@ -42,6 +42,7 @@ def parse_options(arguments: list[str] | None = None) -> argparse.Namespace:
         parser.error("--purge needs --uninstall")
     if options.uninstall and (extra := given - {"uninstall", "purge", "dry_run", "yes"}):
         parser.error(f"--uninstall does not take {flags(extra)}")
+    vars(options).update(UNSHARED)
     options.no_cell = given.isdisjoint(CELL_OPTIONS)
     if not options.no_cell:
         if missing := {"interface", "address", "country"} - given:

@@ -26,7 +26,7 @@ Kind = Literal["data", "discovery", "routing", "other"]
 
 _DATA = f"{DATA_PORTS[0]}-{DATA_PORTS[-1]}"
 _KINDS: list[tuple[Kind, str]] = [
-    ("routing", "udp dport { 269, 6696, 26269 }"),
+    ("routing", "udp dport { 269, 6696, 26269, 26270 }"),
     ("data", f"meta l4proto {{ udp, tcp }} th dport {_DATA}"),
     ("data", f"tcp sport {_DATA}"),
     ("discovery", "ether type arp"),

@@ -22,6 +22,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 _FS, _MOUNT, _USER, _PID, _NET = 0x200, 0x20000, 0x10000000, 0x20000000, 0x40000000
+_UTS = 0x4000000
 _CAP_SYS_ADMIN = 21
 _SEARCH_PATH = os.pathsep.join(
     [str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"]
@@ -133,24 +134,26 @@ class Sandbox:
 
 
 class Namespace:
-    """A network namespace. Programs in it also see their own /sys and an empty /run."""
+    """A network namespace. Programs in it also see their own host name, /sys and /run."""
 
-    def __init__(self, sandbox: Sandbox) -> None:
+    def __init__(self, sandbox: Sandbox, host_name: str = "lab") -> None:
         self._sandbox = sandbox
+        name = host_name.encode()[:64]
 
-        def create() -> tuple[int, int]:
+        def create() -> tuple[int, ...]:
             own = os.open("/proc/thread-self/ns", os.O_RDONLY)
             try:
                 _check(_libc.unshare(_FS))
                 _check(_libc.setns(sandbox.mounts, _MOUNT))
-                _check(_libc.unshare(_MOUNT | _NET))
+                _check(_libc.unshare(_MOUNT | _NET | _UTS))
+                _check(_libc.sethostname(name, len(name)))
                 _check(_libc.mount(b"tmpfs", b"/run", b"tmpfs", 0, b"mode=755"))
                 _libc.mount(b"sysfs", b"/sys", b"sysfs", 0, None)  # may be refused, like /proc
-                return sandbox.hold("net", own), sandbox.hold("mnt", own)
+                return tuple(sandbox.hold(kind, own) for kind in ("net", "mnt", "uts"))
             finally:
                 os.close(own)
 
-        self.descriptor, self._mounts = _in_thread(create)
+        self.descriptor, self._mounts, self._names = _in_thread(create)
 
     def call(self, function: Callable[[], T]) -> T:
         """Run `function` in this network namespace. Sockets that it opens stay there."""
@@ -176,6 +179,7 @@ class Namespace:
         def start() -> subprocess.Popen[Any]:
             _check(_libc.unshare(_FS))
             _check(_libc.setns(self._mounts, _MOUNT))
+            _check(_libc.setns(self._names, _UTS))
             _check(_libc.setns(self._sandbox.pids, _PID))
             process: subprocess.Popen[Any] = subprocess.Popen(words, **defaults | options)
             self._sandbox.processes.append(process)

@@ -40,7 +40,7 @@ class Route:
 
 class Node(Namespace):
     def __init__(self, sandbox: Sandbox, name: str, index: int) -> None:
-        super().__init__(sandbox)
+        super().__init__(sandbox, name)
         self.name = name
         self.index = index
         self.directory = sandbox.directory / str(index)

@@ -1,6 +1,7 @@
 """Classic socket filters, so that what does not concern the daemon never wakes it."""
 
 import ctypes
+import errno
 import socket
 import struct
 from collections.abc import Sequence
@@ -25,6 +26,21 @@ class Field(NamedTuple):
 
 
 Rule: TypeAlias = Sequence[Field]
+
+
+def attach_what_fits(sock: socket.socket, *choices: Sequence[Rule]) -> None:
+    """Keeps what the first of these matches that `net.core.optmem_max` has room for.
+
+    That is 10 KiB on older 32-bit kernels, and must hold the old filter too. If none fits, the old
+    one stays.
+    """
+    for rules in choices:
+        try:
+            return attach(sock, rules, keep=True)
+        except OSError as error:
+            if error.errno != errno.ENOMEM:
+                raise
+    return None
 
 
 def attach(sock: socket.socket, rules: Sequence[Rule], *, keep: bool) -> None:

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from dsdvd.linux import bpf, packets
+from dsdvd.linux.sockets import enlarge_buffers
 from dsdvd.protocol.addresses import Address, family_of, from_bytes, to_bytes
 from dsdvd.protocol.airtime import HEADERS
 
@@ -82,7 +83,8 @@ class ProbeTap:
             [bpf.Field(bpf.LINK_HEADER + 6, mac[:2]), bpf.Field(bpf.LINK_HEADER + 8, mac[2:])]
             for mac in macs
         ]
-        bpf.attach(self.socket, [*self._rules, *rules[:_MAX_SENDERS]], keep=True)
+        choices = ([*self._rules, *rules[:most]] for most in (_MAX_SENDERS, 4, 1, 0))
+        bpf.attach_what_fits(self.socket, *choices)
 
     def read(self) -> set[Frame]:
         frames = set()
@@ -130,16 +132,27 @@ class SenderTap:
         return None
 
 
+class FrameSender:
+    """Sends IP packets as they are: the firewall and its NAT have seen them once already."""
+
+    def __init__(self) -> None:
+        self.socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK, 0)
+        enlarge_buffers(self.socket)
+
+    def send(self, packet: bytes, interface: str, mac: bytes) -> None:
+        self.socket.sendto(packet, (interface, _ETHERTYPES[packet[0] >> 4], 0, 0, mac))
+
+
 class TrafficTap:
     """A sample of the unicast data that leaves: what fits a small buffer between two reads."""
 
-    def __init__(self, interface: str, family: int, port: int) -> None:
+    def __init__(self, interface: str, family: int, own_ports: Iterable[int]) -> None:
         others = [_ARP, _ETHERTYPES[6 if family == 4 else 4]]
         ignored = [
             *([bpf.Field(bpf.PACKET_TYPE, kind.to_bytes(4))] for kind in range(4)),  # Arriving.
             *([bpf.Field(12, ethertype.to_bytes(2))] for ethertype in others),
             *([bpf.Field(0, group)] for group in (b"\xff\xff", b"\x33\x33", b"\x01\x00")),
-            _to_port(family, port, _ETHERNET_HEADER),
+            *(_to_port(family, port, _ETHERNET_HEADER) for port in own_ports),
         ]
         if family == 6:
             kinds = packets.SOLICITATION, packets.ADVERTISEMENT

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_DADFAILED, IFA_F_PERMANENT, IFA_F_TENTATIVE
-from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP
+from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_NOARP, IFF_POINTOPOINT, IFF_UP
 
 from dsdvd.protocol.addresses import Address, Prefix, network_of, parse_address
 
@@ -29,6 +29,10 @@ class Interface:
     enabled: bool = True
     running: bool = True
     addresses: list[Assigned] = field(default_factory=list)
+    arp: bool = True
+    point_to_point: bool = False
+    port_of: str | None = None  # The bridge or bond that takes all its frames.
+    tentative: list[Address] = field(default_factory=list)  # IPv6 is still looking for a twin.
 
 
 def is_running(flags: int) -> bool:
@@ -51,9 +55,9 @@ class Interfaces:
             addresses = [entry async for entry in await self._netlink.get_addr()]
         except NetlinkError as error:
             raise OSError(*error.args) from error
-        found = {}
+        found, names = {}, {link["index"]: link.get("ifname") for link in links}
         for link in links:
-            mac = link.get("address") or ""
+            mac, master = link.get("address") or "", names.get(link.get("master"))
             found[link["index"]] = Interface(
                 link.get("ifname"),
                 link["index"],
@@ -61,16 +65,24 @@ class Interfaces:
                 bytes.fromhex(mac.replace(":", "")) if len(mac) == 17 else b"",
                 bool(link["flags"] & IFF_UP),
                 is_running(link["flags"]),
+                arp=not link["flags"] & (IFF_NOARP | IFF_POINTOPOINT),
+                point_to_point=bool(link["flags"] & IFF_POINTOPOINT),
+                port_of=master
+                if master and link.get(("linkinfo", "slave_kind")) != "vrf"
+                else None,
             )
         for entry in addresses:
-            if entry["index"] not in found or entry["flags"] & (IFA_F_DADFAILED | IFA_F_TENTATIVE):
+            if entry["index"] not in found or entry["flags"] & IFA_F_DADFAILED:
                 continue
             try:
                 address = parse_address(entry.get("local") or entry.get("address"))
             except ValueError:
                 continue  # Not an IP address.
-            dynamic = not entry["flags"] & IFA_F_PERMANENT
-            found[entry["index"]].addresses.append(Assigned(address, entry["prefixlen"], dynamic))
+            interface, dynamic = found[entry["index"]], not entry["flags"] & IFA_F_PERMANENT
+            if entry["flags"] & IFA_F_TENTATIVE:
+                interface.tentative.append(address)
+            else:
+                interface.addresses.append(Assigned(address, entry["prefixlen"], dynamic))
         return {interface.name: interface for interface in found.values()}
 
     async def bring_up(self, index: int, mtu: int) -> None:

@@ -19,22 +19,25 @@ class NeighborTable:
         self._requests = Netlink()
         self._events = Netlink([RTNLGRP_NEIGH])
         self.socket = self._events.socket
-        self.watch(())
+        bpf.attach(self.socket, (), keep=True)
 
     def close(self) -> None:
         self._requests.close()
         self._events.close()
 
     def watch(self, links: Iterable[tuple[int, int]]) -> None:
-        """Reports the kernel's own verdicts on these (family, interface) pairs only."""
-        from_kernel = {"type": RTM_NEWNEIGH, "pid": 0}
-        wanted = [
-            {"ifindex": index, "state": state, "family": FAMILIES[family], **from_kernel}
-            for family, index in links
-            for state in (ndmsg.NUD_REACHABLE, ndmsg.NUD_FAILED)
-        ]
-        rules = [[field(ndmsg.ndmsg, *item) for item in values.items()] for values in wanted]
-        bpf.attach(self.socket, rules, keep=True)
+        """Reports the kernel's own verdicts on these (family, interface) pairs, if not on all."""
+
+        def rules(*places: dict[str, int]) -> list[bpf.Rule]:
+            verdicts = (
+                {**place, "state": state, "type": RTM_NEWNEIGH, "pid": 0}
+                for place in places
+                for state in (ndmsg.NUD_REACHABLE, ndmsg.NUD_FAILED)
+            )
+            return [[field(ndmsg.ndmsg, *item) for item in one.items()] for one in verdicts]
+
+        exact = rules(*({"ifindex": index, "family": FAMILIES[n]} for n, index in links))
+        bpf.attach_what_fits(self.socket, exact, rules({}))
 
     def read(self) -> tuple[list[tuple[int, Address, bool]], bool]:
         """Each verdict's interface, address and whether it answered; and if some were lost."""
@@ -42,12 +45,18 @@ class NeighborTable:
         return [
             (m["ifindex"], host_address(m.get_attr("NDA_DST")), m["state"] == ndmsg.NUD_REACHABLE)
             for m in messages
+            if m["family"] in FAMILIES.values()
         ], overflowed
 
     def state(self, interface: int, address: Address) -> int:
         """0 if there is no entry."""
         entry = self._requests.get(_entry(RTM_GETNEIGH, 0, interface, address))
         return entry["state"] if entry else 0
+
+    def mac_of(self, interface: int, address: Address) -> bytes | None:
+        entry = self._requests.get(_entry(RTM_GETNEIGH, 0, interface, address))
+        mac = entry and entry.get_attr("NDA_LLADDR")
+        return bytes.fromhex(mac.replace(":", "")) if mac else None
 
     def confirm(self, interface: int, address: Address, mac: bytes) -> None:
         """Marks it reachable at this MAC address, unless the owner has fixed its entry."""

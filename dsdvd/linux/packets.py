@@ -9,6 +9,7 @@ ARP_REPLY = b"\0\2"
 
 _ICMP, _ICMPV6 = 1, 58
 _ICMP_ERRORS = (3, 4, 5, 11, 12)
+_ECHO, _ECHO_REPLY = {4: 8, 6: 128}, {4: 0, 6: 129}
 _HOP_LIMIT = 64
 
 
@@ -49,13 +50,25 @@ def solicitation(source: Address, mac: bytes, target: Address) -> bytes:
     return _icmpv6(SOLICITATION, 0, theirs + b"\1\1" + mac, ours + theirs, 255)
 
 
+def echo_request(family: int, token: bytes) -> bytes:
+    """For a raw ICMP socket, which fills in the checksum for IPv6. The token starts with the id."""
+    return _icmp(_ECHO[family], 0, token[4:], b"", token[:4])
+
+
+def is_echo_reply(family: int, received: bytes, token: bytes) -> bool:
+    icmp = received[4 * (received[0] & 0xF) :] if family == 4 else received
+    return icmp[4:] == token and icmp[0] == _ECHO_REPLY[family]
+
+
 def _icmpv6(kind: int, code: int, body: bytes, addresses: bytes, hop_limit: int) -> bytes:
     icmp = _icmp(kind, code, body, addresses + struct.pack("!II", 8 + len(body), _ICMPV6))
     return struct.pack("!IHBB", 6 << 28, len(icmp), _ICMPV6, hop_limit) + addresses + icmp
 
 
-def _icmp(kind: int, code: int, quoted: bytes, pseudo_header: bytes) -> bytes:
-    summed = pseudo_header + bytes([kind, code]) + quoted + bytes(len(quoted) % 2)
+def _icmp(
+    kind: int, code: int, quoted: bytes, pseudo_header: bytes, rest: bytes = bytes(4)
+) -> bytes:
+    summed = pseudo_header + bytes([kind, code]) + rest + quoted + bytes(len(quoted) % 2)
     # A number's remainder by 0xFFFF is the ones' complement sum of its 16-bit words.
     checksum = -int.from_bytes(summed) % 0xFFFF
-    return struct.pack("!BBH4x", kind, code, checksum) + quoted
+    return struct.pack("!BBH", kind, code, checksum) + rest + quoted

@@ -18,10 +18,11 @@ ROUTE_UNREACHABLE: int = rtnl.rt_type["unreachable"]
 THROW: int = rtnl.rt_type["throw"]
 
 _LOCAL_TABLE, _LARGE_TABLE, _CLONED = 255, 252, 0x200  # pyroute2 has no names for these.
+_NAME_THE_TABLE = 0x1000
 _HOST_GROUPS = [rtnl.RTNLGRP_LINK] + [
     getattr(rtnl, f"RTNLGRP_IPV{family}_{subject}")
     for family in FAMILIES
-    for subject in ("IFADDR", "ROUTE", "NETCONF")
+    for subject in ("IFADDR", "ROUTE", "RULE", "NETCONF")
 ]
 
 
@@ -120,6 +121,17 @@ def dump_routes(netlink: Netlink) -> list[Message]:
     return netlink.dump(request(_Outline(), rtnl.RTM_GETROUTE, NLM_F_DUMP), rtnl.RTM_NEWROUTE)
 
 
+def look_up(netlink: Netlink, address: Address) -> Route | None:
+    """How the kernel would send a packet of this host's, by all its rules and tables."""
+    family, attrs = FAMILIES[family_of(address)], [("RTA_DST", host_text(address))]
+    question = request(rtmsg(), rtnl.RTM_GETROUTE, family=family, attrs=attrs)
+    question.update(dst_len=length_of(address), flags=_NAME_THE_TABLE)
+    if (answer := netlink.get(question)) is None:
+        return None
+    answer["flags"] = 0
+    return parse_route(answer)
+
+
 def without_owners(messages: list[Message], owners: Iterable[tuple[int, int]]) -> list[Message]:
     """Leaves out these (table, protocol) pairs. All tables above 255 look alike here."""
     marks = {(table if table < 256 else _LARGE_TABLE, protocol) for table, protocol in owners}
@@ -127,7 +139,7 @@ def without_owners(messages: list[Message], owners: Iterable[tuple[int, int]]) -
 
 
 def open_host_events(writer: Netlink) -> Netlink:
-    """Changes to links, addresses, sysctls and routes, but for those that `writer` makes."""
+    """Changes to links, addresses, sysctls, rules and routes, but for those that `writer` makes."""
     events = Netlink(_HOST_GROUPS)
     ignored = [
         [field(rtmsg, "type", kind), dull]

@@ -1,4 +1,4 @@
-"""The protocol's UDP socket on one link."""
+"""UDP sockets: the protocol's on each link, and the one for questions between nodes."""
 
 import socket
 import struct
@@ -111,3 +111,43 @@ class LinkSocket:
         return Datagram(
             data, host_address(sender[0]), None if info[0] == 0xFF else from_bytes(info[:16])
         )
+
+
+class Received(NamedTuple):
+    data: bytes
+    source: Address
+    port: int
+    to: Address
+    interface: int
+
+
+class RoutedSocket:
+    """Sends by the routing table, like any program."""
+
+    def __init__(self, family: int, port: int) -> None:
+        self._family = family
+        self.socket = socket.socket(FAMILIES[family], socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        try:
+            if family == 4:
+                self.socket.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+            else:
+                self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+                self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+            self.socket.bind(("", port))
+        except OSError:
+            self.socket.close()
+            raise
+
+    def send(self, data: bytes, source: Address, to: Address, port: int) -> None:
+        self.socket.sendmsg([data], packet_info(self._family, 0, source), 0, (host_text(to), port))
+
+    def receive(self) -> Received | None:
+        try:
+            data, ancillary, _, sender = self.socket.recvmsg(2048, 64)
+        except OSError:
+            return None
+        if self._family == 4:
+            interface, to = struct.unpack("=I4x4s", ancillary[0][2])
+        else:
+            to, interface = struct.unpack("=16sI", ancillary[0][2])
+        return Received(data, host_address(sender[0]), sender[1], from_bytes(to), interface)

@@ -3,13 +3,35 @@
 from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 
+_ROOT = Path("/proc/sys/net")
+
 
 class Sysctls:
-    """Keys are paths below /proc/sys/net. `originals` holds the old value of each one changed."""
+    """Keys are paths below /proc/sys/net. `originals` holds the old value of each one changed, and
+    `indexes` tells which interfaces their names meant.
+    """
 
-    def __init__(self, originals: Mapping[str, int], root: Path = Path("/proc/sys/net")) -> None:
-        self.originals = dict(originals)
-        self._root = root
+    def __init__(self, originals: Mapping[str, int], indexes: Mapping[str, int]) -> None:
+        self.originals, self.indexes = dict(originals), dict(indexes)
+
+    def follow(self, indexes: Mapping[str, int]) -> None:
+        """Settings stay with an interface that is renamed, and end with one that is deleted."""
+        names = {index: name for name, index in indexes.items()}
+        originals = {}
+        for key, value in self.originals.items():
+            family, group, name, setting = key.split("/")
+            if now := names.get(self.indexes[name]) if name in self.indexes else name:
+                originals[f"{family}/{group}/{now}/{setting}"] = value
+        known = set(self.indexes.values())
+        new = [name for name, index in indexes.items() if known and index not in known]
+        for key, value in self.originals.items():  # A new one has inherited what we put in default.
+            for own in (key.replace("/default/", f"/{name}/") for name in new):
+                if own != key and self._read(own) == self._read(key):
+                    originals[own] = value
+        self.originals, self.indexes = originals, dict(indexes)
+
+    def forwards(self, family: int, name: str) -> bool:
+        return self._read(f"ipv{family}/conf/{name if family == 4 else 'all'}/forwarding") != 0
 
     def plan(self, family: int, mesh: Collection[str], attached: Iterable[str]) -> dict[str, int]:
         """`attached` interfaces lead to offered networks."""
@@ -59,8 +81,9 @@ class Sysctls:
             remember()
         errors = self._write(released, ("all", "default", ""), accept_ra_first=False)
         errors |= self._write(wanted, ("default", "", "all"), accept_ra_first=True)
-        for key in released:
-            del self.originals[key]
+        for key in released:  # Any other is tried again, under whatever name it has by then.
+            if self._read(key) is not None and key not in errors:
+                del self.originals[key]
         if released:
             remember()
         return errors
@@ -79,7 +102,7 @@ class Sysctls:
         for key in sorted(values, key=rank):
             try:
                 if self._read(key) not in (None, values[key]):
-                    (self._root / key).write_text(str(values[key]))
+                    (_ROOT / key).write_text(str(values[key]))
             except FileNotFoundError:
                 pass  # The interface has just gone.
             except OSError as error:
@@ -88,7 +111,7 @@ class Sysctls:
 
     def _names(self, family: str) -> list[str]:
         try:
-            return [path.name for path in (self._root / family / "conf").iterdir()]
+            return [path.name for path in (_ROOT / family / "conf").iterdir()]
         except OSError:
             return []
 
@@ -97,6 +120,6 @@ class Sysctls:
 
     def _read(self, key: str) -> int | None:
         try:
-            return int((self._root / key).read_bytes())
+            return int((_ROOT / key).read_bytes())
         except (OSError, ValueError):
             return None

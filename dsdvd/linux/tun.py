@@ -7,6 +7,7 @@ import struct
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from dsdvd.linux.frames import FrameSender
 from dsdvd.linux.sockets import FAMILIES, enlarge_buffers, host_text, packet_info
 from dsdvd.protocol.addresses import Address, family_of
 
@@ -28,6 +29,8 @@ class Tun:
             self._raw = {4: stack.enter_context(_open_raw(4))}
             with suppress(OSError):  # A kernel without IPv6 will not hand us any.
                 self._raw[6] = stack.enter_context(_open_raw(6))
+            self.frames = FrameSender()
+            stack.enter_context(self.frames.socket)
             self.close = stack.pop_all().close
         with suppress(OSError):  # With no link-local address the device sends nothing of its own.
             Path(f"/proc/sys/net/ipv6/conf/{self.name}/addr_gen_mode").write_text("1")
@@ -40,7 +43,7 @@ class Tun:
             return None
 
     def send(self, packet: bytes, to: Address, interface: int = 0) -> None:
-        """Naming the interface keeps the packet from coming back here if its route has gone."""
+        """As this host's own. Naming the interface keeps it from coming back here."""
         family = family_of(to)
         self._raw[family].sendmsg([packet], packet_info(family, interface), 0, (host_text(to), 0))
 

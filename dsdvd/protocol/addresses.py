@@ -119,11 +119,17 @@ def format_destination(destination: Destination) -> str:
     return format_prefix(prefix_of(destination))
 
 
+DEFAULT = {4: parse_prefix("0.0.0.0/0"), 6: parse_prefix("::/0")}
 LINK_LOCAL = parse_prefix("fe80::/10")
+_SELF_ASSIGNED = parse_prefix("169.254.0.0/16")
 _MARTIANS = {
     4: [parse_prefix(text) for text in ("0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/3")],
     6: [LINK_LOCAL, *map(parse_prefix, ("::/96", "::ffff:0:0/96", "ff00::/8"))],
 }
+
+
+def is_link_local(address: Address) -> bool:
+    return contains(LINK_LOCAL if address & IPV6 else _SELF_ASSIGNED, address)
 
 
 def is_martian(prefix: Prefix) -> bool:

@@ -15,6 +15,8 @@ from dsdvd.protocol.pacing import NEVER
 BROADCAST_BITRATE = 1_000_000  # 802.11b and g. Unicast may go faster, but can fall as low.
 MAX_TRIES = 7  # Of a unicast frame that is not acknowledged.
 HEADERS = {4: 28, 6: 48}  # Of IP and UDP, by family.
+USUAL_MTU = 1500
+LARGEST_PACKET = 1280  # Of ours. It passes any link that can carry IPv6, whatever each end's MTU.
 PROBE_SIZE = {4: 28, 6: 72}  # An ARP packet, or a neighbour solicitation.
 
 NEIGHBORHOOD_SHARE = 0.3  # Divided among a node and its neighbours,
@@ -24,7 +26,6 @@ WINDOW = 10.0
 
 _FRAME_BYTES = 60  # The preamble's time, the MAC and LLC headers and the checksum.
 _ACK_BYTES = 38
-MTU = 1500
 _LOADED = 0.15  # Of the time, were our data sent at the broadcast rate.
 _LOAD_MEMORY = 1.0
 _USE_MEMORY = 20.0
@@ -75,7 +76,7 @@ class Budget:
 
     def airtime(self, size: int, tries: float = 0) -> float:
         """Of `size` bytes of IP packets. `tries` is 0 for a broadcast."""
-        frames = math.ceil(size / MTU)
+        frames = math.ceil(size / LARGEST_PACKET)
         sent = max(tries, 1) * (size + frames * _FRAME_BYTES) + bool(tries) * frames * _ACK_BYTES
         return 8 * sent / self.bitrate
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 from dsdvd.protocol.addresses import Address, Destination
+from dsdvd.protocol.airtime import USUAL_MTU
 
 HOP_COST = 16  # Costs are whole numbers, in sixteenths of a clean hop.
 MAX_HOPS = 4095
@@ -52,7 +53,7 @@ class Hello:
 
     The rest is there only with `takes_nacks`, which 1.0.0 does not set. `urgent` is the serial of
     its latest change that should not wait, `identity` one of its destinations if its source
-    address is none, and `loaded` says that it is sending much data.
+    address is none, `loaded` says that it is sending much data, and `mtu` is its interface's.
     """
 
     interval: float
@@ -64,6 +65,7 @@ class Hello:
     urgent: int = 0
     identity: Address = 0
     loaded: bool = False
+    mtu: int = USUAL_MTU
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,8 +9,15 @@ import random
 from collections import Counter
 from collections.abc import Callable, Iterable
 
-from dsdvd.protocol.addresses import Address, Prefix, family_of, make_destination
-from dsdvd.protocol.airtime import Budget, Priority
+from dsdvd.protocol.addresses import (
+    DEFAULT,
+    Address,
+    Prefix,
+    family_of,
+    make_destination,
+    origin_of,
+)
+from dsdvd.protocol.airtime import LARGEST_PACKET, USUAL_MTU, Budget, Priority
 from dsdvd.protocol.classic.profile import ClassicProfile
 from dsdvd.protocol.core.advertiser import Urgency
 from dsdvd.protocol.core.context import Context
@@ -23,6 +30,7 @@ from dsdvd.protocol.pacing import NEVER
 from dsdvd.protocol.settings import Settings
 
 _GOODBYES = 3  # Broadcasts get no retries, and there will be no second chance.
+_SMALLEST_PACKET = 256  # Whatever a neighbour says, a record and a signature must fit.
 
 
 class Router:
@@ -72,6 +80,25 @@ class Router:
         """What the kernel should hold."""
         return self.forwarding.routes
 
+    @property
+    def gateway(self) -> Address:
+        """The other node whose default route is in use, or 0."""
+        entry = self.forwarding.chosen.get(DEFAULT[family_of(self.context.identity)])
+        return origin_of(entry.destination) if entry and entry.via else 0
+
+    def belongs_to(self, hop: NextHop, address: Address) -> bool:
+        entry = self.context.entries.get(address)
+        direct = entry and entry.via and entry.via.hop == hop and entry.route.hops == 1
+        return address == hop.address or bool(direct)
+
+    def largest_packet(self, interface: str) -> int:
+        """The size of IP packet that every neighbour on this interface can take."""
+        context = self.context
+        mtus = [n.mtu for n in context.neighbors.values() if n.mtu and n.hop.interface == interface]
+        if own := context.interfaces.get(interface):
+            mtus.append(own.mtu)
+        return max(_SMALLEST_PACKET, min([LARGEST_PACKET, *mtus]))
+
     def has_neighbor(self, hop: NextHop) -> bool:
         return hop in self.context.neighbors
 
@@ -101,6 +128,7 @@ class Router:
         hello_interval: float | None = None,
         budget: Budget | None = None,
         kernel_probes: bool = False,
+        mtu: int = USUAL_MTU,
     ) -> None:
         """Add or update an interface; `cost` is that of a clean link on it, in hops.
 
@@ -108,7 +136,7 @@ class Router:
         """
         old = self.context.interfaces.get(name)
         interface = old or Interface(name, address, budget or Budget())
-        interface.kernel_probes = kernel_probes
+        interface.kernel_probes, interface.mtu = kernel_probes, mtu
         wanted = (address, max(HOP_COST, round(cost * HOP_COST)), hello_interval)
         if not old or (old.address, old.cost, old.hello_interval) != wanted:
             interface.address, interface.cost, interface.hello_interval = wanted
@@ -133,6 +161,13 @@ class Router:
         if context.identity:
             own.update(make_destination(prefix, context.identity) for prefix in prefixes)
         self.table.set_local(own, now)
+
+    def set_relaying(self, relaying: bool, now: float) -> None:
+        """A node that cannot forward keeps its routes, but advertises only its own."""
+        if relaying != self.context.relaying:
+            self.context.relaying = relaying
+            for entry in self.context.entries.values():
+                self._advertiser.note(entry, Urgency.URGENT, now)
 
     def reconfigure(self, settings: Settings, accepts: Accepts, now: float) -> None:
         """The profile stays as it is."""

@@ -63,6 +63,7 @@ class NeighborView:
     probe_timeout: float
     routes: int
     reachable: bool
+    mtu: int | None
 
 
 def route_views(router: Router) -> Iterator[RouteView]:
@@ -103,6 +104,17 @@ def explain(router: Router, address: Address, now: float) -> list[Explanation]:
     return explanations
 
 
+def declined(router: Router, address: Address) -> dict[Destination, NextHop]:
+    """Routes to this address that a neighbour offers and our filter refuses, longest first."""
+    found = [
+        (destination, neighbor.hop)
+        for neighbor in router.context.neighbors.values()
+        for destination in (neighbor.declined if neighbor.link.up else ())
+        if contains(prefix_of(destination), address) and not router.table.accepts(destination)
+    ]
+    return dict(sorted(found, key=lambda item: (-length_of(item[0]), item)))
+
+
 def neighbor_views(router: Router, now: float) -> list[NeighborView]:
     settings = router.settings
     used = dict.fromkeys(router.context.neighbors, 0)
@@ -122,6 +134,7 @@ def neighbor_views(router: Router, now: float) -> list[NeighborView]:
             probe_timeout=n.link.probe_timeout(settings.probe_timeout, now),
             routes=used[n.hop],
             reachable=router.is_reachable(n.identity),
+            mtu=n.mtu,
         )
         for n in router.context.neighbors.values()
     ]

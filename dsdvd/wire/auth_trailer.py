@@ -14,9 +14,9 @@ INDEX_SIZE = 6
 NONCE_SIZE = 8
 TICKS_PER_SECOND = 1 << 16  # A counter lasts 136 years.
 _COUNTER_SIZE = 6
-_MAC_SIZE = 12
+MAC_SIZE = 12
 _FIXED_SIZE = 1 + INDEX_SIZE + _COUNTER_SIZE
-MAX_DATA_TRAILER = _FIXED_SIZE + MAX_KEYS * _MAC_SIZE
+MAX_DATA_TRAILER = _FIXED_SIZE + MAX_KEYS * MAC_SIZE
 ECHO_SIZE = INDEX_SIZE + _COUNTER_SIZE
 MAX_ECHOES = (255 - MAX_DATA_TRAILER - 1) // ECHO_SIZE
 
@@ -55,7 +55,7 @@ class Trailer(NamedTuple):
 
 def trailer_size(keys: int) -> int:
     """With no challenge or response."""
-    return _FIXED_SIZE + keys * _MAC_SIZE
+    return _FIXED_SIZE + keys * MAC_SIZE
 
 
 def sign(
@@ -66,9 +66,9 @@ def sign(
     fields = bytes([flags]) + trailer.stamp + trailer.challenge + trailer.response
     if trailer.echoes:
         fields += bytes([len(trailer.echoes)]) + b"".join(trailer.echoes)
-    size = len(fields) + len(keys) * _MAC_SIZE
+    size = len(fields) + len(keys) * MAC_SIZE
     covered = datagram[: HEADER_SIZE - 1] + bytes([size]) + datagram[HEADER_SIZE:] + fields
-    return covered + b"".join(_mac(key, source, to, covered) for key in keys)
+    return covered + b"".join(mac(key, source, to, covered) for key in keys)
 
 
 def verify(
@@ -85,15 +85,15 @@ def verify(
     if start < HEADER_SIZE:
         return Refusal.MALFORMED
     flags = datagram[start]
-    end = len(datagram) - (flags & _MAC_COUNT) * _MAC_SIZE
+    end = len(datagram) - (flags & _MAC_COUNT) * MAC_SIZE
     challenge_at = start + _FIXED_SIZE
     response_at = challenge_at + NONCE_SIZE * bool(flags & _CHALLENGE)
     extensions_at = response_at + NONCE_SIZE * bool(flags & _RESPONSE)
     if extensions_at > end or end == len(datagram):
         return Refusal.MALFORMED
 
-    ours = [_mac(key, source, to, datagram[:end]) for key in keys]
-    theirs = [datagram[at : at + _MAC_SIZE] for at in range(end, len(datagram), _MAC_SIZE)]
+    ours = [mac(key, source, to, datagram[:end]) for key in keys]
+    theirs = [datagram[at : at + MAC_SIZE] for at in range(end, len(datagram), MAC_SIZE)]
     if not any(compare_digest(one, other) for one in ours for other in theirs):
         return Refusal.WRONG_KEY
     counter_at, echoes = start + 1 + INDEX_SIZE, []
@@ -117,8 +117,10 @@ def has_body(datagram: bytes) -> bool:
     return len(datagram) > HEADER_SIZE + datagram[HEADER_SIZE - 1]
 
 
-def _mac(key: Key, source: Address, to: Address | None, covered: bytes) -> bytes:
+def mac(
+    key: Key, source: Address, to: Address | None, covered: bytes, person: bytes = b"dsdvd-v1"
+) -> bytes:
     sender = to_bytes(source)
     receiver = bytes(len(sender)) if to is None else to_bytes(to)
     message = bytes([len(sender)]) + sender + receiver + covered
-    return blake2s(message, key=key.secret, digest_size=_MAC_SIZE, person=b"dsdvd-v1").digest()
+    return blake2s(message, key=key.secret, digest_size=MAC_SIZE, person=person).digest()

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from dsdvd.protocol.airtime import HEADERS, MTU
+from dsdvd.protocol.airtime import HEADERS, LARGEST_PACKET
 from dsdvd.protocol.messages import Packet
 
 
@@ -35,6 +35,7 @@ class Codec(ABC):
         """Raises MalformedError, and nothing else, for a datagram that must be dropped whole."""
 
     def measure(self, packet: Packet, trailer: int = 0) -> int:
-        """The bytes of the IP packets that carry it, at the usual MTU."""
+        """The bytes of the IP packets that carry it."""
         overhead = HEADERS[self.family] + trailer
-        return sum(len(datagram) + overhead for datagram in self.encode(packet, MTU - overhead))
+        datagrams = self.encode(packet, LARGEST_PACKET - overhead)
+        return sum(len(datagram) + overhead for datagram in datagrams)

@@ -15,6 +15,7 @@ from dsdvd.protocol.addresses import (
     length_of,
     origin_of,
 )
+from dsdvd.protocol.airtime import USUAL_MTU
 from dsdvd.protocol.messages import (
     MAX_HOPS,
     Answer,
@@ -141,6 +142,7 @@ class NativeCodec(Codec):
                 hello = [_HELLO, interval, message.head, flags, write_age(message.uptime), heard]
                 if message.takes_nacks:
                     hello += (message.head - message.urgent, self._rows.bare(message.identity))
+                    hello += [message.mtu] * (message.mtu != USUAL_MTU)
                 return hello
             case Update():
                 ranges = (message.after, message.upto, message.head)
@@ -234,6 +236,7 @@ class NativeCodec(Codec):
             head - read_number(lag, head),
             identity and rows.flag | identity,
             bool(flags & _LOADED),
+            read_number(later[2], MASK) if flags & _TAKES_NACKS and later[2:] else USUAL_MTU,
         )
 
 

@@ -6,6 +6,7 @@ import pytest
 
 from dsdvd.ctl.main import main
 from dsdvd.daemon.control.commands import ControlServer
+from dsdvd.daemon.survey.survey import Survey
 from tests.ctl.served import BenchDaemon
 
 
@@ -22,7 +23,7 @@ def daemon():
 
 @pytest.fixture
 async def server(daemon, path):
-    server = ControlServer(daemon, path)
+    server = ControlServer(daemon, Survey(daemon), path)
     await server.start()
     yield server
     server.close()

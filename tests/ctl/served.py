@@ -9,8 +9,10 @@ from collections import Counter
 from pathlib import Path
 
 from dsdvd.daemon.config.model import Config, ConfigError
-from dsdvd.daemon.views import InterfaceView, KernelView
-from dsdvd.protocol.addresses import parse_address, parse_prefix
+from dsdvd.daemon.policy.plan import make_plan
+from dsdvd.daemon.views import InterfaceView, KernelLookup, KernelView
+from dsdvd.linux.interfaces import Assigned, Interface
+from dsdvd.protocol.addresses import parse_address
 from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.messages import HOP_COST, Packet, Record, Update
 from dsdvd.protocol.queue import PacketQueue
@@ -26,6 +28,7 @@ class BenchDaemon:
     """Node 10.0.0.1, on the classic profile since that takes routes without a handshake."""
 
     queue_off = state_error = reload_error = None
+    table_unused = False
 
     def __init__(self):
         self.config = Config(interfaces=("wlan0",), profile="classic", settings=PROFILES["classic"])
@@ -34,7 +37,8 @@ class BenchDaemon:
         self.rejected, self.duplicates, self.on_link_hosts, self.kernel = {}, {}, {}, {}
         self.tolerated = {}
         self.queue = PacketQueue(self.config.settings)
-        self.mesh_ranges = [parse_prefix("10.0.0.0/16")]
+        radio = Interface("wlan0", 2, addresses=[Assigned(OWN, 16)])
+        self.plans = {4: make_plan(self.config, 4, [radio], [])}
         self.listeners = []
         self.interface = "wlan0"
         self.router = Router(
@@ -70,6 +74,12 @@ class BenchDaemon:
 
     def kernel_view(self, prefix):
         return self.kernel.get(prefix, KernelView("installed"))
+
+    def kernel_lookup(self, address):
+        hop = self.router.routes.get(address)
+        return (
+            KernelLookup("link", "wlan0", hop.address, OWN, 254) if hop else KernelLookup("queue")
+        )
 
     def reload(self):
         if self.reload_error:

@@ -4,7 +4,7 @@ import pytest
 
 from dsdvd.daemon.config.file import parse_config
 from dsdvd.daemon.config.model import Config
-from dsdvd.daemon.policy import make_plan, wants_ipv6
+from dsdvd.daemon.policy.plan import make_plan, wants_ipv6
 from dsdvd.linux.interfaces import Assigned, Interface
 from dsdvd.protocol.addresses import format_prefix, make_destination, parse_address, parse_prefix
 

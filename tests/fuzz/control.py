@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 from dsdvd.daemon.control.commands import ControlServer
+from dsdvd.daemon.survey.survey import Survey
 from tests.ctl.served import BenchDaemon
 
 
@@ -25,7 +26,7 @@ def control(data):
 async def _exchange(path, data):
     daemon = BenchDaemon()
     daemon.learn("10.0.0.2", ["10.0.0.3"])
-    server = ControlServer(daemon, path)
+    server = ControlServer(daemon, Survey(daemon), path)
     await server.start()
     reader, writer = await asyncio.open_unix_connection(path)
     reply = b""

@@ -27,10 +27,10 @@ SYSTEMS = {
 PACKAGES = """
     initramfs-tools systemd-sysv libpam-systemd udev dbus kmod procps dosfstools python3
     network-manager wpasupplicant iw rfkill wireless-regdb iproute2 iputils-ping
-    sudo openssh-server openssh-client
+    dnsmasq-base nftables sudo openssh-server openssh-client
 """.split()  # noqa: SIM905
 # For the steps that are too slow on ARM. Release 1.0.0's installer needs the venv.
-X86_PACKAGES = ["man-db", "netplan.io", "nftables", "python3-venv", "tmux"]
+X86_PACKAGES = ["man-db", "netplan.io", "python3-venv", "tmux"]
 
 # A small initramfs and no periodic jobs, since every instruction is emulated.
 PREPARE = """

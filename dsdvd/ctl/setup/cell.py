@@ -2,7 +2,6 @@
 
 import json
 import re
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from ipaddress import IPv4Interface
@@ -13,7 +12,7 @@ from dsdvd.ctl.client import CommandError
 from dsdvd.ctl.setup import values
 from dsdvd.ctl.setup.host import Host, read
 from dsdvd.ctl.setup.layout import CELLS, PROFILES, UNITS
-from dsdvd.text import decode
+from dsdvd.daemon.config.toml import read_toml
 
 HEADER = "# Written by `dsdvctl setup`. To change it, run that again.\n"
 _UNIT_PREFIX = "dsdvd-cell-"
@@ -91,7 +90,7 @@ def radios_in_cells() -> list[str]:
 def load_cells() -> dict[str, Cell]:
     """By interface. They outlast `dsdvctl leave`, so that `setup` can come back to them."""
     try:
-        tables = tomllib.loads(decode(CELLS.read_bytes())) if CELLS.exists() else {}
+        tables = read_toml(CELLS) if CELLS.exists() else {}
         cells = {values.interface(name): Cell.parse(dict(table)) for name, table in tables.items()}
     except (ValueError, TypeError) as error:
         raise CommandError(f"{CELLS}: {error}: mend or remove it, then run this again") from None

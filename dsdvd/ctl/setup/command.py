@@ -8,7 +8,7 @@ import sys
 import time
 
 from dsdvd.ctl.client import VERSION, CommandError
-from dsdvd.ctl.setup import invitation, node, plan, service, undo
+from dsdvd.ctl.setup import invitation, node, plan, service, sharing, undo
 from dsdvd.ctl.setup.card import join_by_card
 from dsdvd.ctl.setup.host import Host, changing_host, say, systemd_is_running
 from dsdvd.ctl.setup.inviting import invite
@@ -53,18 +53,22 @@ def _setup(host: Host, args: argparse.Namespace) -> None:
         _prove(host, change, args.wait)
     if not host.dry_run:
         say(_describe(wanted))
-        if wanted.cell and not args.invite:
+        if wanted.shared:
+            sharing.describe(wanted.shared)
+        if change.switches_radio and not args.invite:
             say("To add a node, run `sudo dsdvctl invite` here, and `sudo dsdvctl join` there.")
 
 
 def _join(host: Host, args: argparse.Namespace, data: bytes, source: str) -> str:
     try:
-        wanted = plan.for_join(invitation.parse(data), args.interface)
+        wanted = plan.for_join(invitation.parse(data), args)
     except ValueError as error:
         raise CommandError(f"{source}: {error}") from None
     change = _prepare(host, wanted, args.wait, agreed=args.yes or args.boot)
     with node.applied(host, change):
         _prove(host, change, args.wait)
+    if wanted.shared and not host.dry_run:
+        sharing.describe(wanted.shared)
     if host.dry_run or not systemd_is_running():
         return _describe(wanted)
     if met := node.await_neighbors(wanted.interface, _GLANCE):

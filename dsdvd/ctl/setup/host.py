@@ -16,13 +16,14 @@ from typing import Any
 
 from dsdvd.ctl.client import CommandError
 from dsdvd.ctl.setup.layout import LOCK
+from dsdvd.text import clean
 
 Word = str | Path
 
 
 def say(text: str, *, error: bool = False) -> None:
     """Print, even though the terminal may have gone with the owner's connection."""
-    printable = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    printable = "\n".join(map(clean, text.split("\n")))
     with contextlib.suppress(OSError):
         print(printable, file=sys.stderr if error else sys.stdout, flush=True)
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dsdvd.ctl.client import Client, CommandError, Json
-from dsdvd.ctl.setup import lockout, radio, service, settings
+from dsdvd.ctl.setup import lockout, radio, service, settings, sharing
 from dsdvd.ctl.setup.cell import load_cells, radios_in_cells, save_cells, unit_path
 from dsdvd.ctl.setup.host import Host, read, say, systemd_is_running, wait_until
-from dsdvd.ctl.setup.layout import CELLS, CONFIG, SYS_NET
+from dsdvd.ctl.setup.layout import CELLS, CLIENTS_PROFILE, CONFIG, SHARING, SYS_NET
 from dsdvd.ctl.setup.plan import Plan
 from dsdvd.ctl.setup.undo import undone_on_failure
 from dsdvd.daemon.config.model import DEFAULT_SOCKET
@@ -59,8 +59,12 @@ def prepare(
         confirm("requiring a key that the neighbours may lack", plan.interfaces)
     elif not service.is_enabled():
         confirm(f"routing on {', '.join(plan.interfaces)}", plan.interfaces)
-    elif plan.config:
+    elif plan.reroutes:
         confirm("changing what is routed", plan.interfaces)
+    port = plan.shared and plan.shared.clients
+    if (had := (sharing.load() or sharing.Sharing()).clients) != (port or ""):
+        action = f"giving out addresses on {port}" if port else f"closing the network on {had}"
+        confirm(action, list(filter(None, (port, had))))
     return Change(plan, programs, switches, only_link)
 
 
@@ -68,8 +72,9 @@ def prepare(
 def applied(host: Host, change: Change, invite: Callable[[], None] | None = None) -> Iterator[None]:
     """All is undone if the block fails, but for a new key that `invite` has given out."""
     plan, programs = change.plan, change.programs
-    new_unit = service.install(host, programs)
+    new_unit, was_enabled = service.install(host, programs), service.is_enabled()
     paths = [CONFIG, CELLS, *([] if invite and not plan.key_path.exists() else [plan.key_path])]
+    paths += [SHARING, CLIENTS_PROFILE] if plan.shared else []
     switched = plan.interface if change.switches_radio else None
     with undone_on_failure(host, paths, switched, programs.folder / "dsdvctl"):
         if plan.keys:
@@ -78,12 +83,21 @@ def applied(host: Host, change: Change, invite: Callable[[], None] | None = None
             host.write(CONFIG, plan.config)
         if plan.cell:
             save_cells(host, load_cells() | {plan.interface: plan.cell})
+        channel = next((cell.channel for cell in (plan.cell, *load_cells().values()) if cell), None)
+        reshares = plan.shared and (sharing.save(host, plan.shared, channel) or not was_enabled)
         service.check_config(host, programs.folder)
         if invite:
             invite()
         if plan.cell and change.switches_radio:  # First, or it would route on the owner's network.
             radio.join(host, plan.interface, plan.cell, programs.cell_script)
+        guards_first = plan.shared and plan.shared.uplink  # Or else last, once it is not offered.
+        if reshares and guards_first:
+            sharing.protect(host)
         service.start(host, again=bool(new_unit or plan.config or plan.keys))
+        if reshares:
+            if not guards_first:
+                sharing.protect(host)
+            sharing.serve(host)
         yield
 
 
@@ -118,6 +132,7 @@ def leave(host: Host, *, agreed: bool) -> None:
         if radios:  # Release 1.0.0 kept them only in the units.
             save_cells(host, load_cells())
     service.stop(host)
+    sharing.stop(host)
     for interface in radios:
         radio.release(host, interface)
         if not host.dry_run:

@@ -6,10 +6,15 @@ from pathlib import Path
 
 from dsdvd.ctl.setup import values
 from dsdvd.ctl.sim.parser import seconds
+from dsdvd.daemon.config.values import node_name
 
 FIRST_ADDRESS = "10.77.0.1/16"  # NetworkManager shares 10.42/16; Docker, 172.16/12 and 192.168/16.
 JOIN_WAIT = 180.0
 _MOST_INVITATIONS = 250
+# For commands that lack these options. `fresh` gives a node with no config yet all that is usual.
+UNSHARED = dict.fromkeys(
+    ("name", "internet", "resolver", "share", "clients", "check_uplink", "clients_ssid", "fresh")
+)
 
 
 def checked(read: Callable[[str], object]) -> Callable[[str], object]:
@@ -66,10 +71,34 @@ def _add_wait(parser: argparse.ArgumentParser, default: float, shown: str) -> No
     )
 
 
+def _add_use(parser: argparse.ArgumentParser) -> None:
+    add, switch = parser.add_argument, argparse.BooleanOptionalAction
+    add("--name", type=checked(node_name), help="as in NAME.mesh (at first: the host name)")
+    add("--internet", action=switch, help="reach it by the mesh's gateways (at first: yes)")
+    add("--resolver", action=switch, help="look names up by way of the mesh (at first: yes)")
+    parser.set_defaults(**UNSHARED | {"fresh": True})
+
+
 def add_setup(parser: argparse.ArgumentParser) -> None:
     add_node(parser).add_argument("--no-key", action="store_true", help="start an open mesh")
     add = parser.add_argument
     add("--no-cell", action="store_true", help="only route, and leave the interface's set-up alone")
+    _add_use(parser)
+    for flag, text, undo in (
+        ("share", "be a gateway, and share the Internet on this interface", "stop sharing it"),
+        ("clients", "serve phones and laptops on this port or second radio", "stop serving them"),
+    ):
+        either = parser.add_mutually_exclusive_group().add_argument
+        either(f"--{flag}", type=checked(values.interface), metavar="IFACE", help=text)
+        either(f"--no-{flag}", dest=flag, action="store_const", const="", help=undo)
+    add(
+        "--check-uplink",
+        type=checked(values.target),
+        action="append",
+        metavar="TARGET",
+        help="share only while this HOST answers pings, or HOST:PORT connects (repeatable; or none)",
+    )
+    add("--clients-ssid", type=checked(values.ssid), metavar="NAME", help="default: mesh-HOSTNAME")
     add("--invite", type=checked(_count), metavar="N", help="first print this many invitations")
     _add_wait(parser, 0, "default: keep it")
     add("--recover", action="store_true", help="only undo a set-up that was cut short")
@@ -88,5 +117,6 @@ def add_join(parser: argparse.ArgumentParser) -> None:
     add("file", nargs="?", metavar="FILE", help="default: standard input, or a prompt")
     add("--boot", action="store_true", help="take it from the boot partition, as at each boot")
     _add_interface(parser)
+    _add_use(parser)
     _add_wait(parser, JOIN_WAIT, "default: 3m; 0 keeps it")
     add_caution(parser)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dsdvd.ctl.client import CommandError
-from dsdvd.ctl.setup import lockout, settings
+from dsdvd.ctl.setup import lockout, settings, sharing
 from dsdvd.ctl.setup.cell import Cell, load_cells
 from dsdvd.ctl.setup.host import read
 from dsdvd.ctl.setup.invitation import Invitation
@@ -29,6 +29,8 @@ class Plan:
     key_path: Path
     keys: Sequence[Key]  # To be written; none keeps the file as it is.
     changes_key: bool
+    reroutes: bool  # Whether what is routed, and so a way in, may change.
+    shared: sharing.Sharing | None
 
 
 def choose_interface(named: str | None) -> str:
@@ -72,17 +74,18 @@ def for_setup(options: argparse.Namespace) -> Plan:
             )
         cell = Cell.parse(fields)
     ranges = [str(options.mesh_prefix)] if options.mesh_prefix else []
-    return _plan(config, interface, cell, ranges, keys, write_keys=is_new)
+    return _plan(options, config, interface, cell, ranges, keys, write_keys=is_new)
 
 
-def for_join(invitation: Invitation, named: str | None) -> Plan:
+def for_join(invitation: Invitation, options: argparse.Namespace) -> Plan:
     config, keys = settings.read_config(), invitation.keys
     if "key_file" in config and not keys:
         raise CommandError("that mesh has no key, and this node has one: remove its key_file first")
     path = settings.key_path(config)
     is_new = not path.exists() or settings.read_keys(path) != list(keys)
     ranges = list(invitation.ranges)
-    return _plan(config, choose_interface(named), invitation.cell, ranges, keys, write_keys=is_new)
+    interface = choose_interface(options.interface)
+    return _plan(options, config, interface, invitation.cell, ranges, keys, write_keys=is_new)
 
 
 def _keys(options: argparse.Namespace, config: Mapping[str, Any]) -> tuple[list[Key], bool]:
@@ -107,6 +110,7 @@ def _keys(options: argparse.Namespace, config: Mapping[str, Any]) -> tuple[list[
 
 
 def _plan(
+    options: argparse.Namespace,
     config: Mapping[str, Any],
     interface: str,
     cell: Cell | None,
@@ -133,9 +137,15 @@ def _plan(
         lockout.refuse_overlap(network, interfaces)
     written = keys if write_keys else ()
     changes_key = bool(config) and (bool(written) or "key_file" in changes)
-    return Plan(
-        interface, interfaces, cell, settings.edited_config(changes), path, written, changes_key
-    )
+    reroutes = bool(changes) or options.internet is False
+    shared, more = sharing.wanted(options, config, interfaces)
+    if options.name:
+        more["name"] = options.name
+    if options.check_uplink:
+        more["uplink_check"] = [target for target in options.check_uplink if target] or None
+    changes |= {key: value for key, value in more.items() if config.get(key) != value}
+    text = settings.edited_config(changes)
+    return Plan(interface, interfaces, cell, text, path, written, changes_key, reroutes, shared)
 
 
 def _ipv4(prefixes: list[str]) -> list[IPv4Network]:

@@ -40,25 +40,28 @@ def install(host: Host, programs: Programs) -> bool:
     if programs is PACKAGED:
         return False
     host.run("systemd-sysusers", BUNDLED / "dsdvd.sysusers")
-    host.write(programs.cell_script, (BUNDLED / "dsdvd-cell").read_text(), 0o755)
+    for script in ("cell", "sharing"):
+        text = (BUNDLED / f"dsdvd-{script}").read_text()
+        host.write(programs.cell_script.with_name(script), text, 0o755)
     changed = {
-        unit: host.write(UNITS / unit, HEADER + unit_for(BUNDLED / unit, programs.folder))
-        for unit in (SERVICE, BOOT_SERVICE)
+        unit.name: host.write(UNITS / unit.name, HEADER + unit_for(unit, programs.folder))
+        for unit in sorted([*BUNDLED.glob("*.service"), *BUNDLED.glob("*.path")])
     }
     host.run("systemctl", "enable", BOOT_SERVICE)
     return changed[SERVICE]
 
 
 def unit_for(unit: Path, folder: Path) -> str:
-    return unit.read_text().replace(f"={PACKAGED.folder}/", f"={folder}/")
+    text = unit.read_text().replace(f"={PACKAGED.folder}/", f"={folder}/")
+    return text if folder == PACKAGED.folder else text.replace("/usr/libexec/", "/usr/local/libexec/")
 
 
 def check_config(host: Host, folder: Path) -> None:
     host.run(folder / "dsdvd", "--check", "--config", CONFIG, user=USER)
 
 
-def is_enabled() -> bool:
-    return query("systemctl", "is-enabled", SERVICE) == "enabled"
+def is_enabled(unit: str = SERVICE) -> bool:
+    return query("systemctl", "is-enabled", unit) == "enabled"
 
 
 def is_active() -> bool:

@@ -10,10 +10,12 @@ from typing import Any
 from dsdvd.ctl.client import CommandError
 from dsdvd.ctl.setup.host import Host, read
 from dsdvd.ctl.setup.layout import CONFIG, KEY, USER
+from dsdvd.daemon.config.toml import read_toml
 from dsdvd.text import decode
 from dsdvd.wire.keys import MAX_FILE_SIZE, Key, parse_keys
 
 _HEADER = "# See dsdvd.toml(5). To apply: sudo systemctl reload dsdvd\n"
+_VALUE = r"""\[(?:"[^"]*"|[^]"])*]|"[^"]*"|'[^']*'|true|false"""
 
 
 def read_keys(path: Path) -> list[Key]:
@@ -33,7 +35,7 @@ def key_path(config: Mapping[str, Any]) -> Path:
 def read_config() -> dict[str, Any]:
     """Empty if there is none."""
     try:
-        return tomllib.loads(decode(CONFIG.read_bytes())) if CONFIG.exists() else {}
+        return read_toml(CONFIG) if CONFIG.exists() else {}
     except ValueError as error:
         raise CommandError(f"{CONFIG}: {error}: mend it, then run this again") from None
 
@@ -48,24 +50,26 @@ def interfaces_in(config: Mapping[str, Any]) -> list[str]:
 
 
 def edited_config(changes: Mapping[str, object]) -> str | None:
-    """The config with these top-level keys set and its comments kept; None if there are none."""
+    """The config with these top-level keys set, or removed if None, and its comments kept."""
     if not changes:
         return None
     text = decode(CONFIG.read_bytes()) if CONFIG.exists() else _HEADER
     for key, value in changes.items():
         before, line = tomllib.loads(text), f"{key} = {json.dumps(value)}"
-        if found := re.search(rf"""^[ \t]*{key}[ \t]*=\s*(\[[^]]*]|"[^"]*"|'[^']*')""", text, re.M):
-            text = text[: found.start()] + line + text[found.end() :]
+        if found := re.search(rf"^[ \t]*{key}[ \t]*=\s*(?:{_VALUE})(\n?)", text, re.M):
+            text = text[: found.start()] + (line + found[1]) * (value is not None) + text[found.end() :]
         elif re.search(r"^\s*\[", text, re.M):  # Above the tables, or it would be in one.
             text = f"{line}\n{text}"
         else:
             text = f"{text.rstrip()}\n{line}\n"
         try:
-            edited = tomllib.loads(text) == before | {key: value}
+            after = {name: one for name, one in (before | {key: value}).items() if one is not None}
+            edited = tomllib.loads(text) == after
         except ValueError:
             edited = False
         if not edited:
-            raise CommandError(f"cannot edit {CONFIG} safely: first put {line} in it yourself")
+            task = f"remove {key} from" if value is None else f"put {line} in"
+            raise CommandError(f"cannot edit {CONFIG} safely: first {task} it yourself")
     return text
 
 

@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import Any
 
 from dsdvd.ctl.client import CommandError
-from dsdvd.ctl.setup import radio, service
+from dsdvd.ctl.setup import radio, service, sharing
 from dsdvd.ctl.setup.cell import HEADER, profile_path, unit_path
 from dsdvd.ctl.setup.host import Host, query, read, say, systemd_is_running, wait_until
-from dsdvd.ctl.setup.layout import LOCK, UNDO
+from dsdvd.ctl.setup.layout import LOCK, SHARING, UNDO
 
 _RETURN_TIME = 60
 
@@ -93,6 +93,7 @@ def _steps(host: Host, note: dict[str, Any]) -> Iterator[Callable[[], object]]:
     unit = interface and note["files"][str(unit_path(interface))]
     if not note["enabled"]:
         yield partial(service.stop, host)
+        yield partial(sharing.stop, host)
     if interface and live and note["country"]:
         yield partial(host.run, "iw", "reg", "set", note["country"])
     if interface and not (unit and unit["text"].startswith(HEADER)):
@@ -107,6 +108,9 @@ def _steps(host: Host, note: dict[str, Any]) -> Iterator[Callable[[], object]]:
         yield partial(_reconnect, host, interface, note["connection"])
     if note["enabled"]:
         yield partial(service.start, host, again=True)
+    if note["enabled"] and str(SHARING) in note["files"]:
+        yield partial(sharing.protect, host)
+        yield partial(sharing.serve, host)
 
 
 def _restore(host: Host, path: Path, saved: dict[str, Any] | None) -> None:

@@ -4,6 +4,8 @@ import re
 from ipaddress import IPv4Interface, IPv4Network
 from pathlib import Path
 
+from dsdvd.daemon.config import values as config_values
+
 CHANNELS = (*range(1, 14), 36, 40, 44, 48, 149, 153, 157, 161, 165)
 _COUNTRIES = Path("/usr/share/zoneinfo/iso3166.tab")
 
@@ -64,6 +66,14 @@ def bssid(text: str) -> str:
     if not re.fullmatch(r"[0-9a-f][02468ace](:[0-9a-f]{2}){5}", text.lower()):
         raise ValueError(f"{text!r} is not a unicast MAC address such as 02:ca:fe:00:00:01")
     return text.lower()
+
+
+def target(text: str) -> str:
+    """Empty for "none"."""
+    if text.lower() == "none":
+        return ""
+    config_values.target(text)
+    return text.strip()
 
 
 def channel(text: str) -> int:

@@ -8,7 +8,7 @@ from dsdvd.daemon.air.port import Port
 from dsdvd.daemon.air.rejections import Rejections
 from dsdvd.daemon.config.model import Config
 from dsdvd.daemon.logs import log
-from dsdvd.daemon.policy import Plan
+from dsdvd.daemon.policy.plan import Plan
 from dsdvd.linux.sockets import Datagram
 from dsdvd.protocol.addresses import (
     LINK_LOCAL,
@@ -45,6 +45,7 @@ class Family:
         self.number = number
         self.plan = plan
         self.ports: dict[str, Port] = {}
+        self.gateway: Address = 0  # As last reported.
         self.codec: Codec = Ns3Codec() if config.wire == "ns3" else NativeCodec(number)
         self.auth = Authenticator(
             config.keys,
@@ -82,11 +83,13 @@ class Family:
                 hello_interval=options.hello_interval,
                 budget=port.budget,
                 kernel_probes=port.fast_liveness,
+                mtu=port.mtu,
             )
         if (config.settings, plan.filter) != (self.router.settings, self.plan.filter):
             self.router.reconfigure(config.settings, plan.filter.accepts, now)
         # By then an idle stranger has said hello. Classic has no hellos for echoes to ride.
         self.auth.echo_wait = config.settings.hello_interval + 1 if self.router.probes_links else 0
+        self.router.set_relaying(plan.relays, now)
         self.router.set_local(plan.addresses, plan.offered, now)
         for prefix in sorted(plan.offered ^ self._offered):
             event = "network_offered" if prefix in plan.offered else "network_withdrawn"
@@ -114,7 +117,7 @@ class Family:
         auth = self.auth
         for interface, to, packet in self.router.take_packets(now, updates=updates):
             if port := self.ports.get(interface):
-                limit = port.payload_limit - auth.overhead
+                limit = self.router.largest_packet(interface) - HEADERS[self.number] - auth.overhead
                 for datagram in self.codec.encode(packet, limit):
                     sealed = auth.seal(datagram, port.address, to, now, limit - len(datagram))
                     if echoes := len(sealed) - len(datagram) - auth.trailer_size:

@@ -20,6 +20,7 @@ from dsdvd.protocol.addresses import Address, family_of
 from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.events import NextHop
 from dsdvd.protocol.router import Router
+from dsdvd.wire import survey
 
 _MAX_STATIONS = 512
 _SAMPLE_GAP = 0.1  # While traffic flows, a timer looks at it instead of each frame waking us.
@@ -66,7 +67,7 @@ class Liveness:
             stack.enter_context(self.probes.socket)
             self._senders = SenderTap(self._name, family, udp_port)
             stack.enter_context(self._senders.socket)
-            self._traffic = TrafficTap(self._name, family, udp_port)
+            self._traffic = TrafficTap(self._name, family, (udp_port, survey.PORT))
             stack.enter_context(self._traffic.socket)
             self._close_sockets = stack.pop_all().close
 
@@ -92,6 +93,10 @@ class Liveness:
 
     def sender_of(self, datagram: bytes) -> bytes | None:
         return self._senders.sender_of(datagram)
+
+    def mac_of(self, address: Address) -> bytes | None:
+        station = self._stations.get(address)
+        return station.mac if station else None
 
     def learn(self, address: Address, mac: bytes | None) -> None:
         station = self._stations.get(address)

@@ -9,10 +9,9 @@ from dsdvd.daemon.air.liveness import Liveness
 from dsdvd.daemon.logs import log
 from dsdvd.linux.sockets import LinkSocket
 from dsdvd.protocol.addresses import Address, family_of
-from dsdvd.protocol.airtime import HEADERS, Budget
+from dsdvd.protocol.airtime import Budget
 
 _BACKLOG = 512
-_LARGEST_MTU = 9000
 _FIRST_RETRY = 0.01
 # Older news is better left to the protocol, which repeats what matters and dates what it says.
 _MAX_DELAY = 0.5
@@ -42,7 +41,7 @@ class Port:
         self.binding = binding
         self.name, self.index, self.address, _ = binding
         self.family = family_of(self.address)
-        self.payload_limit = 0
+        self.mtu = 0
         self.fast_liveness = False
         self.error: str | None = None
         self._counters = counters
@@ -59,7 +58,7 @@ class Port:
         self.liveness.close()
 
     def configure(self, mtu: int, bitrate: float, *, fast_liveness: bool) -> None:
-        self.payload_limit = min(mtu, _LARGEST_MTU) - HEADERS[self.family]
+        self.mtu = mtu
         self.budget.bitrate, self.fast_liveness = bitrate, fast_liveness
         self.liveness.sample_traffic(fast_liveness)
 

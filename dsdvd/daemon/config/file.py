@@ -2,7 +2,6 @@
 
 import os
 import stat
-import tomllib
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from difflib import get_close_matches
@@ -12,14 +11,16 @@ from typing import Any
 
 from dsdvd.daemon.config import values
 from dsdvd.daemon.config.model import Config, ConfigError, InterfaceConfig
+from dsdvd.daemon.config.toml import MAX_FILE_SIZE, parse_toml
 from dsdvd.daemon.config.values import Reader, boolean, choice, duration, number, several, show
 from dsdvd.protocol.addresses import family_of, length_of
 from dsdvd.protocol.settings import PROFILES, Settings
-from dsdvd.text import decode
 from dsdvd.wire.keys import parse_keys
 
-MAX_FILE_SIZE = 1 << 20
+__all__ = ["KEYS", "MAX_FILE_SIZE", "load_config", "parse_config"]
+
 MAX_INTERFACES = 32
+MAX_TARGETS = 8
 _MAX_SOCKET_PATH = 107  # sun_path, less its terminator.
 
 _INTERFACE_KEYS: dict[str, Reader] = {
@@ -33,6 +34,9 @@ _INTERFACE_KEYS: dict[str, Reader] = {
 _METRICS_KEYS: dict[str, Reader] = {"listen": values.listen_address}
 KEYS: dict[str, Reader] = {
     "interfaces": several(values.interface_name, MAX_INTERFACES),
+    "name": values.node_name,
+    "answer_questions": boolean,
+    "resolver_dir": values.path,
     "profile": choice(*PROFILES),
     "wire": choice("native", "ns3"),
     "mesh_prefix": several(values.routable_prefix),
@@ -42,6 +46,10 @@ KEYS: dict[str, Reader] = {
     "announce": several(values.routable_prefix),
     "announce_default": choice(True, False, "if-uplink"),
     "accept_default": boolean,
+    "relay_default": boolean,
+    "clients": several(values.interface_name, MAX_INTERFACES),
+    "uplink": values.interface_name,
+    "uplink_check": several(values.target, MAX_TARGETS),
     "accept_allow": several(values.prefix),
     "accept_deny": several(values.prefix),
     "offer_allow": several(values.prefix),
@@ -87,7 +95,7 @@ def load_config(
             found = parse_config(_read(path, "config file")[0])
         except ValueError as error:
             raise ConfigError(f"{_printable(path)}: {error}") from None
-        for key in found.keys() & {"key_file", "socket", "state_dir"}:
+        for key in found.keys() & {"key_file", "socket", "state_dir", "resolver_dir"}:
             found[key] = path.parent / found[key]
     for key, value in overrides.items():
         try:
@@ -96,6 +104,7 @@ def load_config(
             flag = "interface" if key == "interfaces" else "--" + key.replace("_", "-")
             raise ConfigError(f"{flag}: {error}") from None
         found[key] = (*found.get(key, ()), *parsed) if key == "announce" else parsed
+    found["doubts"] = (*found.get("doubts", ()), *values.doubts(overrides))
     config = _assemble(path, found)
     _check(config, found)
     return _with_keys(config)
@@ -103,17 +112,15 @@ def load_config(
 
 def parse_config(data: bytes) -> dict[str, Any]:
     """Each key's checked value. Raises ValueError."""
-    try:
-        document = tomllib.loads(_decode(data))
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(
-            f"not valid TOML: {error}; write key = value, once each, with text in straight quotes"
-        ) from None
-    except RecursionError:
-        raise ValueError("not valid TOML: nested too deeply; remove the extra brackets") from None
+    document = parse_toml(data)
     interfaces = _table(document.pop("interface", {}), "interface", "[interface.wlan0]")
     metrics = _table(document.pop("metrics", {}), "metrics", "[metrics]")
+    if len(interfaces) > MAX_INTERFACES:
+        raise ValueError(
+            f"{len(interfaces)} [interface.NAME] tables are too many; use at most {MAX_INTERFACES}"
+        )
     found = _read_keys(document, KEYS, "")
+    found["doubts"] = tuple(values.doubts(document))
     found["metrics_listen"] = _read_keys(metrics, _METRICS_KEYS, "metrics.").get("listen")
     found["interface"] = {}
     for name, table in interfaces.items():
@@ -142,29 +149,16 @@ def _read_keys(
         if key not in readers:
             if place and key in KEYS:
                 cure = "move it above the first [table] line"
-            elif close := get_close_matches(key.lower(), readers, 1):
+            elif close := get_close_matches(key[:64].lower(), readers, 1):
                 cure = f"did you mean {close[0]!r}?"
             else:
-                cure = "remove it, or see docs/configuration.md for the keys"
+                cure = "remove it, or see 'man dsdvd.toml' for the keys"
             raise ValueError(f"unknown key {show(place + key)}; {cure}")
         try:
             found[key] = readers[key](value)
         except ValueError as error:
             raise ValueError(f"{place}{key}: {error}") from None
     return found
-
-
-def _decode(data: bytes) -> str:
-    if len(data) > MAX_FILE_SIZE:
-        raise ValueError("larger than 1 MiB; check that this is the right file")
-    try:
-        text = decode(data)
-    except UnicodeDecodeError as error:
-        line = error.object.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
-    if "\0" in text:
-        raise ValueError("not UTF-8 text; save the file as UTF-8")
-    return text
 
 
 def _assemble(path: Path | None, found: Mapping[str, Any]) -> Config:
@@ -215,7 +209,9 @@ def _check(config: Config, found: Mapping[str, Any]) -> None:
             "the default profile": config.profile != "classic",
             "keys (key_file)": config.key_file,
             "networks (announce, redistribute)": config.announce or config.redistribute,
-            "default routes": config.announce_default or config.accept_default,
+            "default routes": config.announce_default
+            or config.accept_default
+            or config.relay_default,
             "IPv6": uses_ipv6 or config.ipv6 is True,
             "link costs": config.settings.metric != "hops"
             or any(options.cost != 1 for options in config.interface.values()),

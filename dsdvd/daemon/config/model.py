@@ -1,15 +1,17 @@
 """A checked configuration, and its defaults."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from dsdvd.protocol.addresses import Prefix
 from dsdvd.protocol.airtime import BROADCAST_BITRATE
 from dsdvd.protocol.settings import Settings
 from dsdvd.wire.keys import Key
 
+SYSTEM_CONFIG = Path("/etc/dsdvd/dsdvd.toml")
 DEFAULT_SOCKET = Path("/run/dsdvd/dsdvd.sock")
 DEFAULT_STATE_DIR = Path("/var/lib/dsdvd")
 
@@ -20,6 +22,13 @@ class ConfigError(Exception):
 
 class StartError(Exception):
     """The same, when the fault is the host's and not the configuration's."""
+
+
+class Target(NamedTuple):
+    """It is pinged, unless it has a port to connect to."""
+
+    host: str
+    port: int | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +44,7 @@ class InterfaceConfig:
 @dataclass(frozen=True, slots=True)
 class Config:
     path: Path | None = None
+    doubts: tuple[str, ...] = ()  # What is allowed, but probably a slip.
     interfaces: tuple[str, ...] = ()
     interface: Mapping[str, InterfaceConfig] = field(default_factory=dict)
     profile: str = "default"
@@ -42,6 +52,10 @@ class Config:
     settings: Settings = field(default_factory=Settings)
     mesh_prefix: tuple[Prefix, ...] = ()
     ipv6: bool | Literal["auto"] = "auto"
+
+    name: str | None = None  # None is the host name.
+    answer_questions: bool = True
+    resolver_dir: Path | None = None
 
     key_file: Path | None = None
     keys: tuple[Key, ...] = ()
@@ -51,6 +65,10 @@ class Config:
     announce: tuple[Prefix, ...] = ()
     announce_default: bool | Literal["if-uplink"] = False
     accept_default: bool = False
+    relay_default: bool = False
+    clients: tuple[str, ...] = ()
+    uplink: str | None = None
+    uplink_check: tuple[Target, ...] = ()
     accept_allow: tuple[Prefix, ...] | None = None
     accept_deny: tuple[Prefix, ...] = ()
     offer_allow: tuple[Prefix, ...] | None = None
@@ -70,3 +88,9 @@ class Config:
 
     def options(self, interface: str) -> InterfaceConfig:
         return self.interface.get(interface) or InterfaceConfig()
+
+
+def how_to_install_metrics() -> str:
+    if sys.prefix == sys.base_prefix:
+        return "sudo apt install python3-prometheus-client"
+    return f"{sys.executable} -m pip install prometheus-client"

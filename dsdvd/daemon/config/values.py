@@ -1,17 +1,23 @@
 """Readers for single config values. Each raises ValueError that says what to write instead."""
 
 import re
-from collections.abc import Callable
-from ipaddress import ip_address
+from collections.abc import Callable, Iterator, Mapping
+from ipaddress import ip_address, ip_network
 from pathlib import Path
 from typing import TypeAlias
 
+from dsdvd.daemon.config.model import Target
 from dsdvd.protocol.addresses import Prefix, format_prefix, is_martian, parse_prefix
+from dsdvd.text import is_label
 
 Reader: TypeAlias = Callable[[object], object]
 
 MAX_LIST = 1024
 _UNITS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600}
+_PREFIX_KEYS = (
+    *("mesh_prefix", "announce", "redistribute"),
+    *("accept_allow", "accept_deny", "offer_allow", "offer_deny"),
+)
 _PROTOCOLS = {"kernel": 2, "boot": 3, "static": 4, "ra": 9, "bird": 12, "dhcp": 16, "babel": 42}
 
 
@@ -27,9 +33,13 @@ def show(value: object) -> str:
 
 def choice(*options: str | bool) -> Reader:
     def read(value: object) -> object:
-        if not any(type(value) is type(option) and value == option for option in options):
-            raise ValueError(f"{show(value)} is not allowed; use {' or '.join(map(show, options))}")
-        return value
+        word = value.strip().lower() if isinstance(value, str) else value
+        if any(type(word) is type(option) and word == option for option in options):
+            return word
+        cure = f"use {' or '.join(map(show, options))}"
+        if True in options and word in ("true", "false"):
+            cure = f"write {word} without quotes"
+        raise ValueError(f"{show(value)} is not allowed; {cure}")
 
     return read
 
@@ -71,12 +81,16 @@ def several(read_one: Reader, limit: int = MAX_LIST) -> Reader:
     """A list, or one value standing for a list of one."""
 
     def read(value: object) -> tuple[object, ...]:
-        values = value if isinstance(value, list) else [value]
+        values = _listed(value)
         if len(values) > limit:
             raise ValueError(f"{len(values)} entries are too many; list at most {limit}")
         return tuple(dict.fromkeys(map(read_one, values)))
 
     return read
+
+
+def _listed(value: object) -> list[object]:
+    return value if isinstance(value, list) else [value]
 
 
 def prefix(value: object) -> Prefix:
@@ -94,6 +108,49 @@ def routable_prefix(value: object) -> Prefix:
     if is_martian(result := prefix(value)):
         raise ValueError(f"{format_prefix(result)} cannot be routed; use a unicast network")
     return result
+
+
+def doubts(settings: Mapping[str, object]) -> Iterator[str]:
+    """For checked settings. An address with no length is one host, which is seldom meant."""
+    for key in _PREFIX_KEYS:
+        for text in (str(entry).strip() for entry in _listed(settings.get(key, []))):
+            if "/" in text:
+                continue
+            address = ip_address(text)
+            if key == "mesh_prefix" or not address.packed[-1]:
+                zeros = len(address.packed) - len(address.packed.rstrip(b"\0"))
+                length = max(8, min(24, 32 - 8 * zeros)) if address.version == 4 else 64
+                meant = ip_network((address, length), strict=False)
+                effect = ", so other nodes get no route" * (key == "mesh_prefix")
+                yield (
+                    f"{key}: {text} has no length, and means that one address{effect}; "
+                    f"write {meant} for a network, or {text}/{address.max_prefixlen}"
+                )
+
+
+def node_name(value: object) -> str:
+    name = value.strip().lower().removesuffix(".mesh") if isinstance(value, str) else ""
+    if not is_label(name):
+        raise ValueError(
+            f"{show(value)} is not a name; use 1 to 63 letters, digits and inner hyphens"
+        )
+    return name
+
+
+def target(value: object) -> Target:
+    text = value.strip().lower() if isinstance(value, str) else ""
+    ported = re.fullmatch(r"(\[.*\]|[^:]*):([0-9]{1,5})", text)
+    host, port = (ported[1].strip("[]"), int(ported[2])) if ported else (text, None)
+    try:
+        valid = "%" not in host and not is_martian(parse_prefix(str(ip_address(host))))
+    except ValueError:
+        labels = host.removesuffix(".").split(".")
+        valid = len(host) < 254 and all(map(is_label, labels)) and not labels[-1].isdecimal()
+    if not valid or (port is not None and not 0 < port < 65536):
+        raise ValueError(
+            f'{show(value)} is not a target; write a host to ping, or "HOST:PORT" to connect to'
+        )
+    return Target(host, port)
 
 
 def interface_name(value: object) -> str:
@@ -116,8 +173,7 @@ def path(value: object) -> Path:
 
 def route_protocol(value: object) -> object:
     if isinstance(value, str):
-        choice(*_PROTOCOLS)(value)
-        return _PROTOCOLS[value]
+        return _PROTOCOLS[str(choice(*_PROTOCOLS)(value))]
     return number(0, 255, whole=True)(value)
 
 
@@ -129,7 +185,7 @@ def own_protocol(value: object) -> object:
 
 
 def table(value: object) -> object:
-    if value == "main":
+    if str(value).lower() == "main":
         return 254
     if number(1, 0xFFFF_FFFF, whole=True)(value) == 255:
         raise ValueError("255 is the kernel's table of local addresses; pick another")

@@ -10,13 +10,15 @@ from itertools import islice
 from pathlib import Path
 
 from dsdvd.daemon.config.model import ConfigError
-from dsdvd.daemon.control import replies
+from dsdvd.daemon.control import nodes, replies
 from dsdvd.daemon.control.listener import Listener
 from dsdvd.daemon.control.replies import Json, Reply
 from dsdvd.daemon.control.server import BoundedServer
 from dsdvd.daemon.logs import log
+from dsdvd.daemon.survey.survey import Survey
 from dsdvd.daemon.views import DaemonEvent, DaemonView
-from dsdvd.protocol.addresses import parse_address
+from dsdvd.protocol.addresses import Address, parse_address
+from dsdvd.wire.survey import MAX_TOWARD
 
 VERSION = 1
 _BATCH = 64  # Lines made per turn of the event loop, by all clients together.
@@ -27,7 +29,8 @@ _REPLIES = {
     "queue": replies.queue,
     "status": replies.status,
 }
-COMMANDS = (*_REPLIES, "route", "reload", "monitor")
+COMMANDS = (*_REPLIES, "route", "names", "ask", "reload", "monitor")
+_ASK_TIME, _LONGEST_WAIT = 30.0, 600.0
 
 _encoder = json.JSONEncoder(separators=(",", ":"), allow_nan=False)
 
@@ -39,6 +42,26 @@ def _encode(lines: Iterable[Json]) -> bytes:
 class _RefusedError(Exception):
     def __init__(self, code: str, message: str) -> None:
         self.reply = _encode([{"version": VERSION, "error": {"code": code, "message": message}}])
+
+
+def _address(text: object, field: str) -> Address:
+    try:
+        return parse_address(text if isinstance(text, str) else "")
+    except ValueError:
+        raise _RefusedError("bad-request", f'"{field}" must be an IP address') from None
+
+
+def _addresses(request: Json, field: str) -> list[Address] | None:
+    if (texts := request.get(field)) is not None and not isinstance(texts, list):
+        raise _RefusedError("bad-request", f'"{field}" must be a list of IP addresses')
+    return None if texts is None else [_address(text, field) for text in texts]
+
+
+def _seconds(request: Json, field: str, default: float) -> float:
+    value = request.get(field, default)
+    if type(value) not in (int, float) or not 0 <= value <= _LONGEST_WAIT:
+        raise _RefusedError("bad-request", f'"{field}" must be 0 to {_LONGEST_WAIT:g} seconds')
+    return float(value)
 
 
 class _Backlog:
@@ -79,9 +102,9 @@ class ControlServer(BoundedServer):
     max_backlog = 16_384
     busy_reply = _RefusedError("busy", "dsdvd has too many control clients; try again soon").reply
 
-    def __init__(self, daemon: DaemonView, path: Path) -> None:
+    def __init__(self, daemon: DaemonView, survey: Survey, path: Path) -> None:
         super().__init__()
-        self._daemon = daemon
+        self._daemon, self._survey = daemon, survey
         self._path = path
         self._listener: Listener | None = None
         self._monitors = 0
@@ -105,6 +128,11 @@ class ControlServer(BoundedServer):
             if request["command"] == "monitor":
                 await self._monitor(reader, writer)
                 return
+            if request["command"] == "ask":
+                await self._ask(request, writer)
+                return
+            if request["command"] == "names" and (wait := _seconds(request, "wait", 0)):
+                await self._survey.fetch_names(wait)
             async with self._turn:
                 items, result = self._answer(request)
                 await asyncio.sleep(0)
@@ -149,15 +177,29 @@ class ControlServer(BoundedServer):
             except ConfigError as error:
                 raise _RefusedError("config", f"not reloaded: {error}") from None
             path = self._daemon.config.path
-            return Reply((), {"config": path and str(path)})
+            return Reply(
+                (), {"config": path and str(path), "warnings": [*self._daemon.config.doubts]}
+            )
         if request["command"] == "route":
-            text = request.get("address")
-            try:
-                address = parse_address(text if isinstance(text, str) else "")
-            except ValueError:
-                raise _RefusedError("bad-request", '"address" must be an IP address') from None
+            address = _address(request.get("address"), "address")
             return replies.route(self._daemon, address, time.monotonic())
-        return _REPLIES[request["command"]](self._daemon, time.monotonic())
+        if request["command"] == "names":
+            return Reply(nodes.names(self._survey), nodes.name_status(self._daemon, self._survey))
+        reply = _REPLIES[request["command"]](self._daemon, time.monotonic())
+        if request["command"] == "status":
+            reply.result.update(nodes.name_status(self._daemon, self._survey))
+        return reply
+
+    async def _ask(self, request: Json, writer: asyncio.StreamWriter) -> None:
+        addresses, toward = _addresses(request, "addresses"), _addresses(request, "toward") or ()
+        if len(toward) > MAX_TOWARD:
+            raise _RefusedError("bad-request", f'"toward" takes at most {MAX_TOWARD} addresses')
+        timeout = _seconds(request, "timeout", _ASK_TIME)
+        items = nodes.ask(self._daemon, self._survey, addresses, toward, timeout)
+        async with contextlib.aclosing(items):
+            async for item in items:
+                await self._send(writer, _encode([{"item": item}]))
+        await self._send(writer, _encode([{"version": VERSION, "result": {}}]))
 
     async def _stream(self, writer: asyncio.StreamWriter, lines: Iterator[Json]) -> None:
         while True:

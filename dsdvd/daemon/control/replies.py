@@ -7,7 +7,14 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 from dsdvd import __version__
-from dsdvd.daemon.views import DaemonEvent, DaemonView, InterfaceChanged, Rejection, RouteChanged
+from dsdvd.daemon.views import (
+    DaemonEvent,
+    DaemonView,
+    GatewayChanged,
+    InterfaceChanged,
+    Rejection,
+    RouteChanged,
+)
 from dsdvd.protocol.addresses import (
     LINK_LOCAL,
     Address,
@@ -27,7 +34,7 @@ from dsdvd.protocol.events import (
     NeighborChanged,
     NextHop,
 )
-from dsdvd.protocol.views import RouteView, explain, neighbor_views, route_views
+from dsdvd.protocol.views import RouteView, declined, explain, neighbor_views, route_views
 
 Json: TypeAlias = dict[str, Any]
 
@@ -80,7 +87,9 @@ def _route(daemon: DaemonView, view: RouteView, now: float) -> Json:
 def routes(daemon: DaemonView, now: float) -> Reply:
     routers = list(daemon.routers.values())
     views = (view for router in routers for view in route_views(router))
-    return Reply((_route(daemon, view, now) for view in views), {})
+    return Reply(
+        (_route(daemon, view, now) for view in views), {"table_unused": daemon.table_unused}
+    )
 
 
 def route(daemon: DaemonView, address: Address, now: float) -> Reply:
@@ -104,12 +113,29 @@ def route(daemon: DaemonView, address: Address, now: float) -> Reply:
         }
         for explanation in (explain(router, address, now) if router else ())
     )
-    text = format_address(address)
+    text, lookup = format_address(address), daemon.kernel_lookup(address)
     result = {
         "address": text,
         "queued_packets": len(daemon.queue.waiting.get(address, ())),
         "direct_interface": daemon.on_link_hosts.get(address),
         "rejected": [one for one in _senders(daemon.rejected, now) if one["address"] == text],
+        "declined": [
+            {
+                "destination": format_destination(destination),
+                "origin": format_address(o) if (o := origin_of(destination)) else None,
+                **_hop(hop),
+                "reason": daemon.plans[family_of(address)].filter.objection(destination),
+            }
+            for destination, hop in (declined(router, address) if router else {}).items()
+        ],
+        "lookup": {
+            "to": lookup.to,
+            "interface": lookup.interface,
+            "next_hop": format_address(lookup.gateway) if lookup.gateway else None,
+            "source": format_address(lookup.source) if lookup.source else None,
+            "table": lookup.table,
+        },
+        "transit": bool(router and daemon.plans[family_of(address)].transit),
     }
     return Reply(items, result)
 
@@ -130,6 +156,7 @@ def neighbors(daemon: DaemonView, now: float) -> Reply:
             "probe_timeout": _number(view.probe_timeout),
             "routes": view.routes,
             "reachable": view.reachable,
+            "mtu": view.mtu,
         }
         for router in daemon.routers.values()
         for view in neighbor_views(router, now)
@@ -242,7 +269,7 @@ def queue(daemon: DaemonView, now: float) -> Reply:
 
 
 def status(daemon: DaemonView, now: float) -> Reply:
-    config, routers = daemon.config, daemon.routers
+    config, routers, plans = daemon.config, daemon.routers, daemon.plans.values()
     links = Counter(view.state for one in routers.values() for view in neighbor_views(one, now))
     kernel = Counter(daemon.kernel_view(at).state for one in routers.values() for at in one.routes)
     result = {
@@ -264,8 +291,16 @@ def status(daemon: DaemonView, now: float) -> Reply:
             for address, _ in view.addresses
             if not contains(LINK_LOCAL, address)
         ],
-        "mesh_ranges": [format_prefix(prefix) for prefix in daemon.mesh_ranges],
+        "mesh_ranges": [format_prefix(prefix) for p in plans for prefix in sorted(p.filter.ranges)],
         "announce": [format_prefix(prefix) for prefix in config.announce],
+        "offered": [format_prefix(prefix) for plan in plans for prefix in sorted(plan.offered)],
+        "uplink": _uplink(daemon),
+        "gateways": [format_address(one.gateway) for one in routers.values() if one.gateway],
+        "transit": any(plan.transit for plan in plans),
+        "relaying": all(plan.relays for plan in plans),
+        "answer_questions": config.answer_questions and config.wire == "native",
+        "warnings": list(config.doubts),
+        "table_unused": daemon.table_unused,
         "kernel_table": config.kernel_table,
         "kernel_protocol": config.kernel_protocol,
         "neighbors": {state: links[state] for state in ("up", "one-way", "down")},
@@ -282,6 +317,15 @@ def status(daemon: DaemonView, now: float) -> Reply:
         ],
     }
     return Reply((), result)
+
+
+def _uplink(daemon: DaemonView) -> Json | None:
+    """None if the config makes nothing of one. A family that has none does not count."""
+    config, uplinks = daemon.config, [plan.uplink for plan in daemon.plans.values()]
+    if not (config.announce_default or config.uplink or config.uplink_check):
+        return None
+    best = min(uplinks, key=lambda uplink: ("failed", "up", "down").index(uplink.state))
+    return {"interface": best.interface, "state": best.state, "reason": best.reason}
 
 
 def event(happened: DaemonEvent) -> Json | None:
@@ -308,6 +352,9 @@ def event(happened: DaemonEvent) -> Json | None:
             }
         case InterfaceChanged(name, state):
             return {"type": "interface", "change": state, "interface": name}
+        case GatewayChanged(family, gateway):
+            address = format_address(gateway) if gateway else None
+            return {"type": "gateway", "family": family, "address": address}
         case DuplicateAddress(destination, ours):
             return {"type": "duplicate", "address": format_destination(destination), "ours": ours}
         case LimitReached(limit):

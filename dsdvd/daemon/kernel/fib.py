@@ -5,13 +5,26 @@ and routes that keep a lost or local prefix from falling to a shorter mesh route
 """
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 from dsdvd.daemon.kernel.reconciler import Reconciler
+from dsdvd.daemon.kernel.transit import TRANSIT_TABLE
+from dsdvd.daemon.policy.filter import is_default_like
 from dsdvd.daemon.views import KernelView
+from dsdvd.linux.interfaces import Assigned
 from dsdvd.linux.netlink import Netlink
 from dsdvd.linux.routes import ROUTE_UNREACHABLE, UNICAST, Route, Slot
-from dsdvd.protocol.addresses import Address, Prefix, address_of, is_host, length_of, network_of
+from dsdvd.protocol.addresses import (
+    Address,
+    Prefix,
+    address_of,
+    contains,
+    family_of,
+    is_host,
+    is_link_local,
+    length_of,
+    network_of,
+)
 from dsdvd.protocol.events import UNREACHABLE, NextHop
 
 # Made once, since a status report asks about every route.
@@ -25,8 +38,10 @@ class Fib:
         slot: Slot,
         owners: Iterable[tuple[int, int]],
         counters: Counter[str],
+        owns: Callable[[NextHop, Address], bool],
     ) -> None:
-        self.kernel = Reconciler(netlink, slot, owners, self._wanted, counters)
+        """`owns` says whether an address is that neighbour's own."""
+        self.kernel = Reconciler(netlink, slot, owners, self._wanted, counters, self._leads_alike)
         self.mesh: dict[Prefix, NextHop] = {}
         self.on_link: dict[Address, str] = {}
         self.indexes: Mapping[str, int] = {}
@@ -35,6 +50,12 @@ class Fib:
         self._tun = 0
         self._captures: Mapping[Prefix, Address] = {}
         self._guards: Mapping[Prefix, int] = {}
+        self._owns = owns
+        self._sources: Mapping[tuple[str, int], Sequence[Assigned]] = {}
+        self._in_transit: Collection[int] = ()
+        self._point_to_point: Collection[int] = ()
+        self._mesh_gateways: set[Address] = set()
+        self._other_gateways: set[Address] = set()
 
     def update(self, changes: Mapping[Prefix, NextHop | None]) -> None:
         networks_changed = False
@@ -48,6 +69,8 @@ class Fib:
                     self._held.add(prefix)
                 else:
                     self.on_link.pop(prefix, None)
+                    if prefix in self._other_gateways or hop.address in self._other_gateways:
+                        self.kernel.out_of_step = True  # So that the host is looked at again.
             if not is_host(prefix):
                 self._lengths.add(length_of(prefix))
                 networks_changed = True
@@ -67,6 +90,32 @@ class Fib:
             self.indexes = indexes
             self.kernel.mark([*self.mesh, *self.on_link])
 
+    def set_host(
+        self,
+        sources: Mapping[tuple[str, int], Sequence[Assigned]],
+        in_transit: Collection[int],
+        point_to_point: Collection[int],
+    ) -> None:
+        """Source addresses by interface and family; the families whose default route is kept in
+        the transit table; and the interfaces that lead to one host only.
+        """
+        host = sources, in_transit, point_to_point
+        if host != (self._sources, self._in_transit, self._point_to_point):
+            self._sources, self._in_transit, self._point_to_point = host
+            self.kernel.mark(self.mesh)
+
+    def mesh_gateways(self) -> set[Address]:
+        """The gateways of others' routes that have been seen to be nodes of the mesh."""
+        gateways = {route.gateway for route in self.kernel.foreign} - {0}
+        self._mesh_gateways &= gateways
+        if unknown := gateways - self._mesh_gateways:
+            ours = [route for route in self.kernel.installed.values() if route.gateway]
+            if met := unknown.intersection(a for r in ours for a in (r.prefix, r.gateway)):
+                self._mesh_gateways |= met
+                self.kernel.mark(self.kernel.refused)
+        self._other_gateways = gateways - self._mesh_gateways
+        return self._mesh_gateways
+
     def set_fallbacks(
         self, tun: int, captures: Mapping[Prefix, Address], guards: Mapping[Prefix, int]
     ) -> None:
@@ -81,16 +130,18 @@ class Fib:
         self.set_fallbacks(0, {}, {})
         self.kernel.mark(self.kernel.installed)
 
-    def interface_for(self, address: Address) -> int:
-        """The index of the interface that our installed routes send this address to, or 0."""
+    def route_for(self, address: Address) -> Route | None:
+        """The route of ours that takes this address to a link."""
         for prefix in (address, *self._covering(address)):
-            if route := self.kernel.installed.get(prefix):
-                return 0 if route.interface == self._tun else route.interface
-        return 0
+            if route := self.kernel.installed.get(prefix) or self.kernel.stand_ins.get(prefix):
+                return route if route.interface not in (0, self._tun) else None
+        return None
 
     def view(self, prefix: Prefix) -> KernelView:
         if refusal := self.kernel.refused.get(prefix):
             return KernelView("refused", refusal.error)
+        if prefix in self.kernel.stand_ins and prefix in self.mesh:
+            return _INSTALLED
         route = self.kernel.installed.get(prefix)
         if prefix in self.kernel.dirty and route != self._wanted(prefix):
             return _PENDING
@@ -103,10 +154,12 @@ class Fib:
     def _wanted(self, prefix: Prefix) -> Route | None:
         slot = self.kernel.slot
         hop = self.mesh.get(prefix)
+        if family_of(prefix) in self._in_transit and is_default_like(prefix):
+            slot = slot._replace(table=TRANSIT_TABLE)
         if hop and (index := self.indexes.get(hop.interface)):
-            return Route(prefix, slot, UNICAST, index, hop.address)
-        if index := self.indexes.get(self.on_link.get(prefix, "")):
-            return Route(prefix, slot, UNICAST, index)
+            return Route(prefix, slot, UNICAST, index, hop.address, self._source(prefix, hop))
+        if index := self.indexes.get(name := self.on_link.get(prefix, "")):
+            return Route(prefix, slot, UNICAST, index, 0, self._source(prefix, NextHop(name, 0)))
         if prefix in self._captures:
             return Route(prefix, slot, UNICAST, self._tun, source=self._captures[prefix])
         if prefix in self._guards:
@@ -114,6 +167,22 @@ class Fib:
         if hop == UNREACHABLE and not self._falls_to_queue(prefix):
             return Route(prefix, slot, ROUTE_UNREACHABLE)
         return None
+
+    def _source(self, prefix: Prefix, hop: NextHop) -> Address:
+        sources = self._sources.get((hop.interface, family_of(prefix)), ())
+        for near in (prefix, hop.address) if len(sources) > 1 else ():
+            for source in sources:
+                if contains(source.network, near) and not is_link_local(source.address):
+                    return source.address
+        return sources[0].address if sources else 0
+
+    def _leads_alike(self, theirs: Route, ours: Route) -> bool:
+        if theirs.dead or not ours.interface or theirs.interface != ours.interface:
+            return False
+        if theirs.gateway == ours.gateway or ours.interface in self._point_to_point:
+            return True
+        hop = self.mesh.get(ours.prefix)
+        return hop is not None and self._owns(hop, theirs.gateway or ours.prefix)
 
     def _falls_to_queue(self, prefix: Prefix) -> bool:
         for shorter in self._covering(prefix):

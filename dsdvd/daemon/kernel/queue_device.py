@@ -10,6 +10,7 @@ from dsdvd.daemon.kernel.fib import Fib
 from dsdvd.daemon.logs import log
 from dsdvd.linux.interfaces import Interface
 from dsdvd.linux.packets import endpoints, host_unreachable
+from dsdvd.linux.routes import Route
 from dsdvd.linux.tun import Tun
 from dsdvd.protocol.addresses import Address, Prefix, contains, is_host, is_martian
 from dsdvd.protocol.queue import PacketQueue
@@ -19,7 +20,10 @@ _READS = 256
 
 
 class QueueDevice:
-    """`on_held` is told of each destination that packets wait for; `after_read` of each batch."""
+    """`on_held` is told of each destination that packets wait for, and `after_read` of each batch.
+
+    `mac_of` takes an interface's index and a next hop.
+    """
 
     def __init__(
         self,
@@ -28,6 +32,7 @@ class QueueDevice:
         counters: Counter[str],
         on_held: Callable[[Address, float], None],
         after_read: Callable[[], None],
+        mac_of: Callable[[int, Address], bytes | None],
     ) -> None:
         self.queue: PacketQueue[bytes] = PacketQueue(settings)
         self.tun: Tun | None = None
@@ -37,7 +42,9 @@ class QueueDevice:
         self._counters = counters
         self._on_held = on_held
         self._after_read = after_read
+        self._mac_of = mac_of
         self._captures: Mapping[Prefix, Address] = {}
+        self._links: dict[int, Interface] = {}
         self._loop = asyncio.get_running_loop()
 
     def configure(
@@ -50,6 +57,7 @@ class QueueDevice:
     ) -> tuple[int, Mapping[Prefix, Address]]:
         """Returns the device and the prefixes to route to it; none until the device is up."""
         self.queue.settings, self._captures = settings, captures
+        self._links = {link.index: link for link in interfaces.values()}
         self.due_at = self.queue.next_deadline()
         off = cure = None
         if not settings.queue:
@@ -84,9 +92,8 @@ class QueueDevice:
         waiting = self.queue.waiting
         hosts = [prefix for prefix in prefixes if prefix in waiting or not is_host(prefix)]
         for address in hosts if all(map(is_host, hosts)) else list(waiting):
-            if index := self._fib.interface_for(address):
-                for packet in self.queue.release(address):
-                    self._send(packet, address, index, "queue_released")
+            if route := self._fib.route_for(address):
+                self._forward(self.queue.release(address), address, route)
         if hosts:
             self._read()  # Those still in the device come next, before newer ones overtake.
 
@@ -96,7 +103,7 @@ class QueueDevice:
             source, destination = endpoints(packet) or (0, 0)
             ours = next((a for p, a in self._captures.items() if contains(p, destination)), 0)
             if ours and not is_martian(source) and (error := host_unreachable(packet, ours)):
-                self._send(error, source, 0, "unreachables_sent")
+                self._send(error, source, "unreachables_sent")
         self.due_at = self.queue.next_deadline()
 
     def _on_readable(self) -> None:
@@ -117,8 +124,8 @@ class QueueDevice:
             destination = (endpoints(packet) or (0, 0))[1]
             if is_martian(destination):
                 continue  # The device's own multicast chatter.
-            if index := self._fib.interface_for(destination):
-                self._send(packet, destination, index, "queue_released")
+            if route := self._fib.route_for(destination):
+                self._forward([packet], destination, route)
                 continue
             wanted.add(destination)  # Even if refused: a full queue must not hide a host.
             if self.queue.add(destination, packet, len(packet), now):
@@ -129,10 +136,27 @@ class QueueDevice:
         for destination in wanted:
             self._on_held(destination, now)
 
-    def _send(self, packet: bytes, to: Address, index: int, counter: str) -> None:
+    def _forward(self, packets: Iterable[bytes], to: Address, route: Route) -> None:
+        link = self._links.get(route.interface)
+        mac = self._mac_of(route.interface, route.gateway or to) if link and link.arp else b""
+        for packet in packets:
+            self._send(packet, to, "queue_released", link, mac)
+
+    def _send(
+        self,
+        packet: bytes,
+        to: Address,
+        counter: str,
+        link: Interface | None = None,
+        mac: bytes | None = None,
+    ) -> None:
+        if self.tun is None:
+            return
         try:
-            if self.tun is not None:
-                self.tun.send(packet, to, index)
-                self._counters[counter] += 1
+            if link and mac is not None:
+                self.tun.frames.send(packet, link.name, mac)
+            else:  # The kernel finds the next hop, though its NAT may take this for a new flow.
+                self.tun.send(packet, to, link.index if link else 0)
+            self._counters[counter] += 1
         except OSError:
             self._counters["queue_send_errors"] += 1

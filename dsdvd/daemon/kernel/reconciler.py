@@ -1,7 +1,7 @@
 """Makes the kernel hold the routes that are wanted, and keeps it that way.
 
 The kernel's atomic replace ignores who owns a route. So we replace only what we know to be ours,
-create exclusively otherwise, and stand back from a prefix that someone else routes.
+create exclusively otherwise, and stand back from a prefix that someone else routes another way.
 """
 
 import errno
@@ -12,6 +12,7 @@ from itertools import islice
 from math import inf
 from typing import NamedTuple
 
+from dsdvd.daemon.kernel.transit import TRANSIT_TABLE
 from dsdvd.daemon.logs import log
 from dsdvd.linux.netlink import Message, Netlink
 from dsdvd.linux.routes import (
@@ -39,7 +40,9 @@ class Refusal(NamedTuple):
 
 class Reconciler:
     """`owners` are the (table, protocol) pairs that mark a route as ours: the slot's, and those
-    of earlier configurations while their routes are being moved."""
+    of earlier configurations while their routes are being moved. `leads_alike` says whether
+    someone else's route does the job of one of ours.
+    """
 
     def __init__(
         self,
@@ -48,11 +51,13 @@ class Reconciler:
         owners: Iterable[tuple[int, int]],
         wanted: Callable[[Prefix], Route | None],
         counters: Counter[str],
+        leads_alike: Callable[[Route, Route], bool] = lambda theirs, ours: False,
     ) -> None:
         self.slot = slot
-        self.owners = {*owners, slot[:2]}
+        self.owners = {*owners, *_marks(slot)}
         self.installed: dict[Prefix, Route] = {}
         self.foreign: list[Route] = []
+        self.stand_ins: dict[Prefix, Route] = {}  # Others', which lead alike from our very place.
         self.refused: dict[Prefix, Refusal] = {}
         self.dirty: dict[Prefix, None] = {}
         self.retry_at = inf
@@ -61,7 +66,8 @@ class Reconciler:
         self._netlink = netlink
         self._wanted = wanted
         self._counters = counters
-        self._blocked: set[Prefix] = set()
+        self._leads_alike = leads_alike
+        self._rivals: dict[Prefix, list[Route]] = {}
 
     def mark(self, prefixes: Iterable[Prefix]) -> None:
         self.dirty.update(dict.fromkeys(prefixes))
@@ -69,7 +75,7 @@ class Reconciler:
     def move_to(self, slot: Slot) -> None:
         if slot != self.slot:
             self.slot = slot
-            self.owners.add(slot[:2])
+            self.owners |= _marks(slot)
             self._in_doubt = True
             self.resync()
             self.mark(self.installed)
@@ -93,11 +99,13 @@ class Reconciler:
         self.out_of_step = False
         if not intact:
             self._take_stock(ours, {route.prefix for route in foreign if route.multipath})
-        blocked = {route.prefix for route in foreign if self._blocks(route)}
-        self.mark(blocked ^ self._blocked)
-        self.foreign, self._blocked = foreign, blocked
-        if len(self.owners) > 1:
-            self.owners = {self.slot[:2], *(route.slot[:2] for route in self.installed.values())}
+        rivals: dict[Prefix, list[Route]] = {}
+        for route in filter(self._blocks, foreign):
+            rivals.setdefault(route.prefix, []).append(route)
+        self.mark(p for p in {*rivals, *self._rivals} if rivals.get(p) != self._rivals.get(p))
+        self.foreign, self._rivals = foreign, rivals
+        if self.owners != (own := _marks(self.slot)):
+            self.owners = own | {route.slot[:2] for route in self.installed.values()}
 
     def notice(self, route: Route, *, deleted: bool) -> None:
         """Someone else has changed a route."""
@@ -106,7 +114,7 @@ class Reconciler:
             self.out_of_step |= route.slot.table in (MAIN_TABLE, self.slot.table)
             self._in_doubt |= route.multipath
             if not deleted and self._blocks(route):
-                self._blocked.add(prefix)
+                self._rivals.setdefault(prefix, []).append(route)
                 self.dirty[prefix] = None
         elif deleted and self.installed.get(prefix) == route._replace(dead=False):
             del self.installed[prefix]
@@ -130,9 +138,14 @@ class Reconciler:
         for prefix in prefixes:
             del self.dirty[prefix]
             route, old = self._wanted(prefix), self.installed.get(prefix)
-            if route is not None and prefix in self._blocked:
+            self.stand_ins.pop(prefix, None)
+            rivals = self._rivals.get(prefix, ()) if route and route.slot == self.slot else ()
+            if route and rivals and not all(self._leads_alike(other, route) for other in rivals):
                 self._refuse(prefix, FOREIGN, inf)
                 route = None
+            elif rivals and any(_same_place(other, route) for other in rivals):
+                self.stand_ins[prefix], route = rivals[0], None
+                self.refused.pop(prefix, None)
             elif route in (None, old):
                 self.refused.pop(prefix, None)
             if route is None:
@@ -195,6 +208,10 @@ class Reconciler:
         # A first failure is mostly a race with an interface that is going away.
         if changed if error == FOREIGN else delay == 2 * _FIRST_RETRY:
             log.warning("route_refused", prefix=format_prefix(prefix), cause=error)
+
+
+def _marks(slot: Slot) -> set[tuple[int, int]]:
+    return {(slot.table, slot.protocol), (TRANSIT_TABLE, slot.protocol)}
 
 
 def _same_place(route: Route, old: Route | None) -> bool:

@@ -125,7 +125,7 @@ class Advertiser:
 
     def _commit(self, entry: Entry) -> None:
         route, last = entry.route, entry.advertised
-        if entry.refused:
+        if entry.refused or not (self._context.relaying or entry.local):
             route = broken(route.sequence)
         if route.sequence & 1:
             if last is None:

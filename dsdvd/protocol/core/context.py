@@ -25,6 +25,7 @@ class Context:
     instance: int  # Random, and new for each run.
     measure: Callable[[Packet], int]  # The bytes of the IP packets that carry it.
     identity: Address = 0  # The address that names this node.
+    relaying: bool = True
     density: int = 0  # How many neighbours share the channel round here.
     interfaces: dict[str, Interface] = field(default_factory=dict)
     neighbors: dict[NextHop, Neighbor] = field(default_factory=dict)

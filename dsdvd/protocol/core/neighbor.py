@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dsdvd.protocol.addresses import Address, Destination
-from dsdvd.protocol.airtime import Budget
+from dsdvd.protocol.airtime import USUAL_MTU, Budget
 from dsdvd.protocol.core.link import Link
 from dsdvd.protocol.events import NextHop
 from dsdvd.protocol.messages import HOP_COST
@@ -29,6 +29,7 @@ class Interface:
     hello_interval: float | None = None
     kernel_probes: bool = False  # The driver can probe by ARP or neighbour discovery.
     counter: int = 0  # Of broadcasts.
+    mtu: int = USUAL_MTU
 
 
 class Peer(NamedTuple):
@@ -82,6 +83,8 @@ class Neighbor:
     link: Link
     sync: SyncState = field(default_factory=SyncState)
     offers: dict[Destination, Offer] = field(default_factory=dict)
+    declined: set[Destination] = field(default_factory=set)  # Some that our filter refused.
+    mtu: int | None = None
     routes: int = 0  # How many entries have it as their next hop.
     previous_instance: int | None = None
     restarted_at: float = -NEVER

@@ -173,7 +173,8 @@ class Profile(ABC):
                 self.context.report(DuplicateAddress(neighbor.hop.address, ours=False))
             return False
         neighbor.previous_instance, neighbor.instance = neighbor.instance, packet.instance
-        neighbor.restarted_at = now
+        neighbor.restarted_at, neighbor.mtu = now, None
+        neighbor.declined.clear()
         neighbor.peer = FIRST_RELEASE_PEER if packet.instance else NS3_PEER
         neighbor.link.count_from(packet.counter - packet.counted)
         self._on_restart(neighbor, now)

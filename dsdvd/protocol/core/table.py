@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from dsdvd.protocol.addresses import IPV6, Destination, origin_of
+from dsdvd.protocol.addresses import IPV6, Destination, length_of, origin_of
 from dsdvd.protocol.core import selection
 from dsdvd.protocol.core.advertiser import Advertiser, Urgency
 from dsdvd.protocol.core.context import Context
@@ -22,6 +22,7 @@ from dsdvd.protocol.pacing import NEVER, Timers
 from dsdvd.protocol.sequence import newer
 
 OFFERS_PER_DESTINATION = 16  # On average; bounds memory when many neighbours offer everything.
+_MAX_DECLINED = 128  # For each neighbour.
 
 
 @dataclass
@@ -62,14 +63,18 @@ class Table(ABC):
             if destination > IPV6 and self._is_withdrawn(destination):
                 self._disclaim(destination, Offer(sequence, hops, cost, now - age), now)
                 continue
+            if neighbor.declined:
+                neighbor.declined.discard(destination)
+            if (entry is None or not (entry.via or entry.local)) and not self._wanted(destination):
+                if not sequence & 1:
+                    self._decline(neighbor, destination)
+                continue
             if entry is None:
                 if sequence & 1 or (entry := self._admit(destination, now)) is None:
                     continue
             elif entry.local:
                 dated = neighbor.peer.dates_numbers and not sequence & 1
                 self.origin.heard(entry, sequence, age if dated else OLD, now)
-                continue
-            elif entry.via is None and not self._wanted(destination):
                 continue
             if not sequence & 1:
                 if known is None and (room := room - 1) < 0:
@@ -115,6 +120,8 @@ class Table(ABC):
         self.accepts = accepts
         for entry in self.context.entries.values():
             if not entry.local and not self._wanted(entry.destination):
+                if entry.via:
+                    self._decline(entry.via, entry.destination)
                 self._purge(entry)
                 self._lose(entry, entry.route.sequence, now)
 
@@ -187,11 +194,14 @@ class Table(ABC):
     def _wanted(self, destination: Destination) -> bool:
         return origin_of(destination) not in self.origin.entries and self.accepts(destination)
 
+    def _decline(self, neighbor: Neighbor, destination: Destination) -> None:
+        """Remembered only so that the owner can be told. A default route matters most to them."""
+        self.context.counters["records_filtered"] += 1
+        if len(neighbor.declined) < _MAX_DECLINED * (1 if length_of(destination) else 2):
+            neighbor.declined.add(destination)
+
     def _admit(self, destination: Destination, now: float) -> Entry | None:
         context = self.context
-        if not self._wanted(destination):
-            context.counters["records_filtered"] += 1
-            return None
         if len(context.entries) >= context.settings.max_destinations:
             self._refuse()
             return None
@@ -223,7 +233,7 @@ class Table(ABC):
         self.advertiser.forget(entry)
         self.forwarding.discard(entry)
         offered = any(destination in n.offers for n in self.context.neighbors.values())
-        if offered and (fresh := self._admit(destination, now)):
+        if offered and self._wanted(destination) and (fresh := self._admit(destination, now)):
             self.review(fresh, now)
         else:
             self._purge(entry)

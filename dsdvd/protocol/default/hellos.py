@@ -101,6 +101,7 @@ class Hellos:
             urgent=self._advertiser.urgent_head,
             identity=0 if context.identity == interface.address else context.identity,
             loaded=interface.budget.is_loaded(now),
+            mtu=interface.mtu,
         )
 
     def _fast(self) -> float:

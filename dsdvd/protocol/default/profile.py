@@ -213,7 +213,7 @@ class DefaultProfile(Profile):
 
     def _on_hello(self, neighbor: Neighbor, hello: Hello, now: float) -> None:
         if hello.takes_nacks:
-            neighbor.peer = DEFAULT_PEER
+            neighbor.peer, neighbor.mtu = DEFAULT_PEER, hello.mtu
         self._met = now > self.context.started_at + _NEWCOMER_TIME
         if not self._met:
             self._set_density(max(self.context.density, len(hello.heard)))

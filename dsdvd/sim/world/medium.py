@@ -7,6 +7,7 @@ import random
 from collections.abc import Callable, Collection
 from typing import Any
 
+from dsdvd.protocol.airtime import LARGEST_PACKET
 from dsdvd.sim.world.clock import Clock
 from dsdvd.sim.world.scenario import Channel, Cut
 from dsdvd.topology.model import Link, Pair, Topology, components, pair_of, unicast_loss
@@ -15,7 +16,7 @@ from dsdvd.topology.movement import RandomWaypoint
 DATAGRAM_OVERHEAD = 20 + 8  # IPv4 and UDP headers.
 ETHERNET_HEADER = 14
 FRAME_OVERHEAD = ETHERNET_HEADER + DATAGRAM_OVERHEAD
-MAX_DATAGRAM = 1500 - DATAGRAM_OVERHEAD
+MAX_DATAGRAM = LARGEST_PACKET - DATAGRAM_OVERHEAD
 
 # The kinds of frame.
 ROUTING = "routing"

@@ -12,6 +12,7 @@ import stat
 import pytest
 
 from dsdvd.daemon.control.commands import COMMANDS, ControlServer
+from dsdvd.daemon.survey.survey import Survey
 from dsdvd.daemon.views import InterfaceChanged, KernelView, RouteChanged
 from dsdvd.protocol.addresses import parse_address
 from dsdvd.protocol.events import UNREACHABLE, LimitReached, NextHop
@@ -32,7 +33,7 @@ async def answers(path):
 
 @pytest.mark.parametrize("umask", [0, 0o077])
 async def test_only_the_user_and_group_may_connect(daemon, path, umask):
-    server, before = ControlServer(daemon, path), os.umask(umask)
+    server, before = ControlServer(daemon, Survey(daemon), path), os.umask(umask)
     try:
         await server.start()
     finally:
@@ -45,14 +46,14 @@ async def test_only_the_user_and_group_may_connect(daemon, path, umask):
 async def test_a_stale_socket_is_replaced(daemon, path):
     with socket.socket(socket.AF_UNIX) as crashed:
         crashed.bind(str(path))
-    server = ControlServer(daemon, path)
+    server = ControlServer(daemon, Survey(daemon), path)
     await server.start()
     assert await answers(path)
     server.close()
 
 
 async def test_a_live_socket_is_never_taken(server, daemon, path):
-    second = ControlServer(daemon, path)
+    second = ControlServer(daemon, Survey(daemon), path)
     with pytest.raises(OSError) as raised:
         await second.start()
     assert raised.value.errno == errno.EADDRINUSE
@@ -66,19 +67,19 @@ async def test_a_frozen_daemon_keeps_its_socket(daemon, path):
         frozen.listen(0)
         waiting.connect(str(path))
         with pytest.raises(OSError, match="already listens"):
-            await ControlServer(daemon, path).start()
+            await ControlServer(daemon, Survey(daemon), path).start()
 
 
 async def test_another_kind_of_file_is_left_alone(daemon, path):
     path.write_text("precious")
     with pytest.raises(OSError, match="not a socket"):
-        await ControlServer(daemon, path).start()
+        await ControlServer(daemon, Survey(daemon), path).start()
     assert path.read_text() == "precious"
 
 
 async def test_closing_leaves_a_successor_its_socket(server, daemon, path):
     path.unlink()
-    successor = ControlServer(daemon, path)
+    successor = ControlServer(daemon, Survey(daemon), path)
     await successor.start()
     server.close()
     assert await answers(path)

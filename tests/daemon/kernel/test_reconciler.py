@@ -97,7 +97,7 @@ def test_sysctls_leave_other_interfaces_as_they_behaved_and_are_restored(make_la
         wanted = sysctls.plan(4, ["wlan0"], []) | sysctls.plan(6, ["wlan0"], [])
         return sysctls.apply(wanted, lambda: None)
 
-    before, first = snapshot(), Sysctls({})
+    before, first = snapshot(), Sysctls({}, {})
     assert node.call(lambda: apply(first)) == {}
     during = snapshot()
     for setting in ("rp_filter", "send_redirects"):
@@ -105,7 +105,7 @@ def test_sysctls_leave_other_interfaces_as_they_behaved_and_are_restored(make_la
         assert values == ["0", "0", "1"]
     assert during["ipv4/conf/eth0/forwarding"] == "0"
 
-    after_crash = Sysctls(first.originals)
+    after_crash = Sysctls(first.originals, {})
     node.call(lambda: apply(after_crash))
     assert snapshot() == during
     node.call(lambda: after_crash.apply({}, lambda: None))

@@ -1,0 +1,46 @@
+"""`dsdvctl map`."""
+
+import argparse
+import json
+from pathlib import Path
+
+from dsdvd.ctl.map.drawing import draw
+from dsdvd.ctl.map.page import page
+
+from dsdvd.ctl import asking, tables
+from dsdvd.ctl.client import Client, CommandError
+from dsdvd.ctl.map.graph import network_graph
+from dsdvd.ctl.names import Names
+from dsdvd.ctl.text import count, print_json, say, say_wrapped, terminal_width
+
+_SUFFIXES = (".html", ".htm", ".json")
+
+
+def run(client: Client, names: Names, args: argparse.Namespace) -> int:
+    output: Path | None = args.output
+    if output and output.suffix.lower() not in _SUFFIXES:
+        raise CommandError("--output: the file's name must end in .html or .json")
+    if output and not output.parent.is_dir():
+        raise CommandError(f"--output: there is no folder {output.parent}")
+    nodes = asking.everyone(client, names, args.wait)
+    if not nodes or nodes[0]["hops"] != 0:
+        raise CommandError("this node has no address in the mesh; `dsdvctl doctor` says why")
+    graph = network_graph(nodes, client.ask("routes").items, client.ask("status").result)
+    if output:
+        text = json.dumps(graph, indent=2) if output.suffix.lower() == ".json" else page(graph)
+        try:
+            output.write_text(text, encoding="utf-8")
+        except OSError as error:
+            raise CommandError(f"cannot write {output}: {error.strerror}") from None
+    if args.json:
+        print_json(graph)
+        return 0
+    if output:
+        say(f"Wrote {output}: {count(len(nodes), 'node')}, {count(len(graph['links']), 'link')}.")
+    else:
+        draw(graph, terminal_width() or 100)
+    if late := sum(node["outcome"] == "late" for node in nodes):
+        say(f"There was no time to ask {count(late, 'node')}; allow more with --wait.", "yellow")
+    for clash in names.clashes:
+        say_wrapped(tables.clash(clash, names), "yellow")
+    return 0

@@ -1,0 +1,1 @@
+"""What this node offers and accepts, from its config and its own networks. No I/O."""

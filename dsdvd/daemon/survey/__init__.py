@@ -1,0 +1,1 @@
+"""Asking other nodes for their names and links, and answering them."""

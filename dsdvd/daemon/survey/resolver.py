@@ -1,0 +1,59 @@
+"""Files for dnsmasq: the mesh's names, and where to ask about all others."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from dsdvd.daemon.logs import log
+from dsdvd.daemon.views import DaemonView
+from dsdvd.protocol.addresses import DEFAULT, Address, format_address
+
+SUFFIX = ".mesh"
+LISTENER = "127.0.0.153"  # Of that dnsmasq, which must not be told to ask itself.
+# The first has the servers behind systemd-resolved, which would otherwise ask dnsmasq in turn.
+_SYSTEM = (Path("/run/systemd/resolve/resolv.conf"), Path("/etc/resolv.conf"))
+
+
+class ResolverFiles:
+    def __init__(self) -> None:
+        self._written: dict[Path, str] = {}
+
+    def write(self, daemon: DaemonView, folder: Path, names: Mapping[Address, str]) -> None:
+        lines = (f"{format_address(at)} {name}{SUFFIX}\n" for at, name in sorted(names.items()))
+        self._put(folder / "hosts" / "mesh", "".join(lines))
+        if (servers := _servers(daemon)) is not None:
+            self._put(folder / "resolv.conf", "".join(f"nameserver {one}\n" for one in servers))
+
+    def _put(self, path: Path, text: str) -> None:
+        if self._written.get(path) == text:
+            return
+        self._written[path] = text
+        draft = path.with_name(f".{path.name}")  # dnsmasq passes over hidden files.
+        try:
+            for folder in (path.parent.parent, path.parent):
+                with suppress(FileExistsError):
+                    folder.mkdir()
+                    folder.chmod(0o755)
+            draft.write_text(text)
+            draft.chmod(0o644)
+            draft.replace(path)
+        except OSError as error:
+            log.warning("resolver_files_not_written", path=path, cause=error.strerror)
+
+
+def _servers(daemon: DaemonView) -> list[str] | None:
+    """The gateway, unless this node has its own way out. None until a restart finds it again."""
+    uplinks = [plan.uplink for plan in daemon.plans.values()]
+    if any(u.state == "failed" for u in uplinks) or not any(u.own for u in uplinks):
+        for family, router in daemon.routers.items():
+            if router.gateway:
+                return [format_address(router.gateway)]
+            if DEFAULT[family] in router.forwarding.adopted:
+                return None
+    for path in _SYSTEM:
+        with suppress(OSError):
+            text = path.read_text(errors="replace")
+            found = re.findall(r"^nameserver[ \t]+([\w.:%-]+)", text, re.MULTILINE | re.ASCII)
+            return [server for server in found if server != LISTENER]
+    return []

@@ -1,0 +1,229 @@
+"""Questions between any two nodes, and their answers. docs/protocol.md specifies the format.
+
+They travel like users' packets, to a port of their own. So relays need know nothing of them, and
+a release that lacks them sees none.
+"""
+
+import re
+from collections.abc import Sequence
+from hmac import compare_digest
+from typing import Any, NamedTuple, TypeAlias
+
+import msgpack
+
+from dsdvd.protocol.addresses import (
+    Address,
+    Prefix,
+    address_of,
+    family_of,
+    from_bytes,
+    length_of,
+    make_prefix,
+    to_bytes,
+)
+from dsdvd.protocol.messages import INFINITY
+from dsdvd.text import is_label
+from dsdvd.wire.auth_trailer import MAC_SIZE, mac
+from dsdvd.wire.codec import MalformedError
+from dsdvd.wire.keys import MAX_KEYS, Key
+from dsdvd.wire.native_rows import Rows, read_array, read_number
+
+PORT = 26270
+NONCE_SIZE = COOKIE_SIZE = 8
+NO_COOKIE = bytes(COOKIE_SIZE)
+MAX_ADDRESSES, MAX_LINKS, MAX_OFFERS, MAX_TOWARD = 8, 128, 16, 2
+MAX_SIZE = 1232
+
+_PREAMBLE = b"DQ\1"
+_HEADER_SIZE = 4
+_PERSON = b"dsdvd-q1"
+_QUESTION, _COOKIE, _REPORT = range(3)
+_UNKNOWN = 101  # In place of a percentage.
+_RELAYS, _CUT_SHORT = 1, 2
+
+
+class Identity(NamedTuple):
+    name: str | None = None
+    addresses: tuple[Address, ...] = ()
+
+
+class Link(NamedTuple):
+    """`rx` and `tx` are the percentages of broadcasts that arrive; costs are in sixteenths."""
+
+    neighbor: Address
+    rx: int | None
+    tx: int | None
+    cost: int
+    base_cost: int
+
+
+class Lookup(NamedTuple):
+    """What a node does with packets for an address. `reason` says why it declined a route."""
+
+    state: str
+    prefix: Prefix | None = None
+    link: Link | None = None
+    reason: str = ""
+
+
+class Question(NamedTuple):
+    nonce: bytes
+    cookie: bytes = NO_COOKIE
+    asker: Identity = Identity()
+    wants_links: bool = False
+    toward: Sequence[Address] = ()
+
+
+class Cookie(NamedTuple):
+    """Never longer than the question. Only whoever has its source address can ask with it."""
+
+    nonce: bytes
+    cookie: bytes
+
+
+class Report(NamedTuple):
+    nonce: bytes
+    identity: Identity
+    release: str
+    relays: bool = True
+    links: Sequence[Link] = ()
+    offers: Sequence[Prefix] = ()
+    lookups: Sequence[Lookup] = ()
+    cut_short: bool = False
+
+
+Message: TypeAlias = Question | Cookie | Report
+
+
+def encode(message: Message, keys: Sequence[Key], source: Address, to: Address) -> bytes:
+    body = msgpack.packb(_write(message, source))
+    if isinstance(message, Report) and _HEADER_SIZE + len(body) + len(keys) * MAC_SIZE > MAX_SIZE:
+        links, offers = message.links[: len(message.links) * 3 // 4], message.offers[:4]
+        return encode(
+            message._replace(links=links, offers=offers, cut_short=True), keys, source, to
+        )
+    covered = _PREAMBLE + bytes([len(keys) * MAC_SIZE]) + body
+    return covered + b"".join(mac(key, source, to, covered, _PERSON) for key in keys)
+
+
+def signed_by(datagram: bytes, keys: Sequence[Key], source: Address, to: Address) -> Key | None:
+    size = datagram[3] if len(datagram) > _HEADER_SIZE else 0
+    if not 0 < size <= min(MAX_KEYS * MAC_SIZE, len(datagram) - _HEADER_SIZE):
+        return None
+    theirs = [datagram[-size:][at : at + MAC_SIZE] for at in range(0, size, MAC_SIZE)]
+    for key in keys:
+        ours = mac(key, source, to, datagram[:-size], _PERSON)
+        if any(compare_digest(ours, other) for other in theirs):
+            return key
+    return None
+
+
+def decode(datagram: bytes, source: Address) -> Message:
+    """Raises MalformedError, and nothing else. Trailing fields are for later releases."""
+    try:
+        if not datagram.startswith(_PREAMBLE) or len(datagram) > MAX_SIZE:
+            raise ValueError
+        body = datagram[_HEADER_SIZE : max(0, len(datagram) - datagram[3])]
+        tag, nonce, *fields = read_array(msgpack.unpackb(body, raw=True, strict_map_key=False))
+        return _read(read_number(tag, _REPORT), _token(nonce), fields, source)
+    except (ValueError, TypeError, IndexError, OverflowError, msgpack.UnpackException) as error:
+        raise MalformedError(f"malformed body ({type(error).__name__})") from error
+
+
+def _write(message: Message, source: Address) -> list[object]:
+    def link(one: Link) -> list[object]:
+        shares = (_UNKNOWN if share is None else share for share in (one.rx, one.tx))
+        return [Rows(family_of(source)).bare(one.neighbor ^ source), *shares, *one[3:]]
+
+    def identity(one: Identity) -> list[object]:
+        return [one.name or "", [to_bytes(a) if a != source else b"" for a in one.addresses]]
+
+    def prefix(one: Prefix | None) -> bytes:
+        return b"" if one is None else to_bytes(address_of(one)) + bytes([length_of(one)])
+
+    match message:
+        case Cookie():
+            return [_COOKIE, *message]
+        case Question() if message.cookie == NO_COOKIE:
+            return [_QUESTION, message.nonce, NO_COOKIE]
+        case Question():
+            wishes = int(message.wants_links), list(map(to_bytes, message.toward))
+            return [_QUESTION, message.nonce, message.cookie, *identity(message.asker), *wishes]
+    return [
+        *(_REPORT, message.nonce, *identity(message.identity), message.release),
+        _RELAYS * message.relays | _CUT_SHORT * message.cut_short,
+        list(map(link, message.links)),
+        list(map(prefix, message.offers)),
+        [
+            [o.state, prefix(o.prefix), link(o.link) if o.link else [], o.reason]
+            for o in message.lookups
+        ],
+    ]
+
+
+def _read(tag: int, nonce: bytes, fields: list[Any], source: Address) -> Message:
+    if tag == _COOKIE:
+        return Cookie(nonce, _token(fields[0]))
+    if tag == _QUESTION:
+        if (cookie := _token(fields[0])) == NO_COOKIE:
+            return Question(nonce)
+        _, name, addresses, flags, toward, *_ = fields
+        wanted = tuple(map(_address, read_array(toward)[:MAX_TOWARD]))
+        asker = _identity(name, addresses, source)
+        return Question(nonce, cookie, asker, bool(read_number(flags, 0xFFFF) & 1), wanted)
+    name, addresses, release, flags, links, offers, lookups, *_ = fields
+    return Report(
+        nonce,
+        _identity(name, addresses, source),
+        _word(release),
+        bool(read_number(flags, 0xFFFF) & _RELAYS),
+        [_link(row, source) for row in read_array(links)[:MAX_LINKS]],
+        [_prefix(row) for row in read_array(offers)[:MAX_OFFERS]],
+        [_lookup(row, source) for row in read_array(lookups)[:MAX_TOWARD]],
+        bool(flags & _CUT_SHORT),
+    )
+
+
+def _identity(name: object, addresses: object, source: Address) -> Identity:
+    """A bad name is no name; the rest of what the node says is still of use."""
+    text = _bytes(name).decode("latin-1")
+    rows = read_array(addresses)[:MAX_ADDRESSES]
+    own = tuple(source if row == b"" else _address(row) for row in rows)
+    return Identity(text if is_label(text) else None, own)
+
+
+def _link(row: object, source: Address) -> Link:
+    neighbor, rx, tx, cost, base_cost, *_ = read_array(row)
+    rx, tx = (None if read_number(n, _UNKNOWN) == _UNKNOWN else n for n in (rx, tx))
+    costs = (read_number(n, INFINITY) for n in (cost, base_cost))
+    return Link(Rows(family_of(source)).address(neighbor) ^ source, rx, tx, *costs)
+
+
+def _lookup(row: object, source: Address) -> Lookup:
+    state, prefix, link, reason, *_ = read_array(row)
+    found = _prefix(prefix) if prefix else None
+    return Lookup(_word(state), found, _link(link, source) if link else None, _word(reason))
+
+
+def _bytes(value: object, *sizes: int) -> bytes:
+    if type(value) is not bytes or (sizes and len(value) not in sizes):
+        raise ValueError
+    return value
+
+
+def _token(value: object) -> bytes:
+    return _bytes(value, NONCE_SIZE)
+
+
+def _address(value: object) -> Address:
+    return from_bytes(_bytes(value, 4, 16))
+
+
+def _prefix(value: object) -> Prefix:
+    packed = _bytes(value, 5, 17)
+    return make_prefix(from_bytes(packed[:-1]), packed[-1])
+
+
+def _word(value: object) -> str:
+    text = _bytes(value).decode("latin-1")
+    return text if re.fullmatch(r"[A-Za-z0-9.+~-]{0,32}", text) else "?"
