@@ -1,0 +1,1 @@
+"""`dsdvctl map`: the whole mesh, in a terminal or as a web page."""
