@@ -1,0 +1,103 @@
+"""What the drawing and the page both say of a graph: its links' grades and its cheapest paths."""
+
+import heapq
+from typing import NamedTuple
+
+from dsdvd.ctl.client import Json
+from dsdvd.ctl.map.splits import splits
+from dsdvd.ctl.text import address_order
+
+# Percent of broadcasts that arrive. Under FAIR, a link is priced as if at the lowest bitrate.
+GOOD, FAIR = 90, 75
+_WEAKEST = 5
+
+
+class Way(NamedTuple):
+    """A link seen from one end. `out` and `back` are the shares of broadcasts that arrive."""
+
+    start: str
+    end: str
+    out: float | None
+    back: float | None
+    cost: float
+    inferred: bool
+
+    @property
+    def quality(self) -> float | None:
+        """That of the worse direction, since a frame must be acknowledged."""
+        return min((share for share in (self.out, self.back) if share is not None), default=None)
+
+    @property
+    def grade(self) -> str:
+        if self.quality is None:
+            return "unknown"
+        shown = round(self.quality * 100)
+        return "good" if shown >= GOOD else "fair" if shown >= FAIR else "weak"
+
+
+class Survey:
+    """Nothing here depends on the order of the graph's nodes and links."""
+
+    def __init__(self, graph: Json) -> None:
+        self.own: str = graph["router_id"]
+        nodes = sorted(graph["nodes"], key=lambda node: _order(node["id"]))
+        self.nodes: dict[str, Json] = {node["id"]: node for node in nodes}
+        self.place = {node: at for at, node in enumerate(self.nodes)}
+        self.silent = [node["id"] for node in nodes if not node["properties"]["answered"]]
+        self.gateways = [node["id"] for node in nodes if node["properties"].get("gateway")]
+        # Each node's links, cheapest first.
+        self.ways = self._ways(graph["links"])
+        self.links = [
+            way
+            for ways in self.ways.values()
+            for way in ways
+            if self.place[way.start] < self.place[way.end]
+        ]
+        # The last link of the cheapest path to each node; None where a tree starts.
+        self.arrival: dict[str, Way | None] = {}
+        self._grow(self.own)
+        in_use = filter(None, self.arrival.values())
+        lossy = (way for way in in_use if way.grade in ("fair", "weak"))
+        self.weakest = sorted(lossy, key=lambda way: way.quality or 0)[:_WEAKEST]
+        self.apart = [node for node in self.nodes if node not in self.arrival]
+        for node in self.apart:
+            self._grow(node)
+        found = splits({**graph, "nodes": nodes})
+        self.splits = dict(sorted(found.items(), key=lambda item: -len(item[1])))
+
+    def name(self, node: str) -> str:
+        return str(self.nodes[node].get("label") or node)
+
+    def _ways(self, links: list[Json]) -> dict[str, list[Way]]:
+        ways: dict[str, list[Way]] = {node: [] for node in self.nodes}
+        for link in links:
+            a, b, known = link["source"], link["target"], link["properties"]
+            if a != b and a in ways and b in ways:
+                losses = known["loss_forward"], known["loss_back"]
+                out, back = (None if loss is None else 1 - loss for loss in losses)
+                inferred = bool(known.get("inferred"))
+                ways[a].append(Way(a, b, out, back, link["cost"], inferred))
+                ways[b].append(Way(b, a, back, out, link["cost"], inferred))
+        for some in ways.values():
+            some.sort(key=lambda way: (way.cost, self.place[way.end]))
+        return ways
+
+    def _grow(self, root: str) -> None:
+        """Dijkstra's algorithm. Ties go to fewer hops, then to the lower address."""
+        heap: list[tuple[float, int, int, str, Way | None]] = [(0.0, 0, 0, root, None)]
+        while heap:
+            cost, hops, _, node, last = heapq.heappop(heap)
+            if node in self.arrival:
+                continue
+            self.arrival[node] = last
+            for way in self.ways[node]:
+                if way.end not in self.arrival:
+                    entry = cost + way.cost, hops + 1, self.place[node], way.end, way
+                    heapq.heappush(heap, entry)
+
+
+def _order(node: str) -> tuple[tuple[int, ...], str]:
+    try:
+        return address_order(node), node
+    except ValueError:
+        return (), node
