@@ -7,7 +7,7 @@ import hashlib
 import os
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PurePath
 
 from dsdvd.ctl.client import CommandError
@@ -30,6 +30,13 @@ _COPIED = {
     "wireshark/*": f"{DOCS}/examples",
     "debian/p*": "DEBIAN",
 }
+_CYTOSCAPE = "dsdvd/ctl/map/cytoscape"
+_SOURCES = {
+    "dsdvd/**/*.py": ".",
+    "dsdvd/ctl/map/web/*": ".",
+    f"{_CYTOSCAPE}/*": ".",
+    "systemd/*": "dsdvd",
+}
 _EVERYTHING = "dsdvd.daemon.service, dsdvd.ctl.top, dsdvd.ctl.sim.command, dsdvd.ctl.setup.command"
 
 
@@ -39,7 +46,8 @@ def build(checkout: Path, places: Sequence[Path], output: Path, *, metrics: bool
     os.umask(0o022)
     with tempfile.TemporaryDirectory() as scratch:
         tree = Path(scratch, "dsdvd")
-        for name, data in [*_code(checkout, places), *_libraries(checkout, places, metrics)]:
+        code = dict(_code(checkout, places))
+        for name, data in [*code.items(), *_libraries(checkout, places, code, metrics)]:
             _put(tree / name, data)
         version = _import(tree, "import dsdvd; print(dsdvd.__version__)")
         _import(tree, f"import {_EVERYTHING}")
@@ -71,7 +79,7 @@ def _code(checkout: Path, places: Sequence[Path]) -> Iterator[tuple[str, bytes]]
             raise CommandError(f"{wheels[0]} is an invalid wheel")
         files += libraries.contents(own)
     else:
-        for pattern, within in (("dsdvd/**/*.py", "."), ("systemd/*", "dsdvd")):
+        for pattern, within in _SOURCES.items():
             for path in checkout.glob(pattern):
                 files.append((within / path.relative_to(checkout), path.read_bytes()))
     for file, data in files:
@@ -80,7 +88,7 @@ def _code(checkout: Path, places: Sequence[Path]) -> Iterator[tuple[str, bytes]]
 
 
 def _libraries(
-    checkout: Path, places: Sequence[Path], metrics: bool
+    checkout: Path, places: Sequence[Path], code: Mapping[str, bytes], metrics: bool
 ) -> Iterator[tuple[str, bytes]]:
     notice = (checkout / "LICENSE").read_text()
     notice += f"\nThese libraries are in /{HOME}, with their licences in /{DOCS}/licences:\n\n"
@@ -99,6 +107,9 @@ def _libraries(
         yield from ((f"{home}/{file}", data) for file, data in files)
         yield from ((f"{DOCS}/licences/{name}/{file.name}", data) for file, data in licences)
         notice += f"  {name} {library.version}\n"
+    if origin := code.get(f"{HOME}/{_CYTOSCAPE}/ORIGIN"):  # A wheel of 1.0.0 has no map.
+        yield f"{DOCS}/licences/cytoscape/LICENSE", code[f"{HOME}/{_CYTOSCAPE}/LICENSE"]
+        notice += f"  {origin.decode().splitlines()[0]}\n"
     yield f"{DOCS}/copyright", notice.encode()
 
 
