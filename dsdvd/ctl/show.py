@@ -223,7 +223,7 @@ def _queue(document: Json, names: Names) -> None:
 
 
 def _offers(status: Json) -> str:
-    offered: list[str] = status.get("offered", status["announce"])
+    offered: list[str] = status["offered" if "offered" in status else "announce"]
     shown = [f"{one} (a default route)" if one.endswith("/0") else one for one in offered[:8]]
     return ", ".join(shown) + (f" and {len(offered) - 8} more" if len(offered) > 8 else "")
 

@@ -20,6 +20,7 @@ _MAINTAINER = "The dsdvd project <dsdvd@example.org>"
 _COMMANDS = {"dsdvd": "dsdvd.daemon.main", "dsdvctl": "dsdvd.ctl.main"}
 _COPIED = {
     "systemd/*.service": "usr/lib/systemd/system",
+    "systemd/*.path": "usr/lib/systemd/system",
     "completions/bash/*": "usr/share/bash-completion/completions",
     "completions/zsh/*": "usr/share/zsh/vendor-completions",
     "completions/fish/*": "usr/share/fish/vendor_completions.d",
@@ -116,7 +117,8 @@ def _libraries(
 def _files(checkout: Path, version: str) -> Iterator[tuple[str, bytes]]:
     for pattern, folder in _COPIED.items():
         yield from ((f"{folder}/{path.name}", path.read_bytes()) for path in checkout.glob(pattern))
-    yield "usr/libexec/dsdvd/cell", (checkout / "systemd/dsdvd-cell").read_bytes()
+    for script in ("cell", "sharing"):
+        yield f"usr/libexec/dsdvd/{script}", (checkout / f"systemd/dsdvd-{script}").read_bytes()
     yield "usr/lib/sysusers.d/dsdvd.conf", (checkout / "systemd/dsdvd.sysusers").read_bytes()
     for command, module in _COMMANDS.items():
         launcher = (checkout / "debian/launcher").read_text().format(module=module)

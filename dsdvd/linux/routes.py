@@ -128,7 +128,7 @@ def look_up(netlink: Netlink, address: Address) -> Route | None:
     question.update(dst_len=length_of(address), flags=_NAME_THE_TABLE)
     if (answer := netlink.get(question)) is None:
         return None
-    answer["flags"] = 0
+    answer.update(flags=0, src_len=0)  # It is marked as a cached copy.
     return parse_route(answer)
 
 

@@ -72,7 +72,7 @@ def test_read_only_sysctls_that_hold_our_values_cost_nothing(make_lab):
     flow.wait_delivering(5)
 
 
-def three_links(make_lab, limit):
+def test_three_dual_stack_links_fit_a_small_optmem_max(make_lab):
     lab = make_lab(line(2), family="dual")
     a, *others = lab.nodes
     for n in (1, 2):
@@ -82,13 +82,8 @@ def three_links(make_lab, limit):
             for node, k in ((a, 1), (others[-1], 2))
         )
         lab.wire(*ends, mesh=True)
-    a.set_sysctls({"net.core.optmem_max": limit})
+    a.set_sysctls({"net.core.optmem_max": 10240})
     lab.start(nodes=[a, *others], config='mesh_prefix = ["10.0.0.0/16", "fd00::/16"]')
-    return lab, a, others
-
-
-def test_three_dual_stack_links_fit_a_small_optmem_max(make_lab):
-    lab, a, others = three_links(make_lab, 10240)
     for version in (4, 6):
         lab.wait_routed([a, *others], version)
     for source, sink in itertools.permutations(others, 2):
@@ -98,11 +93,16 @@ def test_three_dual_stack_links_fit_a_small_optmem_max(make_lab):
 
 
 def test_a_port_whose_sockets_do_not_all_open_is_not_shown_as_up(make_lab):
-    lab, a, others = three_links(make_lab, 1024)
-    for view in a.daemon.show("interfaces")["interfaces"]:
-        assert view["state"] == "failed" and "optmem_max" in view["error"]
+    lab = make_lab(line(2))
+    a, _ = lab.nodes
+    a.ip("link set wlan0 down")
+    lab.start()
+    a.set_sysctls({"net.core.optmem_max": 512})
+    a.ip("link set wlan0 up")
+    wait_for(lambda: interface(a)["state"] == "failed", "the failure to show")
+    assert "optmem_max" in interface(a)["error"] and not interface(a)["families"]
     a.set_sysctls({"net.core.optmem_max": 10240})
-    lab.wait_routed([a, *others])
+    lab.wait_routed()
 
 
 def rename(node, old, new):

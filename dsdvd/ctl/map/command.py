@@ -4,12 +4,11 @@ import argparse
 import json
 from pathlib import Path
 
-from dsdvd.ctl.map.drawing import draw
-from dsdvd.ctl.map.page import page
-
 from dsdvd.ctl import asking, tables
 from dsdvd.ctl.client import Client, CommandError
+from dsdvd.ctl.map.drawing import draw
 from dsdvd.ctl.map.graph import network_graph
+from dsdvd.ctl.map.page import page
 from dsdvd.ctl.names import Names
 from dsdvd.ctl.text import count, print_json, say, say_wrapped, terminal_width
 

@@ -1,8 +1,7 @@
 """What the nodes have said, as one NetJSON NetworkGraph."""
 
-from dsdvd.ctl.map.splits import splits
-
 from dsdvd.ctl.client import Json
+from dsdvd.ctl.map.splits import splits
 
 
 def network_graph(nodes: list[Json], routes: list[Json], status: Json) -> Json:

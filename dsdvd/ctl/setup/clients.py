@@ -30,7 +30,9 @@ def free_address(config: Mapping[str, Any]) -> str:
     used = [ip_network(prefix.strip(), strict=False) for prefix in prefixes]
     for address in _ADDRESSES:
         network = IPv4Interface(address).network
-        if not any(isinstance(n, IPv4Network) and n.prefixlen > 7 and n.overlaps(network) for n in used):
+        if not any(
+            isinstance(n, IPv4Network) and n.prefixlen > 7 and n.overlaps(network) for n in used
+        ):
             return address
     raise CommandError(f"the clients' network would overlap another, as any of {_ADDRESSES} would")
 
@@ -100,14 +102,18 @@ def activate(host: Host) -> None:
     host.run("nmcli", "connection", "reload")
     fields = dict(re.findall(r"^([\w-]+)=(.*)", read(CLIENTS_PROFILE) or "", re.M))
     interface = fields.get("interface-name", "")
-    if interface and "unavailable" not in (radio.manager_field(interface, "STATE") or "unavailable"):
+    if interface and "unavailable" not in (
+        radio.manager_field(interface, "STATE") or "unavailable"
+    ):
         host.run("nmcli", "--wait", "60", "connection", "up", "uuid", _UUID)
 
 
 def suspend(host: Host) -> None:
     """Keeps the profile, for its password, but has NetworkManager pass it over."""
     if text := read(CLIENTS_PROFILE):
-        host.write(CLIENTS_PROFILE, re.sub("autoconnect-priority=.*", "autoconnect=false", text), 0o600)
+        host.write(
+            CLIENTS_PROFILE, re.sub("autoconnect-priority=.*", "autoconnect=false", text), 0o600
+        )
         if systemd_is_running() and not host.dry_run:
             query("nmcli", "connection", "reload")
             query("nmcli", "connection", "down", "uuid", _UUID)

@@ -61,8 +61,8 @@ def prepare(
         confirm(f"routing on {', '.join(plan.interfaces)}", plan.interfaces)
     elif plan.reroutes:
         confirm("changing what is routed", plan.interfaces)
-    port = plan.shared and plan.shared.clients
-    if (had := (sharing.load() or sharing.Sharing()).clients) != (port or ""):
+    port = plan.shared.clients if plan.shared else ""
+    if (had := (sharing.load() or sharing.Sharing()).clients) != port:
         action = f"giving out addresses on {port}" if port else f"closing the network on {had}"
         confirm(action, list(filter(None, (port, had))))
     return Change(plan, programs, switches, only_link)

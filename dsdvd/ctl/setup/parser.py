@@ -96,7 +96,7 @@ def add_setup(parser: argparse.ArgumentParser) -> None:
         type=checked(values.target),
         action="append",
         metavar="TARGET",
-        help="share only while this HOST answers pings, or HOST:PORT connects (repeatable; or none)",
+        help="share only while HOST answers pings, or HOST:PORT connects (repeatable; or none)",
     )
     add("--clients-ssid", type=checked(values.ssid), metavar="NAME", help="default: mesh-HOSTNAME")
     add("--invite", type=checked(_count), metavar="N", help="first print this many invitations")

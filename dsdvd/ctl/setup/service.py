@@ -53,7 +53,9 @@ def install(host: Host, programs: Programs) -> bool:
 
 def unit_for(unit: Path, folder: Path) -> str:
     text = unit.read_text().replace(f"={PACKAGED.folder}/", f"={folder}/")
-    return text if folder == PACKAGED.folder else text.replace("/usr/libexec/", "/usr/local/libexec/")
+    return (
+        text if folder == PACKAGED.folder else text.replace("/usr/libexec/", "/usr/local/libexec/")
+    )
 
 
 def check_config(host: Host, folder: Path) -> None:

@@ -57,7 +57,11 @@ def edited_config(changes: Mapping[str, object]) -> str | None:
     for key, value in changes.items():
         before, line = tomllib.loads(text), f"{key} = {json.dumps(value)}"
         if found := re.search(rf"^[ \t]*{key}[ \t]*=\s*(?:{_VALUE})(\n?)", text, re.M):
-            text = text[: found.start()] + (line + found[1]) * (value is not None) + text[found.end() :]
+            text = (
+                text[: found.start()]
+                + (line + found[1]) * (value is not None)
+                + text[found.end() :]
+            )
         elif re.search(r"^\s*\[", text, re.M):  # Above the tables, or it would be in one.
             text = f"{line}\n{text}"
         else:

@@ -49,7 +49,9 @@ def load() -> Sharing | None:
     if (text := read(SHARING)) is None:
         return None
     found = {k.lower(): v for k, v in re.findall(r'^(\w+)="([\w ./-]*)"', text, re.M | re.ASCII)}
-    known = Sharing(**{item.name: found[item.name] for item in fields(Sharing) if item.name in found})
+    known = Sharing(
+        **{item.name: found[item.name] for item in fields(Sharing) if item.name in found}
+    )
     ssid, password = clients.access_point()
     return replace(known, client_ssid=ssid, client_password=password)
 
@@ -136,7 +138,9 @@ def protect(host: Host) -> None:
 def serve(host: Host) -> None:
     if systemd_is_running():
         clients.activate(host)
-        host.run("systemctl", "restart" if SHARING.exists() or host.dry_run else "stop", DNS_SERVICE)
+        host.run(
+            "systemctl", "restart" if SHARING.exists() or host.dry_run else "stop", DNS_SERVICE
+        )
 
 
 def stop(host: Host) -> None:

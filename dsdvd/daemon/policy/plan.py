@@ -103,7 +103,11 @@ def make_plan(
     }
     interfaces = [interface for interface in interfaces if interface.enabled]
     assigned = {
-        item for interface in interfaces for item in interface.addresses if item.address in reserved
+        # No host lives behind lo, and IPv6, unlike IPv4, does not take a subnet there as its own.
+        item._replace(length=128) if (interface.name, family) == ("lo", 6) else item
+        for interface in interfaces
+        for item in interface.addresses
+        if item.address in reserved
     }
     by_link = [
         routable_addresses(config, interface, family)
