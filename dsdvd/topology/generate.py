@@ -3,7 +3,7 @@
 import math
 import random
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from dsdvd.topology.model import MAX_NODES, Link, Pair, Point, Topology, TopologyError, components
 
@@ -43,17 +43,19 @@ def geometric(n: int, seed: int) -> Topology:
 
 def in_range(points: Sequence[Point], reach: float) -> set[Pair]:
     """The pairs, lower index first, that are no further apart than `reach`."""
+    return set(each_in_range(points, reach))
+
+
+def each_in_range(points: Sequence[Point], reach: float) -> Iterator[Pair]:
     cells: dict[Pair, list[int]] = defaultdict(list)
-    pairs = set()
     for node, point in enumerate(points):
         column, row = int(point[0] // reach), int(point[1] // reach)
         for x in (column - 1, column, column + 1):
             for y in (row - 1, row, row + 1):
                 for other in cells.get((x, y), ()):
                     if math.dist(point, points[other]) <= reach:
-                        pairs.add((other, node))
+                        yield other, node
         cells[column, row].append(node)
-    return pairs
 
 
 def from_pairs(points: Sequence[Point], pairs: Iterable[Pair]) -> Topology:

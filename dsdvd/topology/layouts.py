@@ -6,6 +6,7 @@ These topologies have positions and no links. Nodes are named by their index.
 import itertools
 import math
 import random
+from collections import defaultdict
 
 from dsdvd.topology.generate import from_pairs
 from dsdvd.topology.model import Pair, Point, Topology, TopologyError
@@ -27,10 +28,15 @@ def village(seed: int, n: int = _VILLAGE_NODES) -> Topology:
     rng = random.Random(seed)
     scale = max(1.0, math.sqrt(n / _VILLAGE_NODES))
     points: list[Point] = []
+    around: dict[Pair, list[Point]] = defaultdict(list)  # The houses in or next to each square.
     while len(points) < n:
         point = rng.uniform(0, _VILLAGE_WIDTH * scale), rng.uniform(0, _VILLAGE_HEIGHT * scale)
-        if not points or _NEAREST <= min(math.dist(point, p) for p in points) <= _FURTHEST:
+        column, row = int(point[0] // _FURTHEST), int(point[1] // _FURTHEST)
+        nearest = min((math.dist(point, p) for p in around[column, row]), default=math.inf)
+        if not points or _NEAREST <= nearest <= _FURTHEST:
             points.append(point)
+            for dx, dy in itertools.product((-1, 0, 1), repeat=2):
+                around[column + dx, row + dy].append(point)
     return from_pairs(points, [])
 
 

@@ -8,6 +8,7 @@ Point: TypeAlias = tuple[float, float]
 Pair: TypeAlias = tuple[int, int]
 
 MAX_NODES = 10_000
+MAX_LINKS = 200_000
 MAX_COST = 255
 UNICAST_TRIES = 4  # Stands in for 802.11 retries, which broadcasts do not get.
 
@@ -33,9 +34,14 @@ class Link:
 
 @dataclass(frozen=True, slots=True)
 class Topology:
+    """`names` are unique ids. `labels` are for people, and may be missing, empty or alike."""
+
     names: Sequence[str]
     links: Sequence[Link]
     positions: Sequence[Point] | None = None
+    labels: Sequence[str] = ()
+    gateways: frozenset[int] = frozenset()
+    home: int | None = None  # The node on which the map was made.
 
     @property
     def size(self) -> int:

@@ -25,8 +25,10 @@ class RandomWaypoint:
     ) -> None:
         if not 1 <= nodes <= MAX_NODES:
             raise TopologyError(f"movement needs 1 to {MAX_NODES} nodes, not {nodes}")
-        if not all(1 <= length < math.inf for length in (width, height, radio_range)):
-            raise TopologyError("the area's sides and the radio range must be at least 1 m")
+        if not all(1 <= length <= 1e9 for length in (width, height, radio_range)):
+            raise TopologyError(
+                "the area's sides and the radio range must be at least 1 m, and at most 1e9 m"
+            )
         if not 0 < speeds[0] <= speeds[1] <= 1000:
             raise TopologyError("speeds must be above 0 and at most 1000 m/s, the slower first")
         self.nodes = nodes

@@ -1,19 +1,7 @@
-import json
-
 import pytest
 
 from dsdvd.topology.files import MAX_FILE_BYTES, load_topology
 from dsdvd.topology.model import Link, TopologyError
-
-
-@pytest.fixture
-def load(tmp_path):
-    def load(content):
-        path = tmp_path / "mesh.json"
-        path.write_bytes(content if isinstance(content, bytes) else json.dumps(content).encode())
-        return load_topology(path)
-
-    return load
 
 
 def test_netjson_with_both_directions_and_a_lone_node(load):
@@ -97,3 +85,22 @@ def test_missing_and_huge_files(tmp_path):
         file.truncate(MAX_FILE_BYTES + 1)
     with pytest.raises(TopologyError, match="larger than the limit"):
         load_topology(path)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: b"[" + b"[0,1]," * 5_000_000 + b"[0,1]]", "values than the limit of 1500000"),
+        (lambda: b"[" + b"[]," * 10_000_000 + b"[]]", "values than the limit of 1500000"),
+        (lambda: [[0, 1]] * 200_001, "rows are more than the limit of 200000"),
+        (lambda: [[0, n] for n in range(1, 10_001)], "nodes than the limit of 10000"),
+        (lambda: {"nodes": [{"node_id": n} for n in range(10_001)]}, "limit of 10000"),
+        (lambda: [["a" * 1001, "b"]], "limit of 1000 characters"),
+        (lambda: b"Table: Topology" + b"\na b" * 200_001, "limit of 200000"),
+        (lambda: b"[" * 800 + b"]" * 800, "links[0]: expected an object"),
+    ],
+)
+def test_every_shape_of_big_file_meets_a_named_limit(load, make, message):
+    with pytest.raises(TopologyError) as caught:
+        load(make())
+    assert message in str(caught.value)

@@ -5,6 +5,7 @@ import networkx as nx
 import pytest
 
 from dsdvd.topology.generate import geometric, grid, line, ring
+from dsdvd.topology.layouts import village
 from dsdvd.topology.model import TopologyError, components
 from dsdvd.topology.movement import RandomWaypoint
 
@@ -68,3 +69,9 @@ def test_movement_does_not_depend_on_the_order_of_questions():
     one, other = (RandomWaypoint(5, 100, 100, 30, seed=1) for _ in range(2))
     other.positions(500)
     assert one.positions(40) == other.positions(40)
+
+
+def test_each_house_of_a_big_village_is_45_to_90_m_from_the_nearest_earlier_one():
+    houses = village(1, 300).positions
+    gaps = [min(math.dist(houses[i], other) for other in houses[:i]) for i in range(1, 300)]
+    assert 45 <= min(gaps) < max(gaps) <= 90
