@@ -51,7 +51,7 @@ function _shtab_dsdvctl_using
 end
 
 set -g _shtab_dsdvctl_commands setup invite join leave show 'show routes' 'show route' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' monitor top doctor reload keygen sim
-set -g _shtab_dsdvctl_opts_with_value --address --airtime-from --algorithm --announce --area --bitrate --bssid --channel --config --country --cut --delay --duplicate --duration --fading --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --key-file --line --listen --loss --mesh-prefix --mobile --output --packet-size --plot --plot-to --range --rate --reboot --reorder --restart --ring --room --scatter --seed --set --socket --spacing --speed --ssid --stop --table --topology --transfer --village --wait
+set -g _shtab_dsdvctl_opts_with_value --address --airtime-from --algorithm --announce --area --bitrate --bssid --channel --config --country --cut --delay --duplicate --duration --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --key-file --line --listen --loss --mesh-prefix --mobile --output --packet-size --plot --plot-to --profile --range --rate --reboot --reorder --restart --ring --room --scatter --seed --set --socket --spacing --speed --ssid --stop --table --topology --transfer --village --wait
 
 complete -c dsdvctl -e
 complete -c dsdvctl -f
@@ -179,7 +179,7 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using keygen' -s h -l help -d 'show this 
 complete -c dsdvctl -n '_shtab_dsdvctl_using keygen' -l output -xka "(__fish_complete_path (commandline -ct))" -d 'write it to a new file that only its owner can read'
 complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a sim -d 'Simulate a mesh in virtual time.'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -s h -l help -d 'show this help message and exit'
-complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l topology -xka "(__fish_complete_path (commandline -ct))" -d 'NetJSON NetworkGraph, or a JSON list of links'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l topology -xka "(__fish_complete_path (commandline -ct))" -d 'from map --json, Freifunk or OLSR; or a list of links'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l line -x -d 'N nodes in a row'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l ring -x -d 'N nodes in a circle'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l grid -x -d 'W columns and H rows'
@@ -190,7 +190,7 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l room -x -d 'N nodes on 30 x
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l area -x -d 'metres (1200x300)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l range -x -d 'radio range (250)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l speed -x -d 'metres a second (1-20)'
-complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l algorithm -xka "dsdv classic bellman-ford rip modified all" -d 'dsdv, classic, bellman-ford, rip, modified or all; several are compared (dsdv)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l algorithm -l profile -xka "dsdv classic bellman-ford rip modified all" -d 'dsdv, classic, bellman-ford, rip, modified or all; several are compared (dsdv)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l duration -x -d 'virtual time (120s)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l seed -x -d 'the same seed repeats a run (0)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l set -x -d 'a protocol setting for DSDV'
@@ -206,6 +206,7 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l spacing -x -d 'place nodes,
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l transfer -x -d 'a bulk transfer, as by TCP'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l airtime-from -x -d 'count airtime from then (half way)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l cut -x -d 'the link goes silent'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l fail -x -d 'the node dies (half way, for good)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l reboot -x -d 'the power fails (for 30s)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l restart -x -d 'the daemon restarts (in 1s)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l stop -x -d 'the daemon stops cleanly'

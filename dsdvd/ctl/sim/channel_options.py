@@ -3,9 +3,10 @@
 import argparse
 from dataclasses import replace
 
+from dsdvd.ctl.sim.limits import check_crowding
 from dsdvd.ctl.sim.parser import OptionError
 from dsdvd.sim.world.scenario import Channel, Wifi
-from dsdvd.sim.world.wifi.medium import placed
+from dsdvd.sim.world.wifi.medium import link_range, placed
 from dsdvd.sim.world.wifi.phy import RATES
 from dsdvd.topology.model import Topology
 
@@ -49,9 +50,11 @@ def on_channel(topology: Topology, channel: Channel | Wifi, spacing: float | Non
             raise OptionError("--fading 0 makes a link perfect or dead, but some here are lossy")
         return topology
     if topology.positions is None:
-        raise OptionError("--spacing needs an x and a y for every node")
+        raise OptionError("--spacing needs an x and a y, or a location, for every node")
     scale = spacing or 1.0
-    return placed([(x * scale, y * scale) for x, y in topology.positions], channel, topology.names)
+    points = [(x * scale, y * scale) for x, y in topology.positions]
+    check_crowding(points, link_range(channel))
+    return replace(topology, links=placed(points, channel).links, positions=points)
 
 
 def _given(args: argparse.Namespace, names: tuple[str, ...]) -> str | None:

@@ -4,11 +4,13 @@ import argparse
 import importlib.util
 import json
 import sys
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 from dsdvd.ctl.sim.options import build_algorithms, build_scenario, find_node
 from dsdvd.ctl.sim.parser import OptionError
+from dsdvd.ctl.text import clean
 from dsdvd.sim.display.progress import Progress
 from dsdvd.sim.display.text import as_json, as_text
 from dsdvd.sim.results import simulate
@@ -18,10 +20,18 @@ _PLOT_FORMATS = (".png", ".svg", ".pdf")
 
 
 def run(args: argparse.Namespace) -> int:
+    # The message waits until the exception has let go of the run's memory.
+    with suppress(MemoryError):
+        return _run(args)
+    _complain("out of memory; it grows with the square of the nodes, so try a smaller mesh")
+    return 1
+
+
+def _run(args: argparse.Namespace) -> int:
     try:
-        scenario, algorithms = build_scenario(args), build_algorithms(args)
+        scenario, algorithms = build_scenario(args, _complain), build_algorithms(args)
         tables = [find_node(scenario.topology, name, "--table") for name in args.table or ()]
-        target = find_node(scenario.topology, args.plot_to, "--plot-to") if args.plot_to else 0
+        target = find_node(scenario.topology, args.plot_to, "--plot-to") if args.plot_to else None
         if args.plot is not None:
             _check_plot(Path(args.plot))
     except (OptionError, TopologyError) as error:
@@ -61,9 +71,17 @@ def _check_plot(path: Path) -> None:
     if not path.parent.is_dir():
         raise OptionError(f"--plot: there is no folder {path.parent}")
     if importlib.util.find_spec("matplotlib") is None:
-        raise OptionError(f"--plot needs matplotlib: {sys.executable} -m pip install matplotlib")
+        raise OptionError(f"--plot needs matplotlib: {_how_to_get_matplotlib()}")
+
+
+def _how_to_get_matplotlib() -> str:
+    """The Debian package runs on the system's Python, which pip may not change."""
+    if sys.prefix == sys.base_prefix:
+        return "sudo apt install python3-matplotlib"
+    install = f"{sys.executable} -m pip install matplotlib"
+    has_pip = importlib.util.find_spec("pip")
+    return install if has_pip else f"{sys.executable} -m ensurepip && {install}"
 
 
 def _complain(message: str) -> None:
-    printable = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
-    print(f"dsdvctl sim: {printable}", file=sys.stderr)
+    print(f"dsdvctl sim: {clean(message)}", file=sys.stderr)

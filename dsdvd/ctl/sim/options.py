@@ -1,13 +1,15 @@
 """Turns the options of `dsdvctl sim` into a scenario and the algorithms to run on it."""
 
 import argparse
+import difflib
 import math
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
+from dsdvd.ctl.sim import limits
 from dsdvd.ctl.sim.channel_options import build_channel, on_channel
 from dsdvd.ctl.sim.parser import DEFAULT_RANGE, OptionError, seconds
 from dsdvd.protocol.addresses import family_of, length_of, parse_prefix
@@ -32,9 +34,10 @@ from dsdvd.topology import generate, layouts
 from dsdvd.topology.files import load_topology
 from dsdvd.topology.model import Topology, pair_of
 from dsdvd.topology.movement import RandomWaypoint
+from dsdvd.topology.names import nodes_called, shown_names
 
-MAX_NODES = 2000
 _RESTARTS: dict[str, tuple[RestartKind, float]] = {
+    "fail": ("cold", math.inf),
     "reboot": ("cold", 30.0),
     "restart": ("warm", 1.0),
     "stop": ("clean", math.inf),
@@ -42,19 +45,15 @@ _RESTARTS: dict[str, tuple[RestartKind, float]] = {
 _SHORTEST_INTERVAL = 0.05
 
 
-def build_scenario(args: argparse.Namespace) -> Scenario:
+def build_scenario(args: argparse.Namespace, tell: Callable[[str], None]) -> Scenario:
+    """`tell` gets the notes on a topology file."""
     if args.duration <= 0:
         raise OptionError("--duration must be more than 0")
     airtime_from = args.duration / 2 if args.airtime_from is None else args.airtime_from
     if airtime_from >= args.duration:
         raise OptionError(f"--airtime-from: the run ends at {args.duration:g} s; raise --duration")
     channel = build_channel(args)
-    topology, movement = _mesh(args)
-    if topology.size > MAX_NODES:
-        raise OptionError(
-            f"{topology.size} nodes are more than the limit of {MAX_NODES}: "
-            "memory grows with the square of the size"
-        )
+    topology, movement = _mesh(args, tell)
     if args.loss is not None:
         links = [replace(link, loss_ab=args.loss, loss_ba=args.loss) for link in topology.links]
         topology = replace(topology, links=links)
@@ -88,33 +87,51 @@ def build_algorithms(args: argparse.Namespace) -> dict[str, Algorithm]:
 
 
 def find_node(topology: Topology, name: str, option: str) -> int:
-    try:
-        return topology.names.index(name.strip())
-    except ValueError:
-        names = ", ".join(topology.names[:8]) + (", ..." if topology.size > 8 else "")
-        raise OptionError(f"{option}: there is no node {name!r}; the nodes are {names}") from None
+    found = nodes_called(topology, name)
+    if len(found) == 1:
+        return found[0]
+    shown = shown_names(topology)
+    if found:
+        alike = _some([shown[node] for node in found])
+        raise OptionError(f"{option}: {name!r} could be {alike}; give the id of one")
+    close = difflib.get_close_matches(name, shown, cutoff=0.8)
+    hint = f"did you mean {' or '.join(close)}?" if close else f"the nodes are {_some(shown)}"
+    raise OptionError(f"{option}: there is no node {name!r}; {hint}")
 
 
-def _mesh(args: argparse.Namespace) -> tuple[Topology, RandomWaypoint | None]:
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
+
+
+def _mesh(
+    args: argparse.Namespace, tell: Callable[[str], None]
+) -> tuple[Topology, RandomWaypoint | None]:
     if args.mobile is not None:
+        limits.check_nodes(args.mobile, "--mobile")
         width, height = args.area
         reach = DEFAULT_RANGE if args.range is None else args.range
         movement = RandomWaypoint(args.mobile, width, height, reach, args.speed, args.seed)
+        limits.check_movement(movement, args.duration)
+        limits.check_crowding(movement.positions(0), reach)
         return generate.from_pairs(movement.positions(0), sorted(movement.links(0))), movement
-    for name, layout in (("village", layouts.village), ("room", layouts.room)):
-        if (size := getattr(args, name)) is not None:
-            if not 1 <= size <= MAX_NODES:
-                raise OptionError(f"--{name} needs 1 to {MAX_NODES} nodes, not {size}")
-            return layout(args.seed, size), None
     if args.topology is not None:
-        return load_topology(args.topology), None
-    if args.line is not None:
-        return generate.line(args.line), None
-    if args.ring is not None:
-        return generate.ring(args.ring), None
-    if args.geometric is not None:
-        return generate.geometric(args.geometric, args.seed), None
-    return generate.grid(*(args.grid or (4, 4))), None
+        topology = load_topology(args.topology, tell)
+        limits.check_nodes(topology.size, args.topology)
+        return topology, None
+    shapes: dict[str, Callable[[int], Topology]] = {
+        "village": partial(layouts.village, args.seed),
+        "room": partial(layouts.room, args.seed),
+        "line": generate.line,
+        "ring": generate.ring,
+        "geometric": partial(generate.geometric, seed=args.seed),
+    }
+    for name, shape in shapes.items():
+        if (size := getattr(args, name)) is not None:
+            limits.check_nodes(size, f"--{name}", least=3 if name == "ring" else 1)
+            return shape(size), None
+    columns, rows = args.grid or (4, 4)
+    limits.check_nodes(max(columns, 0) * rows, "--grid")
+    return generate.grid(columns, rows), None
 
 
 def _faults(args: argparse.Namespace, topology: Topology) -> Iterator[Fault]:
@@ -130,7 +147,10 @@ def _faults(args: argparse.Namespace, topology: Topology) -> Iterator[Fault]:
 
     for option, (kind, usual) in _RESTARTS.items():
         for text in getattr(args, option) or ():
-            subject, at, length = _timed(text, f"--{option}", args.duration)
+            if option == "fail" and ("@" not in text or nodes_called(topology, text)):
+                subject, at, length = text, args.duration / 2, None
+            else:
+                subject, at, length = _timed(text, f"--{option}", args.duration)
             downtime = usual if length is None else length
             if downtime < MIN_DOWNTIME:
                 raise OptionError(f"--{option}: a daemon takes at least {MIN_DOWNTIME} s to start")
@@ -172,7 +192,7 @@ def _two_nodes(topology: Topology, text: str, option: str) -> tuple[int, int]:
     splits = [(text[:i], text[i + 1 :]) for i, character in enumerate(text) if character == ","]
     if not splits:
         raise OptionError(f"{option}: {text!r} should name two nodes, as in 0,1")
-    names = next((split for split in splits if split[0].strip() in topology.names), splits[0])
+    names = next((split for split in splits if nodes_called(topology, split[0])), splits[0])
     a, b = (find_node(topology, name, option) for name in names)
     if a == b:
         raise OptionError(f"{option}: {text!r} names one node twice")
@@ -204,11 +224,14 @@ def _flows(args: argparse.Namespace, topology: Topology) -> list[Flow]:
         source, target = rng.sample(range(topology.size), 2)
         ends.append((source, target))
     flows = [flow(pair, args.rate) for pair in ends]
-    return [*flows, flow(None, args.scatter)] if args.scatter else flows
+    if args.scatter:
+        flows.append(flow(None, args.scatter))
+    limits.check_traffic(flows, args.duration)
+    return flows
 
 
 def _setting(text: str) -> tuple[str, Any]:
-    key, _, value = (part.strip() for part in text.partition("="))
+    key, _, value = (part.strip() for part in text.lower().partition("="))
     kinds = {field.name: field.type for field in fields(Settings) if field.name != "fast_repair"}
     if key not in kinds:
         raise OptionError(f"--set: {key!r} is not one of {', '.join(kinds)}")

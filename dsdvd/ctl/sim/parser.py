@@ -16,9 +16,10 @@ class OptionError(ValueError):
 
 
 def seconds(text: str) -> float:
-    unit = next((unit for unit in _UNITS if text.endswith(unit)), "")
+    typed = text.strip().lower()
+    unit = next((unit for unit in _UNITS if typed.endswith(unit)), "")
     try:
-        value = float(text.removesuffix(unit)) * _UNITS.get(unit, 1.0)
+        value = float(typed.removesuffix(unit)) * _UNITS.get(unit, 1.0)
     except ValueError:
         value = math.nan
     if not 0 <= value <= MAX_DURATION:
@@ -76,7 +77,7 @@ def _algorithms(text: str) -> list[str]:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shape = parser.add_argument_group("mesh (default: --grid 4x4)").add_mutually_exclusive_group()
     add = shape.add_argument
-    add("--topology", metavar="FILE", help="NetJSON NetworkGraph, or a JSON list of links")
+    add("--topology", metavar="FILE", help="from map --json, Freifunk or OLSR; or a list of links")
     add("--line", type=int, metavar="N", help="N nodes in a row")
     add("--ring", type=int, metavar="N", help="N nodes in a circle")
     add("--grid", type=_two("x", "7x7", int), metavar="WxH", help="W columns and H rows")
@@ -93,13 +94,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("run").add_argument
     names = f"{', '.join(ALGORITHMS)} or all; several are compared (dsdv)"
-    add("--algorithm", type=_algorithms, action="extend", metavar="NAME[,NAME]", help=names)
+    flags = "--algorithm", "--profile"
+    add(*flags, type=_algorithms, action="extend", metavar="NAME[,NAME]", help=names)
     add("--duration", type=seconds, default=120.0, metavar="TIME", help="virtual time (120s)")
     add("--seed", type=int, default=0, metavar="N", help="the same seed repeats a run (0)")
     add("--set", action="append", metavar="KEY=VALUE", help="a protocol setting for DSDV")
 
     add = parser.add_argument_group("channel").add_argument
-    add("--channel", choices=("ideal", "802.11"), help="free airtime, or shared (ideal)")
+    channels = "ideal", "802.11"
+    add("--channel", type=str.lower, choices=channels, help="free airtime, or shared (ideal)")
     add("--loss", type=_share, metavar="SHARE", help="broadcast loss on every link")
     add("--delay", type=seconds, metavar="TIME", help="for each hop (2ms)")
     add("--jitter", type=seconds, metavar="TIME", help="random extra delay")
@@ -117,6 +120,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     when = "WHEN is a time, such as 60, or a time and how long it lasts, such as 60+10."
     add = parser.add_argument_group("events", when).add_argument
     add("--cut", action="append", metavar="A,B@WHEN", help="the link goes silent")
+    add("--fail", action="append", metavar="NODE[@WHEN]", help="the node dies (half way, for good)")
     add("--reboot", action="append", metavar="NODE@WHEN", help="the power fails (for 30s)")
     add("--restart", action="append", metavar="NODE@WHEN", help="the daemon restarts (in 1s)")
     add("--stop", action="append", metavar="NODE@WHEN", help="the daemon stops cleanly")

@@ -1,138 +1,141 @@
 """Draws each algorithm's final routes on the topology, and compares the runs over time."""
 
+import logging
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
 
 import matplotlib
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure, SubFigure
-from matplotlib.lines import Line2D
+import numpy as np
+from matplotlib.figure import Figure
 
 from dsdvd.sim.algorithms import ALGORITHMS
-from dsdvd.sim.checks.reachability import path_costs
-from dsdvd.sim.display.layout import lay_out
+from dsdvd.sim.display import layout
+from dsdvd.sim.display.fonts import GAP, lettering
+from dsdvd.sim.display.layout import Array
+from dsdvd.sim.display.outcome import parts_at_start
+from dsdvd.sim.display.routes import MOST_NAMES, Panel, extent
 from dsdvd.sim.results import Run, disturbances
-from dsdvd.sim.world.scenario import node_address
-from dsdvd.topology.model import Point
+from dsdvd.sim.simulation import Simulation
+from dsdvd.sim.world.scenario import Scenario
+from dsdvd.topology.model import Topology
+from dsdvd.topology.names import shown_names
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = dict(
     zip(ALGORITHMS, ["#0072B2", "#56B4E9", "#E69F00", "#009E73", "#CC79A7"], strict=True)
 )
 _DASHES = dict(zip(ALGORITHMS, ["-", "-", "--", "-.", ":"], strict=True))
-_BAD = "#D62728"
-_LINK = "#BBBBBB"
-_MOST_LABELS = 100
+
+# Lengths are in points.
+_INCH = 72
+_WIDTH = 12 * _INCH
+_CHARTS = 6 * _INCH
+_HEADING, _TITLE, _KEY = 30, 20, 50
+_NODE_GAP = 30
+_ZOOMS = (1, 1.25, 1.6, 2)  # The page grows until every name has a clear spot.
 
 
-def draw(runs: Mapping[str, Run], target: int, path: str) -> None:
-    scenario = next(iter(runs.values())).simulation.scenario
-    topology = scenario.topology
-    points = topology.positions or lay_out(topology)
-    if scenario.movement:
-        points = scenario.movement.positions(scenario.duration)
-
-    columns = len(runs) if topology.size <= 16 else min(len(runs), 2)
-    rows = math.ceil(len(runs) / columns)
-    width, height = (max(axis) - min(axis) for axis in zip(*points, strict=True))
-    shape = min(max(height / (width or 1), 0.25), 1.0)
-    map_height = rows * (min(12 / columns * shape, 4 if topology.size <= 16 else 7) + 0.3) + 0.8
-
+def draw(runs: Mapping[str, Run], target: int | None, path: str) -> None:
+    simulation = next(iter(runs.values())).simulation
+    topology = simulation.scenario.topology
+    # It would warn of each fallback font that is not of the usual weight.
+    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
+    shown = shown_names(topology)
+    families, names = lettering(shown, shown_names(Topology(topology.names, ())))
     # Node names are text, never formulae.
-    with matplotlib.rc_context({"text.parse_math": False, "font.size": 10}):
-        figure = Figure(figsize=(12, map_height + 6), layout="constrained")
-        cells = figure.add_gridspec(2, 1, height_ratios=[map_height, 6])
-        maps, charts = figure.add_subfigure(cells[0]), figure.add_subfigure(cells[1])
-        maps.suptitle(f"Routes to node {topology.names[target]} at {scenario.duration:g} s")
-        for place, (name, run) in enumerate(runs.items(), 1):
-            axes = maps.add_subplot(rows, columns, place)
-            _draw_routes(axes, name, run, points, target)
-        _explain_map(maps)
-        _draw_charts(charts, runs)
+    with matplotlib.rc_context(
+        {"text.parse_math": False, "font.size": 10, "font.family": families}
+    ):
+        figure = _draw_maps(runs, _usual_target(simulation) if target is None else target, names)
+        if any(GAP in name and name != was for name, was in zip(names, shown, strict=True)):
+            note = f"{GAP} stands for letters that cannot be drawn with the fonts installed"
+            figure.text(0.5, _CHARTS / _INCH / figure.get_figheight(), note, ha="center", size=8)
+        _draw_charts(figure, runs)
         figure.savefig(path, dpi=100)
 
 
-def _draw_routes(axes: Axes, name: str, run: Run, points: Sequence[Point], target: int) -> None:
-    network = run.simulation.network
-    medium, names = network.medium, network.scenario.topology.names
-    labelled = len(points) <= _MOST_LABELS
-    diameter = 14 if labelled else 3
-
-    for pair, link in medium.links.items():
-        if link.b not in medium.usable[link.a]:
-            axes.plot(*zip(*(points[node] for node in pair), strict=True), ":", color=_BAD, lw=1)
-    working = [link for link in medium.links.values() if link.b in medium.usable[link.a]]
-    styles = ["--" if max(link.loss_ab, link.loss_ba) >= 0.3 else "-" for link in working]
-    segments = [(points[link.a], points[link.b]) for link in working]
-    axes.add_collection(LineCollection(segments, colors=_LINK, lw=0.8, linestyles=styles or "-"))
-
-    address = node_address(target)
-    arriving = path_costs(network, address)
-    for node, point in enumerate(points):
-        if (hop := network.tables.next_hop(node, address)) >= 0:
-            arrow = {
-                "arrowstyle": "-|>",
-                "color": _COLOURS[name] if node in arriving else _BAD,
-                "lw": 1.6 if labelled else 0.8,
-                "mutation_scale": 11 if labelled else 5,
-                "shrinkA": diameter / 2,
-                "shrinkB": diameter / 2,
-            }
-            axes.annotate("", points[hop], point, arrowprops=arrow, zorder=2)
-        if labelled:
-            colour = "white" if node == target and len(names[node]) <= 2 else "black"
-            lift = 0 if len(names[node]) <= 2 else 12
-            axes.annotate(
-                names[node],
-                point,
-                (0, lift),
-                textcoords="offset points",
-                ha="center",
-                va="center_baseline",
-                fontsize=7,
-                color=colour,
-                zorder=4,
-            )
-    nodes = range(len(points))
-    axes.scatter(
-        [x for x, _ in points],
-        [y for _, y in points],
-        s=[(max(diameter, 10) if node == target else diameter) ** 2 for node in nodes],
-        c=["black" if node == target else "white" for node in nodes],
-        edgecolors=["#444444" if node in arriving else _BAD for node in nodes],
-        zorder=3,
-        clip_on=False,
-    )
-    axes.set_title(name, color=_COLOURS[name], fontweight="bold")
-    axes.set_aspect("equal", adjustable="datalim")
-    axes.margins(0.06)
-    axes.set_axis_off()
+def _usual_target(simulation: Simulation) -> int:
+    """The map's own node, or the first of the largest part; not one that is off."""
+    topology, powered = simulation.scenario.topology, simulation.network.medium.powered
+    choices = [topology.home, *parts_at_start(topology)[0]]
+    return next((node for node in choices if node is not None and powered[node]), 0)
 
 
-def _explain_map(maps: SubFigure) -> None:
-    handles = [
-        Line2D([], [], color=_LINK, label="link"),
-        Line2D([], [], color=_LINK, ls="--", label="loss of 30% or more"),
-        Line2D([], [], color=_BAD, ls=":", label="link down"),
-        Line2D([], [], color=_BAD, marker=">", label="route that does not arrive"),
-        Line2D([], [], color=_BAD, marker="o", mfc="white", ls="", label="node that is cut off"),
-    ]
-    maps.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
+def _positions(scenario: Scenario) -> Array:
+    topology = scenario.topology
+    if scenario.movement:
+        return np.array(scenario.movement.positions(scenario.duration))
+    if topology.positions and not layout.is_huddled(topology.positions):
+        return np.array(topology.positions, dtype=float)
+    return layout.lay_out(topology)
 
 
-def _draw_charts(charts: SubFigure, runs: Mapping[str, Run]) -> None:
+def _panels(
+    runs: Mapping[str, Run], target: int, names: Sequence[str], columns: int
+) -> tuple[list[Panel], Array]:
+    """The panels, and the size of each."""
+    positions = _positions(next(iter(runs.values())).simulation.scenario)
+    named = len(names) <= MOST_NAMES
+    extents = np.array([extent(name) for name in (names if named else [names[target]])])
+    margin = extents.max(0) * (0.5, 1) + 12
+    wide, high = np.ptp(positions, axis=0)
+    shape = min(max(high / (wide or 1), 0.2), 1.0)
+    # Names need about six times their own area, and nodes room for an arrow between them.
+    area = (6 * extents.prod(1) + 2 * _NODE_GAP**2).sum()
+    width = max(_WIDTH / columns, min(math.sqrt(area / shape), 1.5 * _WIDTH))
+    height = min(width * shape, max(4 * _INCH if len(names) <= 16 else 8 * _INCH, math.sqrt(area)))
+    for zoom in _ZOOMS:
+        size = np.maximum(np.array([width, height]) * zoom, 2 * margin + _NODE_GAP)
+        points = layout.fit(positions, size, margin)
+        if named:
+            points = layout.spread(points, _NODE_GAP * zoom, size)
+        panels = [Panel(run.simulation, target, names, points, size) for run in runs.values()]
+        if not named or all(panel.legible for panel in panels):
+            break
+    return panels, size
+
+
+def _draw_maps(runs: Mapping[str, Run], target: int, names: Sequence[str]) -> Figure:
+    """A figure with the maps at the top, and room for the charts below."""
+    compact = len(names) <= 16 and max(map(len, names)) <= 4
+    columns = len(runs) if compact else min(len(runs), 2)
+    panels, size = _panels(runs, target, names, columns)
+    maps_height = math.ceil(len(runs) / columns) * (size[1] + _TITLE)
+    page = np.array([columns * size[0], _HEADING + maps_height + _KEY + _CHARTS])
+    figure = Figure(figsize=tuple(page / _INCH))
+
+    end = next(iter(runs.values())).simulation.scenario.duration
+    figure.suptitle(f"Routes to node {names[target]} at {end:g} s", y=1 - 8 / page[1])
+    for place, (name, panel) in enumerate(zip(runs, panels, strict=True)):
+        row, column = divmod(place, columns)
+        corner = column * size[0], page[1] - _HEADING - (row + 1) * (size[1] + _TITLE)
+        axes = figure.add_axes((*(corner / page), *(size / page)))
+        axes.set_title(name, color=_COLOURS[name], fontweight="bold", pad=3)
+        panel.draw(axes, _COLOURS[name])
+    if key := {meaning: line for panel in panels for meaning, line in panel.key().items()}:
+        anchor = 0.5, (_CHARTS + _KEY) / page[1]
+        figure.legend(
+            key.values(), key, loc="upper center", bbox_to_anchor=anchor, ncols=5, frameon=False
+        )
+    return figure
+
+
+def _draw_charts(figure: Figure, runs: Mapping[str, Run]) -> None:
     titles = {
         "reach": "Pairs that route (%)",
         "loops": "Forwarding loops open",
         "bytes": "Control bytes per node, so far (kB)",
         "changes": "Route changes per node, so far",
     }
+    height = figure.get_figheight() * _INCH
+    upper, lower = (_CHARTS - 30) / height, 70 / height
+    grid = figure.add_gridspec(2, 2, left=0.05, right=0.98, top=upper, bottom=lower)
+    grid.update(hspace=0.35, wspace=0.12)
     panels = {
-        key: charts.add_subplot(2, 2, place, title=title)
-        for place, (key, title) in enumerate(titles.items(), 1)
+        key: figure.add_subplot(grid[place], title=title)
+        for place, (key, title) in enumerate(titles.items())
     }
     scenario = next(iter(runs.values())).simulation.scenario
     size, end = scenario.topology.size, scenario.duration
@@ -159,7 +162,7 @@ def _draw_charts(charts: SubFigure, runs: Mapping[str, Run]) -> None:
     for key in ("bytes", "changes"):
         panels[key].set_xlabel("Seconds" + (" (grey: a fault)" if disturbances(scenario) else ""))
     handles, _ = panels["reach"].get_legend_handles_labels()
-    charts.legend(handles=handles, loc="outside lower center", ncols=len(runs), frameon=False)
+    figure.legend(handles=handles, loc="lower center", ncols=len(runs), frameon=False)
 
 
 def _open_loops(run: Run) -> list[tuple[float, float]]:

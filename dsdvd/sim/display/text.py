@@ -7,12 +7,18 @@ from typing import Any
 from rich.cells import cell_len
 
 from dsdvd.protocol.addresses import format_destination, origin_of
+from dsdvd.sim.display.outcome import outcome, parts_at_start
 from dsdvd.sim.results import Report, Run
 from dsdvd.sim.world.scenario import FIRST_ADDRESS
+from dsdvd.topology.names import shown_names
+
+_MOST_LISTED = 40
+_WIDTH = 80
 
 
 def as_json(name: str, run: Run, tables: Sequence[int]) -> dict[str, Any]:
     scenario = run.simulation.scenario
+    ids = scenario.topology.names
     result = {
         "algorithm": name,
         "nodes": scenario.topology.size,
@@ -21,32 +27,77 @@ def as_json(name: str, run: Run, tables: Sequence[int]) -> dict[str, Any]:
         "seed": scenario.seed,
         **asdict(run.report),
     }
+    for key, nodes in outcome(run.simulation)._asdict().items():
+        result[key] = [ids[node] for node in nodes]
+    if labels := scenario.topology.labels:
+        result["labels"] = {node: label for node, label in zip(ids, labels, strict=True) if label}
     if tables:
-        result["tables"] = {scenario.topology.names[node]: _table(run, node) for node in tables}
+        result["tables"] = {ids[node]: _table(run, node, ids) for node in tables}
     return result
 
 
 def as_text(runs: Mapping[str, Run], tables: Sequence[int]) -> str:
-    scenario = next(iter(runs.values())).simulation.scenario
+    first = next(iter(runs.values()))
+    scenario = first.simulation.scenario
     topology = scenario.topology
+    names = shown_names(topology)
     mesh = "moving" if scenario.movement else f"{len(topology.links)} links"
-    columns = [_summary(run.report) for run in runs.values()]
+    if not scenario.movement and len(apart := parts_at_start(topology)) > 1:
+        mesh += f" in {len(apart)} separate parts (the largest has {len(apart[0])})"
+    by_id = dict(zip(topology.names, names, strict=True))
+    columns = [_summary(run.report, by_id) for run in runs.values()]
     labels = [label for label in columns[0] if any(column[label] for column in columns)]
     rows = [[label, *(column[label] or "-" for column in columns)] for label in labels]
     parts = [
         f"{topology.size} nodes, {mesh}, {scenario.duration:g} s, seed {scenario.seed}",
         _align([["", *runs], *rows]),
     ]
+    if damage := _damage(first, names):
+        parts.append(damage)
     for name, run in runs.items():
         for node in tables:
-            title = f"Table of node {topology.names[node]} ({name})"
-            if entries := _table(run, node):
+            title = f"Table of node {names[node]} ({name})"
+            if entries := _table(run, node, names):
                 header = [key.replace("_", " ") for key in entries[0]]
                 cells = [[_cell(value) for value in entry.values()] for entry in entries]
                 parts.append(f"{title}\n{_align([header, *cells])}")
             else:
                 parts.append(f"{title}: none, as it is not running")
     return "\n\n".join(parts)
+
+
+def _damage(run: Run, names: Sequence[str]) -> str | None:
+    """Who is off or cut off at the end, if anyone is."""
+    result, home = outcome(run.simulation), run.simulation.scenario.topology.home
+    if not any(result):
+        return None
+    at_home = home is not None and home not in (*result.off, *result.stopped)
+    groups = {
+        "switched off": result.off,
+        "daemon stopped": result.stopped,
+        f"cut off from {names[home or 0] if at_home else 'the rest'}": result.cut_off,
+        "behind a stopped daemon": result.behind_stopped,
+        "left with no gateway": result.without_gateway,
+    }
+    lines = ["At the end"]
+    for title, nodes in groups.items():
+        if nodes:
+            lines += _listed(f"  {title} ({len(nodes)}):", [names[node] for node in nodes])
+        elif nodes is result.cut_off:
+            lines.append("  no node is cut off")
+    return "\n".join(lines)
+
+
+def _listed(title: str, names: list[str]) -> list[str]:
+    """Lines break only between names, which may hold spaces."""
+    if len(names) > _MOST_LISTED:
+        names = [*names[:_MOST_LISTED], f"and {len(names) - _MOST_LISTED} more (see --json)"]
+    lines = [title]
+    for word in [*(f"{name}," for name in names[:-1]), names[-1]]:
+        if cell_len(f"{lines[-1]} {word}") > _WIDTH:
+            lines.append("   ")
+        lines[-1] += f" {word}"
+    return lines
 
 
 def _align(rows: Sequence[Sequence[str]]) -> str:
@@ -60,7 +111,7 @@ def _align(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(lines)
 
 
-def _summary(report: Report) -> dict[str, str | None]:
+def _summary(report: Report, names: Mapping[str, str]) -> dict[str, str | None]:
     """None leaves out a line that says nothing about this run."""
 
     def percent(share: float | None) -> str | None:
@@ -89,11 +140,11 @@ def _summary(report: Report) -> dict[str, str | None]:
         "control bytes": str(report.control_bytes),
         "control bytes/node/s": f"{report.control_bytes_per_node_second:.1f}",
         "ARP probe bytes": str(report.probe_bytes) if report.probe_bytes else None,
-        **_channel_summary(report),
+        **_channel_summary(report, names),
     }
 
 
-def _channel_summary(report: Report) -> dict[str, str | None]:
+def _channel_summary(report: Report, names: Mapping[str, str]) -> dict[str, str | None]:
     if (airtime := report.airtime) is None:
         return {}
 
@@ -109,15 +160,15 @@ def _channel_summary(report: Report) -> dict[str, str | None]:
     }
     for number, transfer in enumerate(report.transfers, 1):
         label = f"transfer {number}"
-        lines[f"{label}, {transfer.source} to {transfer.target}"] = (
+        lines[f"{label}, {names[transfer.source]} to {names[transfer.target]}"] = (
             f"{transfer.throughput / 1000:.0f} kbit/s"
         )
         lines[f"{label}, round trip"] = milliseconds(transfer.round_trip)
     return lines
 
 
-def _table(run: Run, node: int) -> list[dict[str, Any]]:
-    names = run.simulation.scenario.topology.names
+def _table(run: Run, node: int, names: Sequence[str]) -> list[dict[str, Any]]:
+    renamed = dict(zip(run.simulation.scenario.topology.names, names, strict=True))
     entries = []
     for row in sorted(run.simulation.nodes[node].table(), key=lambda row: row.destination):
         owner = (origin_of(row.destination) or row.destination) - FIRST_ADDRESS
@@ -128,6 +179,11 @@ def _table(run: Run, node: int) -> list[dict[str, Any]]:
                 "next_hop": None if row.next_hop is None else names[row.next_hop],
                 "cost": row.cost,
                 **row.details,
+                **{
+                    key: renamed[str(row.details[key])]
+                    for key in ("hn", "n")
+                    if row.details.get(key)
+                },
             }
         )
     return entries

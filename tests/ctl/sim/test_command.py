@@ -3,27 +3,14 @@
 import importlib.util
 import json
 import os
-import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from dsdvd.ctl.main import main
+from dsdvd.ctl.sim import command
 from dsdvd.sim.display import progress
-
-
-@pytest.fixture
-def sim(capsys):
-    def sim(line):
-        try:
-            status = main(["sim", *shlex.split(line)])
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return sim
 
 
 def test_json_for_one_algorithm_is_an_object(sim):
@@ -84,11 +71,37 @@ def test_a_plot_of_a_file_without_positions_keeps_names_as_text(sim, tmp_path):
     assert "<shed>" not in picture
 
 
-def test_plotting_without_matplotlib_says_how_to_get_it(sim, monkeypatch):
-    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+@pytest.mark.parametrize(
+    ("prefix", "present", "cure"),
+    [
+        (sys.base_prefix, ["pip"], "matplotlib: sudo apt install python3-matplotlib"),
+        ("/venv", ["pip"], f"matplotlib: {sys.executable} -m pip install matplotlib"),
+        ("/venv", [], "-m ensurepip && "),
+    ],
+)
+def test_plotting_without_matplotlib_says_how_to_get_it(sim, monkeypatch, prefix, present, cure):
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: name in present or None)
+    monkeypatch.setattr(sys, "prefix", prefix)
     status, out, err = sim("--plot a.png")
     assert (status, out) == (2, "")
-    assert "pip install matplotlib" in err
+    assert cure in err
+
+
+def test_words_are_taken_in_any_case(sim):
+    line = "--line 2 --algorithm DSDV --profile Classic --channel Ideal --set Metric=HOPS"
+    line += " --duration 1M --delay 5MS"
+    assert sim(line)[0] == 0
+    assert sim(line) == sim(line.lower())
+
+
+def test_running_out_of_memory_is_explained(sim, monkeypatch):
+    def exhaust(*args):
+        raise MemoryError
+
+    monkeypatch.setattr(command, "simulate", exhaust)
+    status, _, err = sim("--line 2")
+    assert status == 1
+    assert "out of memory" in err
 
 
 def test_a_slow_run_shows_progress_away_from_its_results(sim, monkeypatch):
@@ -104,7 +117,14 @@ def test_a_slow_run_shows_progress_away_from_its_results(sim, monkeypatch):
     [
         ("--topology /nonexistent.json", "/nonexistent.json: No such file"),
         ("--grid 7", "not of the form 7x7"),
-        ("--ring 2", "needs 3 to 10000 nodes"),
+        ("--ring 2", "needs 3 to 2000 nodes"),
+        pytest.param(f"--grid {'9' * 4000}x{'9' * 4000}", "limit of 2000", id="enormous grid"),
+        ("--mobile 10000 --area 1x1", "limit of 2000;"),
+        ("--mobile 2000 --area 200x200", "limit of 200000"),
+        ("--room 2000", "limit of 200000"),
+        ("--mobile 9 --area 1x1 --speed 900-1000 --duration 1h", "waypoints than the limit"),
+        ("--mobile 5 --area 1e308x1e308", "at most 1e9 m"),
+        ("--flows 10000 --rate 10000", "packets than the limit"),
         ("--grid 50x50", "limit of 2000"),
         ("--mobile 5 --range nan", "at least 1 m"),
         ("--loss 70", "not a share such as 0.2 or 20%"),
