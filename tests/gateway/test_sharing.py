@@ -106,15 +106,14 @@ def test_the_uplink_is_kept_out_of_the_mesh_and_its_networks_until_sharing_ends(
     ).stdout
     assert resolves(a, "1.mesh") == [gateway.address]
 
+    gateway.run("nft", "flush chain inet dsdvd forward")
+    wait_for(lambda: all(map(internet.ping, inside)), "the way in to open without our rules")
+
     setup(gateway, "--no-share")
     boot(gateway)
     wait_gone([a], DEFAULT)
     assert "dsdvd" not in gateway.run("nft", "list", "tables").stdout
     assert "uplink" not in gateway.run("cat", CONFIG).stdout
-    gateway.set_sysctls(
-        {"net.ipv4.conf.eth0.forwarding": 1}
-    )  # So it was our table that kept it out.
-    wait_for(lambda: all(map(internet.ping, inside)), "the way in to open")
     for command in installed.commands(gateway, "dsdvd-dns", "ExecStopPost"):
         gateway.run(*command)
     assert gateway.run("cat", "/etc/resolv.conf").stdout == "nameserver 198.18.0.1\n"

@@ -44,7 +44,8 @@ def broken_upgrades(guest):
 
 def remove(guest):
     """removing restores the host and its home Wi-Fi, and keeps the key until a purge"""
-    guest.run("systemctl stop peer-a peer-b peer-c; apt-get remove -y dsdvd", INSTALL_TIMEOUT)
+    guest.run("systemctl stop 'peer-*'; apt-get remove -y dsdvd", INSTALL_TIMEOUT)
+    guest.run("! grep 127.0.0.153 /etc/resolv.conf")
     running = "systemctl list-units --no-legend --state=active 'dsdvd*'"
     assert guest.run(f"ip route show table all proto 169; {running}") == ""
     assert guest.run("sysctl -n net.ipv4.conf.wlan0.forwarding") == "0"

@@ -11,7 +11,7 @@ import sys
 import time
 
 from tests import released
-from tests.guest import faults, installing, joining, lifecycle
+from tests.guest import faults, installing, joining, lifecycle, sharing
 from tests.guest.image import SYSTEMS, base_image, cache_directory
 from tests.guest.machine import Guest
 from tests.install import packages
@@ -27,6 +27,20 @@ JOIN = [joining.first_node, joining.leave]
 ROUTE = [joining.join, lifecycle.multi_hop, lifecycle.restart]
 STEPS = {
     "arm": [*START, *JOIN, *ROUTE, lifecycle.reboot],
+    "sharing": [
+        *START,
+        *JOIN,
+        joining.join,
+        lifecycle.multi_hop,
+        sharing.names,
+        sharing.by_gateway,
+        sharing.share,
+        sharing.cable_clients,
+        sharing.reboot_sharing,
+        sharing.wifi_clients,
+        sharing.unshare,
+        installing.remove,
+    ],
     "trixie": [
         *START,
         joining.held_radio,

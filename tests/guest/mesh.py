@@ -71,12 +71,13 @@ def assert_in_cell(guest, shown=None, channel=1):
     assert "yes" not in guest.run("rfkill list")
 
 
-def start_peer(guest, name, options="--key-file /opt/peer/key"):
+def start_peer(guest, name, options="--key-file /opt/peer/key", config=""):
+    guest.run(f"printf '%s\\n' 'name = \"{name}\"' '{config}' > /run/peer-{name}.toml")
     guest.run(
         f"systemd-run --collect --unit peer-{name} -p Type=notify -p TimeoutStartSec=300 "
         f"-p NetworkNamespacePath=/run/netns/{name} /opt/peer/bin/dsdvd "
         f"--socket /run/peer-{name}.sock --state-dir /var/lib/peer-{name} {options} "
-        f"wlan{RADIOS[name]}"
+        f"--config /run/peer-{name}.toml wlan{RADIOS[name]}"
     )
 
 

@@ -144,7 +144,7 @@ def test_a_name_that_is_no_dns_label_is_never_used(make_lab):
 
 
 def test_answering_can_be_turned_off_and_an_unasked_mesh_sends_no_question(make_lab):
-    lab = running(make_lab(line(2)))
+    lab = running(make_lab(line(2)), config="")
     a, b = lab.nodes
     a.daemon.show("routes")
     assert counter(a, "questions_asked") == counter(b, "questions_asked") == 0

@@ -51,7 +51,9 @@ async def ask(
 ) -> AsyncGenerator[Json, None]:
     """An item for each node as it answers, and last for those that there was no time for."""
     if addresses is None:
-        addresses = [*identity(daemon).addresses[:1], *survey.nodes()]
+        addresses = [*identity(daemon).addresses, *survey.nodes()]
+        if toward:  # Each family is routed, and so asked about, by itself.
+            addresses = [a for a in addresses if family_of(a) == family_of(toward[0])]
     left, deadline = dict.fromkeys(addresses), time.monotonic() + timeout
     offered: dict[Address, list[int]] = {}
     for router in daemon.routers.values():
