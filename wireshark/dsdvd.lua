@@ -1,7 +1,7 @@
 -- Wireshark dissectors for dsdvd's native format and for ns-3's DSDV. See docs/wireshark.md.
 -- Wireshark ships with Lua 5.2 to 5.4, which share no bit operators, so this uses arithmetic.
 
-local NATIVE_PORT, NS3_PORT = 26269, 269
+local NATIVE_PORT, SURVEY_PORT, NS3_PORT = 26269, 26270, 269
 local HEADER_SIZE, NS3_RECORD_SIZE, MAC_SIZE = 4, 12, 12
 local HOP_COST, COLUMNS, MAX_DEPTH = 16, 5, 16
 local TYPES = {
@@ -9,6 +9,7 @@ local TYPES = {
 }
 
 local native = Proto("dsdvd", "dsdvd mesh routing")
+local survey = Proto("dsdvd_survey", "dsdvd questions and answers")
 local ns3 = Proto("dsdv_ns3", "DSDV, ns-3 format")
 
 local function declare(proto, prefix, list)
@@ -39,6 +40,7 @@ local f, malformed = declare(native, "dsdvd.", {
   { "adopting", "bool", "Forwarding by adopted routes" },
   { "takes_nacks", "bool", "Repairs by broadcast" },
   { "loaded", "bool", "Sending much data" },
+  { "mtu", "uint32", "MTU" },
   { "lag", "uint64", "Changes since the last urgent one" },
   { "identity", "ipv4", "Known as" },
   { "identity6", "ipv6", "Known as" },
@@ -71,6 +73,16 @@ local f, malformed = declare(native, "dsdvd.", {
   { "auth.response", "bytes", "Response" },
   { "auth.echo", "bytes", "Echo" },
   { "auth.mac", "bytes", "MAC (not verified)" },
+})
+
+local q, survey_malformed = declare(survey, "dsdvd_survey.", {
+  { "type", "uint32", "Message", { [0] = "Question", "Cookie", "Report" } },
+  { "nonce", "bytes", "Nonce" },
+  { "cookie", "bytes", "Cookie" },
+  { "name", "string", "Sender's name" },
+  { "release", "string", "Release" },
+  { "links", "uint32", "Links" },
+  { "mac", "bytes", "MACs (not verified)" },
 })
 
 local g, ns3_malformed = declare(ns3, "dsdv_ns3.", {
@@ -247,6 +259,7 @@ messages["Hello"] = function(tree, fields, family)
     add_serial(tree, "lag", fields[7])
     local identity = advance(zero_address(family), fields[8])
     if not is_zero(identity) then add_address(tree, "identity", fields[8].range, identity) end
+    if fields[9] and fields[9].kind == "uint" then add_number(tree, "mtu", fields[9]) end
   end
 end
 
@@ -372,6 +385,37 @@ function native.dissector(tvb, pinfo, root)
   pinfo.cols.info = table.concat(summary, ", ")
 end
 
+-- Questions between nodes -----------------------------------------------------------------------
+
+local function add_survey(tree, tvb)
+  check(tvb:len() > HEADER_SIZE and tvb:raw(0, 3) == "DQ\1", "not a question of version 1")
+  local size = tvb:len() - HEADER_SIZE - tvb(3, 1):uint()
+  check(size > 0, "the trailer is longer than the datagram")
+  local fields = array(unpack_value(tvb(HEADER_SIZE, size), 0, 0))
+  local function add(name, at)
+    if fields[at] and fields[at].payload then tree:add(q[name], fields[at].payload) end
+  end
+  local tag = number(fields[1])
+  tree:add(q.type, fields[1].range, tag)
+  add("nonce", 2)
+  add(tag == 2 and "name" or "cookie", 3)
+  if tag == 0 then add("name", 4) end
+  if tag == 2 then
+    add("release", 5)
+    tree:add(q.links, array(fields[7]).range, #fields[7])
+  end
+  if tvb(3, 1):uint() > 0 then tree:add(q.mac, tvb(HEADER_SIZE + size)) end
+  return ({ "Question", "Cookie", "Report" })[tag + 1] or "Unknown"
+end
+
+function survey.dissector(tvb, pinfo, root)
+  local tree = root:add(survey, tvb())
+  local ok, result = pcall(add_survey, tree, tvb)
+  if not ok then tree:add_proto_expert_info(survey_malformed, "Malformed: " .. result) end
+  pinfo.cols.protocol = "DSDVD"
+  pinfo.cols.info = ok and result or "[Malformed]"
+end
+
 -- ns-3 ------------------------------------------------------------------------------------------
 
 local packetbb = DissectorTable.get("udp.port"):get_dissector(NS3_PORT)
@@ -398,4 +442,5 @@ function ns3.dissector(tvb, pinfo, root)
 end
 
 DissectorTable.get("udp.port"):add(NATIVE_PORT, native)
+DissectorTable.get("udp.port"):add(SURVEY_PORT, survey)
 DissectorTable.get("udp.port"):add(NS3_PORT, ns3)

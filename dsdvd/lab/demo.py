@@ -42,6 +42,7 @@ def main() -> int:
             _start(lab)
             _show_queue(lab)
             _show_repair(lab)
+            _show_mesh(lab)
         if options.keep or options.topology:
             explore(lab)
         else:
@@ -99,6 +100,15 @@ def _show_repair(lab: Lab) -> None:
     flow.stop()
     _say(f"After {flow.outage:.2f} s they flow along {_path(lab, a, c)}.")
     _say(f"{len(flow.lost)} of {flow.sent} packets were lost.")
+
+
+def _show_mesh(lab: Lab) -> None:
+    a, *_, f = lab.nodes
+    lab.wait_routed()
+    for title, command in (("Trace the path to f", f"trace {f.name}"), ("Map the mesh", "map")):
+        _step(title)
+        _say(f"a$ dsdvctl {command}")
+        _say(a.daemon.ctl(*command.split(), check=False).stdout.rstrip())
 
 
 def _path(lab: Lab, source: Node, sink: Node) -> str:

@@ -7,12 +7,13 @@ from pathlib import Path
 
 from dsdvd.daemon.config.file import KEYS
 from dsdvd.daemon.control.commands import COMMANDS
+from dsdvd.wire import survey
 from dsdvd.wire.native import NativeCodec
 from dsdvd.wire.ns3 import Ns3Codec
 from tests.auth.pair import KEY, OTHER_KEY
 from tests.fuzz import targets
 from tests.fuzz.control import control
-from tests.wire.examples import EXAMPLES
+from tests.wire.examples import EXAMPLES, SURVEY_EXAMPLES
 
 _SECRET = KEY.secret.hex()
 _VALUES = [
@@ -38,6 +39,10 @@ def _datagrams():
     ]
 
 
+def _questions():
+    return [survey.encode(said, [KEY], at, 2) for at, said in SURVEY_EXAMPLES.values()]
+
+
 def _key_files():
     text = f"# mesh\r\n{_SECRET}\r\n{OTHER_KEY.secret.hex()} # new\n"
     return [text.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-32")]
@@ -55,6 +60,8 @@ def _requests():
     addresses = ["10.0.0.1", "10.9.9.9", "fd00::1", "fe80::1%\x1b", "\ud800", "", 1, None, []]
     requests = [{"version": 1, "command": command} for command in COMMANDS]
     requests += [{"command": "route", "address": address} for address in addresses]
+    for field in ("addresses", "toward", "timeout"):
+        requests += [{"command": "ask", field: [address]} for address in addresses]
     requests += [{"command": "status", "version": version} for version in (2, 1.0, True, "1")]
     return [json.dumps(request).encode() + b"\n" for request in requests]
 
@@ -62,6 +69,7 @@ def _requests():
 # By name: the target, its valid inputs, and the number of mutants to try in the test suite.
 TARGETS = {
     "decoders": (targets.decoders, _datagrams, 2000),
+    "questions": (targets.questions, _questions, 3000),
     "router": (targets.router, _noise, 50),
     "authentication": (targets.authentication, _noise, 100),
     "keys": (targets.keys, _key_files, 3000),

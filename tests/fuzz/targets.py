@@ -9,6 +9,7 @@ from dsdvd.daemon.config.file import load_config, parse_config
 from dsdvd.daemon.config.model import ConfigError
 from dsdvd.protocol.messages import INFINITY, MAX_HOPS, Update
 from dsdvd.topology.generate import line
+from dsdvd.wire import survey
 from dsdvd.wire.auth_trailer import EMPTY_DATAGRAM, Trailer, sign
 from dsdvd.wire.codec import MalformedError
 from dsdvd.wire.keys import KEY_SIZE, MAX_KEYS, parse_keys
@@ -43,6 +44,19 @@ def decoders(data):
             packet = packet._replace(instance=neighbor.router.instance)
         victim.router.receive("wlan0", neighbor.address, packet, air.now)
         _settle(air, victim, 1)
+
+
+def questions(data):
+    """Any datagram is refused, or says nothing that could pass for more than text."""
+    survey.signed_by(data, [KEY], 1, 2)
+    try:
+        message = survey.decode(data, 1)
+    except MalformedError:
+        return
+    if isinstance(message, survey.Report):
+        assert f"{message.identity.name}{message.release}".isprintable()
+        assert "." not in (message.identity.name or "")
+        assert len(survey.encode(message, [KEY], 1, 2)) <= survey.MAX_SIZE
 
 
 def router(data):

@@ -17,6 +17,7 @@ from dsdvd.protocol.messages import (
     Request,
     Update,
 )
+from dsdvd.wire.survey import Cookie, Identity, Link, Lookup, Question, Report
 
 LAN = make_destination(net("192.168.1.0/24"), ip("10.0.0.3"))
 
@@ -40,6 +41,7 @@ EXAMPLES = {
         4,
         broadcast(Hello(7.0, 12, [], OLD, False, True, 9, ip("10.0.1.1"), True)),
     ),
+    "hello, with an MTU": (4, broadcast(Hello(7.0, 12, takes_nacks=True, urgent=12, mtu=1400))),
     "update": (4, broadcast(Update(HOSTS, 9, 12, 12))),
     "update, network": (4, broadcast(Update([Record(LAN, 8, 2, 32, OLD)], 12, 13, 13))),
     "update, classic": (4, broadcast(Update([Record(ip("10.0.0.1"), 100, 0, 0, 0.0)]))),
@@ -52,4 +54,20 @@ EXAMPLES = {
     "request": (4, unicast(Request(ip("10.0.0.4"), 22, 64))),
     "request, patient": (4, unicast(Request(ip("10.0.0.4"), 22, 64, patient=True))),
     "goodbye": (4, broadcast(Goodbye())),
+}
+
+ASKER, ASKED, NONCE, COOKIE = ip("10.0.0.1"), ip("10.0.0.3"), b"\x11" * 8, b"\x22" * 8
+_LINK = Link(ip("10.0.0.2"), 100, 70, 40, 16)
+# By name: the sender, and what it says.
+SURVEY_EXAMPLES = {
+    "question, first": (ASKER, Question(NONCE)),
+    "cookie": (ASKED, Cookie(NONCE, COOKIE)),
+    "question": (ASKER, Question(NONCE, COOKIE, Identity("pi1", (ASKER,)), True, (ASKER,))),
+    "report": (
+        ASKED,
+        Report(
+            *(NONCE, Identity("pi3", (ASKED,)), "1.1.0", True, [_LINK], [net("0.0.0.0/0")]),
+            [Lookup("via", ASKER, _LINK)],
+        ),
+    ),
 }

@@ -37,6 +37,21 @@ def test_a_keyed_dual_stack_mesh(make_lab, tmp_path):
     assert responses and responses <= values(packets, "dsdvd.auth.challenge")
 
 
+def test_questions_and_an_unusual_mtu(make_lab, tmp_path):
+    lab = make_lab(line(2))
+    a, b = lab.nodes
+    b.ip("link set wlan0 mtu 1400")
+    with Tape(a) as tape:
+        lab.start()
+        lab.wait_routed()
+        a.daemon.show("nodes")
+        packets = dissect(tape.frames(), tmp_path)
+    assert values(packets, "dsdvd.mtu") == {"1400"}
+    assert values(packets, "dsdvd_survey.type") == {"0", "1", "2"}
+    assert values(packets, "dsdvd_survey.name") == {a.name, b.name}
+    assert values(packets, "dsdvd_survey.links") == {"1"}
+
+
 def test_ns3_and_dsdvd_list_themselves_alike(make_lab, tmp_path):
     lab = make_lab(line(2))
     ours, theirs = lab.nodes

@@ -47,6 +47,7 @@ def main() -> int:
     print(f"Wrote results.json, results.md and results.png in {options.output}")
     if options.page:
         picture = options.page.with_suffix(".png")
+        table = render(results, verdicts=False)
         fill_page(options.page, f"{table}\n![The headline figures as bar charts]({picture.name})\n")
         plot(results, picture)
     missed = any(figure.missed(results) for figure in figures(results))

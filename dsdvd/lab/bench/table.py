@@ -13,12 +13,13 @@ _BEGIN, _END = "<!-- results: written by scripts/bench --page -->", "<!-- end of
 _CROWDED = 0.9
 
 
-def render(results: Results) -> str:
+def render(results: Results, *, verdicts: bool = True) -> str:
+    """A page for users leaves out the targets, and how they fared."""
     runs = results.all()
     lines = []
     for title, group in figures_by_medium(results).items():
         if group:
-            lines += [*_table(title, group, results), ""]
+            lines += [*_table(title, group, results, verdicts), ""]
     machines = "; ".join(sorted({run.machine for run in runs}))
     lines += [_plain(f"Measured on {max(run.date for run in runs)} on {machines}.")]
     if crowded := sorted({run.scenario for run in runs if run.busy > _CROWDED}):
@@ -41,7 +42,7 @@ def fill_page(path: Path, content: str) -> None:
     path.write_text(f"{before}{begin}\n\n{content}\n{end}{after}")
 
 
-def _table(title: str, group: list[Figure], results: Results) -> list[str]:
+def _table(title: str, group: list[Figure], results: Results, judged: bool) -> list[str]:
     names = [name for name in CONTENDERS if any(results.of(row.scenario, name) for row in group)]
     verdicts = ["Met", "Met with a key"][: len(group[0].judged)]
     rows = [[title, *(CONTENDERS[name].label for name in names), "Target for dsdvd", *verdicts]]
@@ -49,6 +50,8 @@ def _table(title: str, group: list[Figure], results: Results) -> list[str]:
         label = f"{figure.label} ({figure.unit})" if figure.unit else figure.label
         cells = [_cell(figure, results, name) for name in names]
         rows.append([_plain(label), *cells, *_judgement(figure, results)])
+    if not judged:  # A figure with two targets has two rows.
+        rows = [*map(list, dict.fromkeys(tuple(row[: 1 + len(names)]) for row in rows))]
     widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     return ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows]

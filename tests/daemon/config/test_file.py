@@ -108,6 +108,27 @@ def test_flags_override_the_file_but_add_to_its_networks(load):
         ('ipv6 = false\nannounce = "fd00:1::/64"', "remove one of the two"),
         ('[metrics]\nlisten = "everywhere"', "not a port or address"),
         ("profile = classic", "line 2"),
+        ("profile = classic", "put text, addresses and durations in quotes"),
+        ("mesh_prefix = [10.77.0.0/16]", "in quotes"),
+        ("accept_default = True", "true or false, in lower case"),
+        ("accept_default = yes # please", "true or false, in lower case"),
+        ('accept_default = "true"', "write true without quotes"),
+        ("profile = \u201cclassic\u201d", "straight quotes"),
+        ("profile: classic", "write key = value"),
+        ("; a comment", "start a comment with #"),
+        ('announce = "10.1.0.0/16", "10.2.0.0/16"', "in brackets"),
+        ('interfaces = ["eth0"]', "each key and table once"),
+        ("zzz = 1", "man dsdvd.toml"),
+        ('name = "www.example.org"', "not a name"),
+        ('uplink_check = "10.0.0.256"', "not a target"),
+        ("a." * 20_000 + "a = 1", "20,001 dotted parts in a key are past the limit of 8"),
+        ('"=".' * 20_000 + "a = 1", "past the limit of 8"),
+        ("[" + "a." * 20_000 + "a]", "past the limit of 8"),
+        ("x = {" + "a . " * 20_000 + "a = 1}", "past the limit of 8"),
+        ("".join(f"[interface.w{n}]\n" for n in range(40_000)), "past the limit of 1,024"),
+        ("".join(f"[interface.w{n}]\n" for n in range(33)), "use at most 32"),
+        ("announce = [" + "1," * 400_000 + "]", "past the limit of 16,384"),
+        ("kernel_metric = 0x" + "f" * 5000, "past the limit of 1,024"),
         ("x = " + "[" * 5000, "not valid TOML"),
         ('wire = "ns3"\nprofile = "default"', "cannot carry the default profile"),
         ('wire = "ns3"\nkey_file = "key"', "cannot carry keys"),
@@ -125,6 +146,53 @@ def test_a_mistake_gets_one_plain_line(load, text, expected):
     assert message.isprintable() and KEY not in message
 
 
+def test_dots_in_text_and_comments_do_not_count_as_a_keys(load, tmp_path):
+    dots = "." * 50
+    (tmp_path / f"k{dots}").write_text(KEY)
+    for quote in ('"', "'", '"""', "'''"):
+        assert load(f"{BASE}# it's {dots}\nkey_file = {quote}k{dots}{quote} # {dots}").keys
+
+
+def test_words_are_taken_in_any_case(load):
+    config = load(
+        BASE + 'metric = "Hops"\nkernel_table = "Main"', log_level="DEBUG", profile="Classic"
+    )
+    assert (config.settings.metric, config.log_level, config.profile) == (
+        "hops",
+        "debug",
+        "classic",
+    )
+
+
+@pytest.mark.parametrize("name", ["node.toml", "node", "./node.cfg"])
+def test_a_file_in_the_place_of_an_interface_is_the_config(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path(name).write_text("broken")
+    assert main(["--check", name]) == 2
+    assert "not valid TOML" in capsys.readouterr().err
+    Path(name).write_text('interfaces = "wlan7"')
+    assert main(["--check", name]) == 0
+    assert "config ok: wlan7" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("setting", "meant"),
+    [
+        ('mesh_prefix = "10.77.0.0"', "10.77.0.0/16"),
+        ('mesh_prefix = "10.77.0.1"', "10.77.0.0/24"),
+        ('mesh_prefix = ["fd77::"]', "fd77::/64"),
+        ('announce = ["192.168.9.0"]', "192.168.9.0/24"),
+        ('accept_deny = "10.0.0.0"', "10.0.0.0/8"),
+        ('announce = ["192.168.9.0/32", "192.168.9.7"]', None),
+    ],
+)
+def test_a_network_with_no_length_loads_with_a_warning(setting, meant, tmp_path, capsys):
+    (tmp_path / "node.toml").write_text(BASE + setting)
+    assert main(["--check", "--config", str(tmp_path / "node.toml")]) == 0
+    warning = capsys.readouterr().err
+    assert f"write {meant} for a network" in warning if meant else warning == ""
+
+
 def test_a_legacy_code_page_is_named(load):
     with pytest.raises(ConfigError, match="line 2 is not UTF-8"):
         load((BASE + "# café").encode("cp1252"))
@@ -134,7 +202,8 @@ def test_a_legacy_code_page_is_named(load):
     ("arguments", "expected"),
     [
         ([], "no interface given"),
-        (["../x"], "not a mesh interface's name"),
+        (["wlan:0"], "not a mesh interface's name"),
+        (["missing.toml"], "cannot read the config file missing.toml"),
         (["--config", "/nonexistent", "wlan0"], "cannot read the config file"),
         (["--announce", "10.1.2.3/16", "wlan0"], "--announce: 10.1.2.3/16 has host bits set"),
     ],

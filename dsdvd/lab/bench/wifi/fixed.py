@@ -1,6 +1,7 @@
 """Meshes in which nothing moves or fails: the village, the chain and the room."""
 
 import contextlib
+import json
 import time
 from collections.abc import Iterator
 
@@ -11,12 +12,14 @@ from dsdvd.lab.bench.wifi.run import VILLAGE_CORES, Phase, built, settled
 from dsdvd.lab.mesh import Lab
 from dsdvd.lab.throttle import Throttle
 from dsdvd.lab.waiting import paced
+from dsdvd.lab.watch import RouteWatch
 from dsdvd.topology import layouts
 
 _CHAIN_CORES = 0.3
 _ROOM_CORES_PER_NODE = 0.007  # under its traffic, since every radio hears every frame
 _ROOM_START_UP = 50
 _ROOM_POLL = 0.5
+_MAP_NODES, _MAP_CORES, _MAP_WINDOW = 30, 0.3, 10
 _SLOW_SHARE = 1 / 20
 _GOOD_LINK = 110  # metres, at which 99% of broadcasts are heard
 
@@ -55,6 +58,26 @@ def room(trial: Trial, conditions: Conditions, *, size: int) -> Values:
         }
         with trial.turn(size * _ROOM_CORES_PER_NODE):
             return values | run.light_traffic(50)
+
+
+def mapping(trial: Trial, conditions: Conditions) -> Values:
+    """The first map that the mesh is ever asked for, against as long a time before it."""
+    with settled(trial, conditions, layouts.village(trial.seed, _MAP_NODES)) as run:
+        with trial.turn(_MAP_CORES), RouteWatch(run.lab.nodes) as watch:
+            time.sleep(_MAP_WINDOW)
+            before, phase, began = watch.changes(), Phase(run.lab, "the map"), time.monotonic()
+            graph = json.loads(run.lab.nodes[0].daemon.ctl("map", "--json").stdout)
+            seconds = time.monotonic() - began
+            time.sleep(max(0, _MAP_WINDOW - seconds))
+            control, changes = phase.end().control, watch.changes() - before
+        answered = sum(node["properties"]["answered"] for node in graph["nodes"])
+        return {
+            "seconds": seconds,
+            "answered": 100 * answered / _MAP_NODES,
+            "airtime": 100 * control,
+            "changes_before": before,
+            "changes": changes,
+        }
 
 
 def slow_nodes(trial: Trial, conditions: Conditions) -> Values:
