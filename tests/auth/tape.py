@@ -4,7 +4,7 @@ import contextlib
 import socket
 
 _ALL_PROTOCOLS = 0x0003
-_PORTS = {(26269).to_bytes(2), (269).to_bytes(2)}
+_PORTS = {(26269).to_bytes(2), (26270).to_bytes(2), (269).to_bytes(2)}
 
 
 class Tape:
