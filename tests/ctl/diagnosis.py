@@ -1,11 +1,14 @@
 """Running the doctor inside a lab node."""
 
 import json
+import socket
 
 from dsdvd.lab.waiting import wait_for
 from tests.ctl.served import DSDVCTL
 
 POWERLESS = ("setpriv", "--bounding-set=-all", "--inh-caps=-all", "--ambient-caps=-all")
+BRISK = "hello_interval = 0.3\n"
+DEAF = ("--listen", "0")
 
 
 def faults(node, *arguments, prefix=()):
@@ -31,3 +34,27 @@ def wait_fault(node, check, words, *arguments):
         return words in faults(node, *arguments).get(check, {}).get("message", "")
 
     wait_for(found, f"the doctor to say {check}: {words}")
+
+
+def apply_cure(node, finding):
+    """Run it as an owner would, in a shell. The node's programs are root already."""
+    node.run("sh", "-c", 'sudo() { "$@"; }; ' + finding["cure"])
+
+
+def connects(source, sink, address=None, port=0, timeout=0.3):
+    """Whether a TCP connection opens, which takes the way there and the way back."""
+    address = address or sink.address
+    version = 6 if ":" in address else 4
+    with (
+        sink.socket(socket.SOCK_STREAM, version) as server,
+        source.socket(socket.SOCK_STREAM, version) as client,
+    ):
+        server.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        server.bind(("", port))
+        server.listen()
+        client.settimeout(timeout)
+        return client.connect_ex((address, server.getsockname()[1])) == 0
+
+
+def wait_connects(source, sink, address=None, port=0):
+    wait_for(lambda: connects(source, sink, address, port), f"{source} to reach {sink}", 30)

@@ -8,8 +8,8 @@ from dataclasses import asdict, replace
 
 from dsdvd.ctl import documents
 from dsdvd.ctl.client import VERSION, Client, Json
-from dsdvd.ctl.doctor import air, firewall, host, peers, radio
-from dsdvd.ctl.doctor.findings import Finding
+from dsdvd.ctl.doctor import air, duties, firewall, host, peers, radio, routes
+from dsdvd.ctl.doctor.findings import AND, Finding
 from dsdvd.ctl.doctor.setup import Setup, discover
 from dsdvd.ctl.names import Names
 from dsdvd.ctl.setup.radio import radio_names
@@ -44,7 +44,10 @@ def _print(finding: Finding) -> None:
     level = paint(f"{finding.level:7}", COLOR_OF.get(finding.level))
     print(f"  {level}  {finding.check}: {clean(finding.message)}")
     if finding.cure:
-        say(f"{'':11}cure: {finding.cure}")
+        # A shell reads on after a line that ends with &&.
+        *steps, last = finding.cure.split(AND)
+        for at, line in enumerate([*(step + AND.rstrip() for step in steps), last]):
+            say(f"{'' if at else 'cure:':>16} {line}")
     sys.stdout.flush()
 
 
@@ -62,6 +65,8 @@ class _Examination:
         if not self._names:
             cure = "name the mesh interface, as in: dsdvctl doctor wlan0"
             yield Finding("problem", "interface", "no Wi-Fi interface was found", cure)
+        if len(self._names) > 1:  # Paths then belong to no one interface.
+            yield from self._check_paths()
         for name in self._names:
             for finding in self._check_interface(name):
                 yield replace(finding, interface=name)
@@ -81,24 +86,28 @@ class _Examination:
             return
         state = host.check_state(link)
         yield state
+        if link.master:
+            return  # All else that is amiss follows from that.
         yield from radio.check(name, radio.Cell(args.ssid, args.bssid, args.channel))
         meshed = {*self._names, *setup.interfaces, "lo"}
         others = [other for other in self._links.values() if other.name not in meshed]
         yield from host.check_addresses(link, others, setup.mesh_ranges, ipv6=setup.ipv6)
+        if setup.ipv6 and name not in setup.without_ipv6 and state.level == "ok":
+            yield from host.check_link_local(link)
 
         view = setup.interfaces.get(name)
         if setup.status and view is None:
             cure = "add it to interfaces in the config, then: dsdvctl reload"
             yield Finding("problem", "daemon", "dsdvd does not use this interface", cure)
-        if view and view["error"]:
+        if view and view.get("error"):
             cure = "if it is not permitted, see to the firewall; otherwise: journalctl -u dsdvd"
             yield Finding("problem", "daemon", f"dsdvd reports: {view['error']}", cure)
         routed = view["families"] if view else []
-        families = routed or sorted({address.version for address in link.routable}) or [4]
+        families = self._families(link)
         active = setup.running and (setup.status is None or bool(routed))
         yield from host.check_sysctls(name, families, running=active)
-        for family in families:
-            yield from firewall.check(name, air.PORTS[setup.wire], family)
+        if len(self._names) == 1:
+            yield from self._check_paths()
 
         alone = not view or not view["neighbors"]
         seconds = (_LISTEN_TIME if alone else 0) if args.listen is None else args.listen
@@ -106,8 +115,31 @@ class _Examination:
             yield from self._listen(link, seconds, families, daemon_listens=bool(routed))
         if view and setup.status and (report := self._neighbors()):
             yield from peers.check(name, report, setup.status["profile"])
+            yield from peers.check_mtu(name, link.mtu, report)
             if setup.status["profile"] == "default":  # Classic DSDV sends what it must.
                 yield from peers.check_airtime(view)
+
+    def _families(self, link: host.Link) -> list[int]:
+        setup = self._setup
+        if routed := setup.interfaces.get(link.name, {}).get("families"):
+            return list(routed)
+        wanted = {6} if setup.ipv6 and link.name not in setup.without_ipv6 else set()
+        return sorted({address.version for address in link.routable} | wanted) or [4]
+
+    def _check_paths(self) -> Iterator[Finding]:
+        meshed = {*self._names, *self._setup.interfaces}
+        serving = [one for one in self._links.values() if one.name in meshed and not one.master]
+        report = self._neighbors()
+        neighbors = report["neighbors"] if report else []
+        carried = [
+            duties.discover(self._setup, self._links, links, neighbors, family)
+            for family in (4, 6)
+            if (links := [link for link in serving if family in self._families(link)])
+        ]
+        if carried:
+            yield from firewall.check(carried, self._links, self._setup)
+        if self._setup.status:
+            yield from routes.check(self._client, carried, self._setup)
 
     def _listen(
         self, link: host.Link, seconds: float, families: list[int], *, daemon_listens: bool

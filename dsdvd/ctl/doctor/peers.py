@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from dsdvd.ctl import tables
 from dsdvd.ctl.client import Json
-from dsdvd.ctl.doctor.findings import Finding, Level
+from dsdvd.ctl.doctor.findings import Finding, Level, as_root
 from dsdvd.ctl.names import Names
 from dsdvd.ctl.tables import RECENT
 from dsdvd.ctl.text import ago, airtime, count, percent
@@ -97,6 +97,23 @@ def _check_link(neighbor: Json, profile: str) -> Iterator[Finding]:
     if neighbor["profile"] != profile:
         message = f"{address} runs the {neighbor['profile']} profile, and this node the {profile}"
         yield Finding("warning", "profile", message, "set the same profile on every node")
+
+
+def check_mtu(interface: str, mtu: int, report: Json) -> Iterator[Finding]:
+    theirs = {
+        one["address"]: one["mtu"]
+        for one in report["neighbors"]
+        if one["interface"] == interface and one["state"] != "down" and one.get("mtu")
+    }
+    least = min([mtu, *theirs.values()])
+    for address, size in theirs.items():
+        message = f"{address} has an MTU of {size} and this node {mtu}, so large packets get lost"
+        if size < mtu:
+            cure = as_root([["ip", "link", "set", interface, "mtu", str(least)]])
+            yield Finding("problem", "mtu", message, cure)
+        elif size > mtu:
+            cure = f"lower the MTU of {address} to {least}; dsdvctl doctor there gives the command"
+            yield Finding("warning", "mtu", message, cure)
 
 
 def check_airtime(interface: Json) -> Iterator[Finding]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -27,7 +27,11 @@ class Setup:
     auth: str | None = None
     keys: Sequence[Key] | None = None
     ipv6: bool = False
+    without_ipv6: Collection[str] = ()  # Interfaces on which the config turns it off.
     mesh_ranges: Sequence[str] = ()
+    offered: Sequence[str] = ()  # Networks and default routes.
+    accepts_default: bool = False  # With the daemon up, its routes tell instead.
+    routes: Sequence[Json] = ()
 
 
 def discover(client: Client, config: Path | None, named: Sequence[str]) -> Setup:
@@ -35,6 +39,7 @@ def discover(client: Client, config: Path | None, named: Sequence[str]) -> Setup
     try:
         status = client.ask("status").result
         interfaces = client.ask("interfaces").items
+        setup.routes = client.ask("routes").items
     except CommandError as error:
         message, _, cure = str(error).partition("; ")
         setup.running = not isinstance(error, NotRunningError)
@@ -49,10 +54,15 @@ def discover(client: Client, config: Path | None, named: Sequence[str]) -> Setup
     setup.wire, setup.auth = status["wire"], status["auth"]
     setup.mesh_ranges = status["mesh_ranges"]
     setup.ipv6 = any(router["family"] == 6 for router in status["routers"])
+    local = [
+        one["destination"] for one in setup.routes if one["state"] == "local" and one["origin"]
+    ]
+    setup.offered = status.get("offered", local)
     setup.findings += _check_daemon(status)
+    setup.findings += _check_offers(status)
     if path := config or (status["config"] and Path(status["config"])):
         try:
-            _parse(path)
+            _note_ipv6(setup, _parse(path))
         except ValueError as error:
             cure = "mend it, or dsdvd will not start next time"
             setup.findings.append(Finding("warning", "config", f"{path}: {error}", cure))
@@ -66,6 +76,12 @@ def _parse(path: Path) -> Json:
         return parse_config(file.read(MAX_FILE_SIZE + 1))
 
 
+def _note_ipv6(setup: Setup, found: Json) -> None:
+    setup.ipv6 |= found.get("ipv6") is True
+    sections = found.get("interface", {})
+    setup.without_ipv6 = [name for name, options in sections.items() if not options.ipv6]
+
+
 def _read_config(setup: Setup, path: Path | None, named: Sequence[str]) -> None:
     if path is None:
         with contextlib.suppress(PermissionError):
@@ -77,6 +93,7 @@ def _read_config(setup: Setup, path: Path | None, named: Sequence[str]) -> None:
         found = _parse(path)
         setup.interfaces = {name: {} for name in found.get("interfaces") or found["interface"]}
         setup.wire = found.get("wire", setup.wire)
+        _note_ipv6(setup, found)
     try:
         config = load_config(
             path, {"interfaces": list(named)} if not setup.interfaces and named else {}
@@ -93,8 +110,13 @@ def _read_config(setup: Setup, path: Path | None, named: Sequence[str]) -> None:
         return
     setup.findings.append(Finding("ok", "config", f"{path} is valid"))
     setup.keys, setup.auth = config.keys, config.auth if config.keys else "off"
-    setup.ipv6 = config.ipv6 is True
     setup.mesh_ranges = [format_prefix(prefix) for prefix in config.mesh_prefix]
+    setup.offered = [format_prefix(prefix) for prefix in config.announce]
+    named_ipv6 = any(":" in prefix for prefix in (*setup.mesh_ranges, *setup.offered))
+    setup.ipv6 = named_ipv6 if config.ipv6 == "auto" else config.ipv6
+    if config.announce_default:
+        setup.offered += ["0.0.0.0/0", "::/0"]
+    setup.accepts_default = config.accept_default
     fingerprints = [key.fingerprint for key in config.keys]
     exposed = str(config.key_file) if config.key_file_exposed else None
     setup.findings += _check_keys(setup.auth, fingerprints, exposed)
@@ -127,3 +149,19 @@ def _check_daemon(status: Json) -> Iterator[Finding]:
         yield Finding("warning", "state-file", message, "free some space, or make it writable")
     if not status["queue"]["enabled"]:
         yield Finding("note", "queue", f"the queue is off: {status['queue']['off_reason']}")
+
+
+def _check_offers(status: Json) -> Iterator[Finding]:
+    uplink = status.get("uplink")
+    if uplink and uplink["state"] != "up":
+        which = " ".join(filter(None, ["the uplink", uplink["interface"]]))
+        state = "has failed its check" if uplink["state"] == "failed" else "is down"
+        reason = f": {uplink['reason']}" if uplink["reason"] else ""
+        cure = "see to its cable, its DHCP lease and the router behind it"
+        yield Finding("warning", "uplink", f"{which} {state}{reason}", cure)
+    if not status.get("relaying", True):
+        message = "forwarding is off, so this node offers only itself"
+        yield Finding("warning", "relaying", message, "turn it on, as the sysctl check says")
+    for clash in status.get("name_clashes", ()):
+        message = f"the name {clash['name']} is used by {' and '.join(clash['addresses'])}"
+        yield Finding("warning", "name", message, "on one of them: sudo dsdvctl setup --name NEW")

@@ -7,10 +7,8 @@ from dsdvd.lab.waiting import wait_for
 from dsdvd.topology.generate import line
 from dsdvd.wire.keys import generate_key
 from dsdvd.wire.native import MAGIC, VERSION, NativeCodec
-from tests.ctl.diagnosis import POWERLESS, faults, wait_fault
+from tests.ctl.diagnosis import BRISK, DEAF, POWERLESS, faults, wait_fault
 
-BRISK = "hello_interval = 0.3"
-DEAF = ("--listen", "0")
 LISTEN = ("--listen", "1")
 
 
