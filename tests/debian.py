@@ -11,10 +11,12 @@ from pathlib import Path
 
 CACHE = Path(__file__).parents[1] / "build" / "debian"
 _OVERLAID = ("usr", "etc", "var")
-# What the packages' own scripts would copy into place: (pattern, directory).
+_POLKIT = "usr/share/polkit-1/actions/org.fedoraproject.FirewallD1"
+# What the packages' own scripts would copy into place: (pattern, place).
 _FIRST_CONFIGS = [
     ("usr/share/ufw/iptables/*.rules", "etc/ufw"),
     ("usr/share/ufw/ufw.conf", "etc/ufw"),
+    (f"{_POLKIT}.server.policy.choice", f"{_POLKIT}.policy"),
 ]
 
 
@@ -66,7 +68,7 @@ def _unpack(downloads, tree):
         if (tree / name).is_dir():
             _run("cp", "--archive", tree / name, tree / "usr")
             shutil.rmtree(tree / name)
-    for pattern, directory in _FIRST_CONFIGS:
+    for pattern, place in _FIRST_CONFIGS:
         for file in tree.glob(pattern):
-            shutil.copy(file, tree / directory)
+            shutil.copy(file, tree / place)
     return tree

@@ -9,7 +9,7 @@ from dataclasses import asdict, replace
 from dsdvd.ctl import documents
 from dsdvd.ctl.client import VERSION, Client, Json
 from dsdvd.ctl.doctor import air, duties, firewall, host, peers, radio, routes
-from dsdvd.ctl.doctor.findings import AND, Finding
+from dsdvd.ctl.doctor.findings import AND, CannotJudgeError, Finding
 from dsdvd.ctl.doctor.setup import Setup, discover
 from dsdvd.ctl.names import Names
 from dsdvd.ctl.setup.radio import radio_names
@@ -127,6 +127,12 @@ class _Examination:
         return sorted({address.version for address in link.routable} | wanted) or [4]
 
     def _check_paths(self) -> Iterator[Finding]:
+        try:
+            yield from self._follow_paths()
+        except CannotJudgeError as error:
+            yield Finding("unknown", "routes", f"cannot ask the kernel: {error}", "try again")
+
+    def _follow_paths(self) -> Iterator[Finding]:
         meshed = {*self._names, *self._setup.interfaces}
         serving = [one for one in self._links.values() if one.name in meshed and not one.master]
         report = self._neighbors()

@@ -125,19 +125,24 @@ def _blocked(
     """One finding, so that one paste opens every path."""
     owners = {opening: openings.owner(opening, found) for opening in blocked}
     commands: list[list[str]] = []
-    if zoned := [opening for opening in blocked if owners[opening] == "firewalld"]:
+    zoned = [opening for opening in blocked if owners[opening] == "firewalld"]
+    direct = [one for one in blocked if owners[one] == "Docker" and "inet firewalld" in found.nft]
+    if zoned or direct:
         mesh = list(dict.fromkeys(link.name for duties in carried for link in duties.mesh))
         uplinks = [duties.uplink.interface or "" for duties in carried if duties.uplink]
         try:
-            commands += list(firewalld.commands(zoned, mesh, uplinks))
+            commands += list(firewalld.commands(zoned, direct, mesh, uplinks))
         except CannotJudgeError:  # Its rules have outlived it.
             owners |= dict.fromkeys(zoned)
+            direct = []
+    unsaved = False
     dropped: dict[str, list[Path]] = {}
     for opening, owner in owners.items():
         tool, table, base, *_ = opening.blocker
         if owner == "ufw":
             commands.append(openings.for_ufw(opening))
-        elif owner != "firewalld":
+        elif owner != "firewalld" and opening not in direct:
+            unsaved = True
             commands.append(openings.insertion(opening, owner and "DOCKER-USER"))
         culprit = owner or f"{tool} table {table}, chain {base},"
         dropped.setdefault(culprit, []).append(blocked[opening])
@@ -145,7 +150,7 @@ def _blocked(
         f"{culprit} drops {_listed(path.what for path in lost)}"
         for culprit, lost in dropped.items()
     )
-    if {None, "Docker"} & set(owners.values()):
+    if unsaved:
         message += ". Add the cure to the firewall's saved rules too, or a reboot undoes it"
     grave = any(path.level == "problem" for path in blocked.values())
     level: Level = "problem" if grave else "warning"

@@ -9,11 +9,12 @@ from typing import TypeAlias
 
 from dsdvd.ctl.doctor.duties import QUEUE_PREFIX
 from dsdvd.ctl.doctor.findings import require_tool
-from dsdvd.ctl.doctor.openings import Opening
+from dsdvd.ctl.doctor.openings import Opening, iptables_rule
 
 _Settings: TypeAlias = dict[str, list[str]]
 
 _QUEUE = f"{QUEUE_PREFIX}+"
+_POLICY = "dsdvd-pass"
 _COPIED = {
     "services": "service",
     "ports": "port",
@@ -27,15 +28,32 @@ _SWITCHES = ("masquerade", "forward", "icmp-block-inversion")
 
 
 def commands(
-    openings: Sequence[Opening], mesh: Collection[str], uplinks: Collection[str]
+    openings: Sequence[Opening],
+    direct: Sequence[Opening],
+    mesh: Collection[str],
+    uplinks: Collection[str],
 ) -> Iterator[list[str]]:
-    """Raises CannotJudgeError if firewalld does not answer."""
+    """`direct` are openings in iptables' chains, which each reload of firewalld empties.
+
+    Raises CannotJudgeError if firewalld does not answer.
+    """
     plan = _Plan(mesh, uplinks)
     if plan.has_unsaved_openings():  # The reload would close them.
         yield ["firewall-cmd", "--runtime-to-permanent"]
     for opening in openings:
         plan.open(opening)
     yield from (["firewall-cmd", "--permanent", *words] for words in plan.steps())
+    for opening in direct:
+        tool, table, base, *_ = opening.blocker
+        place = ["ipv6" if tool.startswith("ip6") else "ipv4", table, base, "0"]
+        yield [
+            "firewall-cmd",
+            "--permanent",
+            "--direct",
+            "--add-rule",
+            *place,
+            *iptables_rule(opening),
+        ]
     yield ["firewall-cmd", "--reload"]
 
 
@@ -62,8 +80,7 @@ class _Plan:
         self._policies = _read("--permanent", "--list-all-policies")
         self._default = require_tool("firewall-cmd", "--get-default-zone").strip()
         self._creations: list[list[str]] = []
-        self._changes: dict[str, list[str]] = {}  # Options that one command can take together.
-        self._moves: list[list[str]] = []
+        self._changes: dict[tuple[str, str], list[str]] = {}
         self._chosen: dict[str, str] = {}
 
     def has_unsaved_openings(self) -> bool:
@@ -75,8 +92,9 @@ class _Plan:
 
     def steps(self) -> Iterator[list[str]]:
         yield from self._creations
-        yield from ([subject, *dict.fromkeys(more)] for subject, more in self._changes.items())
-        yield from self._moves
+        # Interfaces move last, so a command that fails leaves none in a half-made zone.
+        for (subject, _), options in sorted(self._changes.items(), key=_is_move):
+            yield [subject, *dict.fromkeys(options)]
 
     def open(self, opening: Opening) -> None:
         entry = self._zone(opening.entry or "")
@@ -93,21 +111,20 @@ class _Plan:
         if entry == exit_:
             self._change(f"--zone={entry}", "--add-forward")
             return
-        wanted = {"ingress-zones": [entry], "egress-zones": [exit_], "target": ["ACCEPT"]}
-        if not any(wanted.items() <= one.items() for one in self._policies.values()):
-            name = _unused("dsdvd-pass", self._policies)
+        wanted = {"ingress-zones": [entry], "target": ["ACCEPT"]}
+        ours = (name for name in self._policies if name.startswith(_POLICY))
+        name = next((one for one in ours if wanted.items() <= self._policies[one].items()), None)
+        if name is None:
+            name = _unused(_POLICY, self._policies)
             self._policies[name] = wanted
-            self._creations += [
-                [f"--new-policy={name}"],
-                [f"--policy={name}", "--set-target=ACCEPT"],
-            ]
-            self._change(
-                f"--policy={name}", f"--add-ingress-zone={entry}", f"--add-egress-zone={exit_}"
-            )
+            self._creations.append([f"--new-policy={name}"])
+            self._change(f"--policy={name}", "--set-target=ACCEPT", f"--add-ingress-zone={entry}")
+        self._change(f"--policy={name}", f"--add-egress-zone={exit_}")
 
     def _change(self, subject: str, *options: str) -> None:
-        if options:
-            self._changes.setdefault(subject, []).extend(options)
+        """One command takes several options only if they are of one kind."""
+        for option in options:
+            self._changes.setdefault((subject, option.partition("=")[0]), []).append(option)
 
     def _bound(self, interface: str) -> str | None:
         zones = self._zones.items()
@@ -121,7 +138,7 @@ class _Plan:
         zone = self._chosen[interface]
         # Policies pass over an interface that is in the default zone only for want of another.
         if zone != bound or interface not in self._saved.get(zone, {}).get("interfaces", ()):
-            self._moves.append([f"--zone={zone}", f"--change-interface={interface}"])
+            self._change(f"--zone={zone}", f"--change-interface={interface}")
         return zone
 
     def _choose(self, interface: str, old: str) -> str:
@@ -150,8 +167,12 @@ class _Plan:
         self._change(zone, *(f"--add-{key}" for key in _SWITCHES if settings.get(key) == ["yes"]))
         for name, policy in self._policies.items():
             for side in ("ingress", "egress"):
-                if old in policy[f"{side}-zones"] and not name.startswith("dsdvd-pass"):
+                if not name.startswith(_POLICY) and old in policy[f"{side}-zones"]:
                     self._change(f"--policy={name}", f"--add-{side}-zone={new}")
+
+
+def _is_move(change: tuple[tuple[str, str], list[str]]) -> bool:
+    return change[0][1] == "--change-interface"
 
 
 def _unused(name: str, taken: Collection[str]) -> str:

@@ -22,7 +22,7 @@ class Step(NamedTuple):
 
 def table_names() -> list[str]:
     """Needs no nft program. Raises PermissionError without root."""
-    names = []
+    names: list[str] = []
     try:
         with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETFILTER) as link:
             link.send(struct.pack("=IHH12x", 20, _GET_TABLES, _DUMP))

@@ -68,21 +68,27 @@ def _drops(saved: str) -> str:
 def insertion(opening: Opening, chain: str | None = None) -> list[str]:
     """The command that puts the rule first in the chain at the hook, or in `chain`."""
     blocker, entry, exit_, protocol, port, replies_only = opening
-    words = []
     if blocker.tool == "nft":
+        words = []
         for key, name in (("iifname", entry), ("oifname", exit_)):
             words += [key, '"' + name.replace("+", "*") + '"'] if name else []
         if protocol:
             words += [protocol, "type" if protocol == "icmpv6" else "dport", str(port)]
         words += ["ct state established,related"] if replies_only else []
         return ["nft", " ".join(["insert rule", blocker.table, blocker.base, *words, "accept"])]
+    table = [] if blocker.table == "filter" else ["-t", blocker.table]
+    return [_usual_name(blocker.tool), *table, "-I", chain or blocker.base, *iptables_rule(opening)]
+
+
+def iptables_rule(opening: Opening) -> list[str]:
+    _, entry, exit_, protocol, port, replies_only = opening
+    words = []
     for flag, name in (("-i", entry), ("-o", exit_)):
         words += [flag, name] if name else []
     if protocol:
         words += ["-p", protocol, "--icmpv6-type" if protocol == "icmpv6" else "--dport", str(port)]
     words += ["-m", "conntrack", "--ctstate", "ESTABLISHED,RELATED"] if replies_only else []
-    table = [] if blocker.table == "filter" else ["-t", blocker.table]
-    return [_usual_name(blocker.tool), *table, "-I", chain or blocker.base, *words, "-j", "ACCEPT"]
+    return [*words, "-j", "ACCEPT"]
 
 
 def _usual_name(tool: str) -> str:

@@ -68,7 +68,8 @@ class _Comparison:
                 yield Finding("problem", "sysctl", message, cure)
         if not self._routes:
             return
-        targets, misses = self._targets(), []
+        targets = self._targets()
+        misses: list[_Miss] = []
         for origin in senders:
             answers = look_up(targets, origin)
             misses += self._misses(targets, origin, answers)
@@ -135,10 +136,10 @@ class _Comparison:
 
     def _explain(self, misses: Sequence[_Miss]) -> Iterator[Finding]:
         rules = [one for one in listing(self._family, "rule") if one["priority"]] if misses else []
-        groups: dict[tuple[int, str | None], list[_Miss]] = {}
+        groups: dict[tuple[object, ...], list[_Miss]] = {}
         for miss in misses:
-            way = miss.answer and (miss.answer.get("table", "main"), miss.answer.get("dev"))
-            groups.setdefault((miss.table, way and str(way)), []).append(miss)
+            answer = miss.answer or {}
+            groups.setdefault((miss.table, answer.get("table"), answer.get("dev")), []).append(miss)
         seen = set()
         for group in groups.values():
             finding = self._cause(group, rules)
@@ -202,4 +203,4 @@ def _follows(answer: Json | None, route: Json, target: Ip) -> bool:
         return False
     # A neighbour needs no gateway, though for IPv6 the daemon names its link-local address.
     direct = "gateway" not in answer and (route["hops"] == 1 or route["next_hop"] == str(target))
-    return direct or answer.get("gateway") == route["next_hop"]
+    return bool(direct or answer.get("gateway") == route["next_hop"])

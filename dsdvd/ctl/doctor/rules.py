@@ -8,8 +8,10 @@ from pathlib import Path
 from dsdvd.ctl.doctor import nftables
 from dsdvd.ctl.doctor.findings import CannotJudgeError, find_tool, require_tool, run_tool
 from dsdvd.ctl.doctor.host import Link
+from dsdvd.ctl.doctor.lookups import listing
 
 IPTABLES = {"ip": "iptables", "ip6": "ip6tables"}
+_BY_SERVICE = {"ipproto", "sport", "dport", "sport_start", "dport_start"}
 # What a copy of the rules cannot reproduce.
 _DOUBTS = {
     "hand packets to a program": r"-j (NF)?QUEUE\b|(?<!\S)queue(?!\S)(?! \{)",
@@ -90,8 +92,14 @@ def doubts(rules: Rules, links: Iterable[Link]) -> Iterator[str]:
     unquoted = re.sub(r'"[^"\n]*"|--comment \S+', "", rules.text)
     yield from (f"some rules {what}" for what, sign in _DOUBTS.items() if re.search(sign, unquoted))
     dropping = {name.split()[0] for name, text in rules.nft.items() if "drop" in text}
-    if "arp" in dropping:
-        yield "some rules drop ARP"
+    early = "".join(text for name, text in rules.nft.items() if name.startswith("netdev "))
+    if "arp" in dropping or re.search(r"policy drop|\tdrop|(arp|ether|protocol) .*drop", early):
+        yield "some rules may drop ARP"
+    marks = [int(one, 0) for one in re.findall(r"(?:mark set|--set-xmark) (0x\w+)", unquoted)]
+    for rule in (*listing(4, "rule"), *listing(6, "rule")):
+        wanted, mask = int(rule.get("fwmark", "-1"), 0), int(rule.get("fwmask", "-1"), 0)
+        if any(mark & mask == wanted for mark in marks) or _BY_SERVICE & rule.keys():
+            yield f"routing rule {rule['priority']} picks packets by mark, protocol or port"
     qdiscs = run_tool("tc", "qdisc", "show") or ""
     for link in links:
         if link.kind == "bridge" and "bridge" in dropping:

@@ -161,6 +161,11 @@ def test_ipsets_and_tables_with_an_owner_are_copied(make_lab):
         ("iptables-nft -t nat -A PREROUTING -p tcp -j REDIRECT", "diverts or drops"),
         ("iptables-nft -A OUTPUT -m owner --uid-owner 1 -j DROP", "who sends"),
         (
+            "iptables-nft -t mangle -A PREROUTING -j MARK --set-mark 5; "
+            "ip rule add pref 9 fwmark 5 prohibit",
+            "routing rule 9",
+        ),
+        (
             "tc qdisc add dev wlan0 ingress; "
             "tc filter add dev wlan0 ingress u32 match u32 0 0 action mirred egress redirect dev lo",
             "wlan0 has tc filters",

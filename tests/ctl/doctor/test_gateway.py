@@ -62,11 +62,12 @@ def path_faults(site):
     return {check: found[check] for check in ("firewall", "nat", "exposure") if check in found}
 
 
-def assert_cured(site, culprit):
+def assert_cured(site, culprit, then=lambda: None):
     found = path_faults(site)["firewall"]
     assert found["level"] == "problem" and f"{culprit} drops" in found["message"]
     assert not connects(site.a, site.internet) and not connects(site.laptop, site.internet)
     apply_cure(site.gateway, found)
+    then()
     for source in (site.a, site.laptop):
         wait_connects(source, site.internet)
         wait_connects(source, site.c)
@@ -81,9 +82,8 @@ def load_docker(node, release):
     node.run("iptables-nft-restore", "--noflush", input=rules)
 
 
-@pytest.mark.parametrize("release", [20, 28])
-def test_docker(site, release):
-    load_docker(site.gateway, release)
+def test_docker(site):
+    load_docker(site.gateway, 28)
     start(site)
     assert "-I DOCKER-USER -i wlan0 -o eth0 -j ACCEPT" in assert_cured(site, "Docker")
 
@@ -115,16 +115,18 @@ def test_firewalld_beside_docker(site):
     wait_for(lambda: gateway.run(*state, check=False).returncode == 0, "firewalld")
     gateway.run("env", "firewall-cmd", "--add-port=2222/tcp")  # Not saved.
     start(site)
-    assert "trusted" not in assert_cured(site, "firewalld")
+    load_docker(gateway, 20)
+    # A reload of firewalld empties iptables, and dockerd answers by loading its rules again.
+    cure = assert_cured(site, "firewalld", then=lambda: load_docker(gateway, 20))
+    assert "trusted" not in cure
     for port in (22, 2222):
         wait_connects(site.a, gateway, port=port)
         wait_connects(site.laptop, gateway, "192.168.77.1", port=port)
         wait_connects(site.internet, gateway, "203.0.113.2", port=port)
     assert not connects(site.a, gateway, port=8080)
 
-    load_docker(gateway, 20)
     gateway.run("env", "firewall-cmd", "--zone=dsdvd-mesh", "--remove-forward")
-    assert "firewall-cmd" in assert_cured(site, "Docker")
+    assert "--new-zone" not in assert_cured(site, "firewalld")
 
 
 def test_nat_and_exposure(site):
