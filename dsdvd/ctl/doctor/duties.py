@@ -7,17 +7,16 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from ipaddress import ip_address, ip_network
 from itertools import islice
-from pathlib import Path
 
 from dsdvd.ctl.client import Json
 from dsdvd.ctl.doctor.host import Link
 from dsdvd.ctl.doctor.lookups import End, Ip, Network, look_up
 from dsdvd.ctl.doctor.setup import Setup
+from dsdvd.ctl.setup.layout import SHARING
 
 QUEUE_PREFIX = "dsdv"
 # Nothing is ever sent to these. Ranges kept for examples would not do: firewalls drop them.
 INTERNET = {4: ip_address("1.2.3.4"), 6: ip_address("2a00:1:2::4")}
-_SHARING = Path("/etc/dsdvd/sharing.conf")
 _SPARE_RANGES = {4: ip_network("10.255.255.0/24"), 6: ip_network("fdff::/64")}
 
 
@@ -35,7 +34,7 @@ class Duties:
     uplink: End | None = None
     upstream: End | None = None  # On the uplink's own subnet.
     nowhere: list[Network] = field(default_factory=list)  # Offered, with no route to them.
-    clients: list[End] = field(default_factory=list)  # Served with DHCP and DNS.
+    clients: list[End] = field(default_factory=list)  # They get DHCP, DNS and NAT.
     serves_dns: bool = False
 
 
@@ -154,7 +153,7 @@ def _host_beside(link: Link, family: int, taken: Collection[Ip]) -> End | None:
 
 def _add_sharing(duties: Duties, links: Mapping[str, Link], taken: set[Ip]) -> None:
     with contextlib.suppress(OSError, ValueError):
-        words = shlex.split(_SHARING.read_text(), comments=True)
+        words = shlex.split(SHARING.read_text(), comments=True)
         values = dict(word.partition("=")[::2] for word in words)
         duties.serves_dns = bool(duties.uplink and values.get("UPLINK"))
         for name in values.get("CLIENTS", "").split():

@@ -59,6 +59,7 @@ def check(carried: Sequence[Duties], links: Mapping[str, Link], setup: Setup) ->
         message = "test packets pass on every path" if text else "there are no rules"
         yield Finding("ok", "firewall", message)
     for duties in carried:
+        yield from _check_clients(duties, outcome)
         if duties.uplink:
             yield from _check_gateway(duties.uplink, outcome)
 
@@ -155,6 +156,15 @@ def _blocked(
     grave = any(path.level == "problem" for path in blocked.values())
     level: Level = "problem" if grave else "warning"
     return Finding(level, "firewall", message, as_root(commands))
+
+
+def _check_clients(duties: Duties, outcome: _Outcome) -> Iterator[Finding]:
+    for path, end in outcome.sources.items():
+        into_mesh = end in duties.clients and path.sink.interface in duties.nodes
+        if into_mesh and not any(end.address in network for network in duties.lans):
+            message = f"packets from {end.interface} enter the mesh without NAT, so no reply comes"
+            cure = as_root([["dsdvctl", "setup", "--clients", end.interface or ""]])
+            yield Finding("problem", "nat", message, cure)
 
 
 def _check_gateway(uplink: End, outcome: _Outcome) -> Iterator[Finding]:

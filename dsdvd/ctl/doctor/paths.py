@@ -51,7 +51,7 @@ def carried(duties: Duties, setup: Setup, rules: str) -> Iterator[Path]:
 
     in_mesh = [end for ends in nodes.values() for end in ends] + beyond
     entrances = [ends[0] for ends in nodes.values()]
-    lans = [*sample(list(duties.lans.values())), *duties.clients]
+    lans = sample(list(duties.lans.values()))
     # What shares the uplink's interface is kept from opening connections, as the uplink is.
     inner = [lan for lan in lans if not duties.uplink or lan.interface != duties.uplink.interface]
     if duties.queue:
@@ -64,8 +64,11 @@ def carried(duties: Duties, setup: Setup, rules: str) -> Iterator[Path]:
             yield from _flows(lan, node)
     for lan, far in product(inner, duties.by_gateway):
         yield from _flows(lan, far)
+    # Clients are behind NAT: nothing opens a connection to them, and they are not queued for.
+    for client, far in product(duties.clients, [*entrances, *beyond[:1], *duties.by_gateway]):
+        yield from _flows(client, far)
     if duties.uplink:
-        for source in in_mesh + inner:
+        for source in in_mesh + inner + duties.clients:
             what = f"traffic from {source.interface} to the uplink {duties.uplink.interface}"
             yield from _flows(source, duties.uplink, what)
     yield from _services(duties, entrances, setup)

@@ -11,9 +11,10 @@ from dsdvd.ctl.doctor.findings import Finding, as_root
 from dsdvd.ctl.doctor.lookups import End, Ip, Network, listing, look_up
 from dsdvd.ctl.doctor.setup import Setup
 from dsdvd.ctl.text import count
+from dsdvd.daemon.kernel.transit import TRANSIT_TABLE
 
 _SAMPLE = 100
-_MAIN, _TRANSIT = 254, 26269
+_MAIN = 254
 _USUAL_PRIORITY = 1000
 
 
@@ -42,6 +43,7 @@ class _Comparison:
     def __init__(self, duties: Duties, setup: Setup, routes: Sequence[Json]) -> None:
         self._duties, self._family, self._status = duties, duties.family, setup.status or {}
         self._table: int = self._status["kernel_table"]
+        self._in_transit = bool(listing(self._family, "route", "show", "table", str(TRANSIT_TABLE)))
         self._ranges = [ip_network(one) for one in setup.mesh_ranges]
         ours = [(ip_network(route["destination"]), route) for route in routes]
         ours = [(network, route) for network, route in ours if network.version == self._family]
@@ -113,10 +115,10 @@ class _Comparison:
     ) -> Iterator[_Miss]:
         for target, network in targets.items():
             route, answer, table = self._routes[network], answers.get(target), self._table
-            if is_default(network) and route.get("transit", self._status.get("transit")):
+            if is_default(network) and self._in_transit:
                 if sender is None or sender.interface not in self._duties.nodes:
                     continue  # These rightly leave by this node's own uplink.
-                table = _TRANSIT
+                table = TRANSIT_TABLE
             if not _follows(answer, route, target) and (not sender or sender.address != target):
                 yield _Miss(network, target, sender, table, answer)
 
@@ -139,12 +141,15 @@ class _Comparison:
         groups: dict[tuple[object, ...], list[_Miss]] = {}
         for miss in misses:
             answer = miss.answer or {}
-            groups.setdefault((miss.table, answer.get("table"), answer.get("dev")), []).append(miss)
+            # Who sends matters for a default route: a VPN may rightly take this node's packets.
+            kind = is_default(miss.network) and (miss.sender.interface if miss.sender else "lo")
+            key = miss.table, answer.get("table"), answer.get("dev"), kind
+            groups.setdefault(key, []).append(miss)
         seen = set()
         for group in groups.values():
             finding = self._cause(group, rules)
-            if finding.cure not in seen:
-                seen.add(finding.cure)
+            if (finding.cure or finding.message) not in seen:
+                seen.add(finding.cure or finding.message)
                 yield finding
 
     def _cause(self, misses: Sequence[_Miss], rules: Sequence[Json]) -> Finding:
@@ -155,7 +160,7 @@ class _Comparison:
         ours = [rule for rule in rules if rule.get("table") == str(table)]
         if not ours:
             message = f"no rule makes the kernel look in table {table}, where dsdvd's routes are"
-            only = ["iif", sender.interface or ""] if sender and table == _TRANSIT else []
+            only = ["iif", sender.interface or ""] if sender and table == TRANSIT_TABLE else []
             return Finding("problem", "routes", message, as_root([[*add, *only, *lookup]]))
 
         networks = list(dict.fromkeys(miss.network for miss in misses))
@@ -168,6 +173,12 @@ class _Comparison:
         taken = matched[0].get("table", str(_MAIN)) if matched else None
         if taken == str(table):
             row = matched[0]
+            if is_default(networks[0]):  # Removing it might cut the owner off.
+                message += f": the route to {row['dst']} wins"
+                if sender is None:
+                    return Finding("note", "routes", message)
+                cure = "set relay_default = true, or have what made that route leave the mesh out"
+                return Finding("warning", "routes", message, cure)
             words = [row["dst"], "dev", row.get("dev", ""), "metric", str(row.get("metric", 0))]
             cure = as_root([[*ip, "route", "del", *words, "table", taken]])
             return Finding("problem", "routes", f"{message}: the route to {row['dst']} wins", cure)
@@ -184,18 +195,19 @@ class _Comparison:
             message += f": rule {rule['priority']} {does} first"
         else:
             message += f": no rule takes them to table {table}"
-        if answer and all(map(is_default, networks)):
-            return Finding("note", "routes", f"{message}, as a VPN's would")
-        if table != _MAIN and not any(map(is_default, networks)):  # That table is all dsdvd's.
-            cure = as_root([[*add, *lookup, "suppress_prefixlength", "0"]])
-            return Finding("problem", "routes", message, cure)
-        wanted = (
-            next((one for one in self._ranges if network[0] in one), network)
-            for network in networks
-            if not (answer and is_default(network))
-        )
-        cure = as_root([*add, "to", str(network), *lookup] for network in wanted)
-        return Finding("problem", "routes", message, cure)
+        if is_default(networks[0]):
+            if sender is None and answer:
+                return Finding("note", "routes", f"{message}, as a VPN's would")
+            commands = [[*add, "iif", (sender and sender.interface) or "lo", *lookup]]
+            if table == TRANSIT_TABLE:  # As in dsdvd's own rules, all other routes come before it.
+                narrower = ["lookup", str(self._table), "suppress_prefixlength", "0"]
+                commands.insert(0, [*commands[0][:-2], *narrower])
+        elif table != _MAIN:  # That table is all dsdvd's.
+            commands = [[*add, *lookup, "suppress_prefixlength", "0"]]
+        else:
+            wanted = (next((r for r in self._ranges if one[0] in r), one) for one in networks)
+            commands = [[*add, "to", str(network), *lookup] for network in wanted]
+        return Finding("problem", "routes", message, as_root(commands))
 
 
 def _follows(answer: Json | None, route: Json, target: Ip) -> bool:

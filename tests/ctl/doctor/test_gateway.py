@@ -9,20 +9,9 @@ from dsdvd.lab.waiting import wait_for
 from dsdvd.topology.generate import line
 from tests import debian
 from tests.ctl.diagnosis import BRISK, DEAF, apply_cure, connects, faults, wait_connects
+from tests.released import ROOT
 
 SERVER = "203.0.113.1"
-SHARING = """
-table inet dsdvd {
-    chain postrouting {
-        type nat hook postrouting priority srcnat
-        iifname { "wlan0", "eth1" } oifname "eth0" masquerade
-    }
-    chain forward {
-        type filter hook forward priority filter
-        iifname "eth0" ct state != { established, related } ct status ! dnat drop
-    }
-}
-"""
 BY_ADDRESS = """
 table ip dsdvd_nat {{
     chain postrouting {{
@@ -50,10 +39,17 @@ def site(make_lab):
     return SimpleNamespace(lab=lab, a=a, gateway=gateway, c=c, internet=internet, laptop=laptop)
 
 
-def start(site, rules=SHARING):
-    site.gateway.run("nft", "-f", "-", input=rules)
-    offers = 'announce_default = "if-uplink"\nannounce = ["192.168.77.0/24"]'
-    site.gateway.start(config=BRISK + offers)
+def share(gateway, more=""):
+    """What `dsdvctl setup --share eth0` loads. Its settings stay in the node's own /etc."""
+    if "/etc overlay" not in gateway.run("cat", "/proc/self/mounts").stdout:
+        debian.overlay(gateway)
+    settings = f'MESH="wlan0"\nUPLINK="eth0"\n{more}'
+    gateway.run("sh", "-c", "mkdir -p /etc/dsdvd; cat >/etc/dsdvd/sharing.conf", input=settings)
+    gateway.run("sh", ROOT / "systemd" / "dsdvd-sharing", "start")
+
+
+def start(site, offers='announce = ["192.168.77.0/24"]'):
+    site.gateway.start(config=f'{BRISK}announce_default = "if-uplink"\n{offers}')
     site.lab.start(config=BRISK + "accept_default = true", nodes=[site.a, site.c])
 
 
@@ -71,7 +67,6 @@ def assert_cured(site, culprit, then=lambda: None):
     for source in (site.a, site.laptop):
         wait_connects(source, site.internet)
         wait_connects(source, site.c)
-    wait_connects(site.a, site.laptop)
     wait_connects(site.a, site.c, site.c.address6)
     assert path_faults(site) == {}
     return found["cure"]
@@ -83,18 +78,19 @@ def load_docker(node, release):
 
 
 def test_docker(site):
+    share(site.gateway)
     load_docker(site.gateway, 28)
     start(site)
     assert "-I DOCKER-USER -i wlan0 -o eth0 -j ACCEPT" in assert_cured(site, "Docker")
+    wait_connects(site.a, site.laptop)
 
 
-def test_ufw_on_a_node_that_shares_its_uplink(site):
+def test_ufw_on_a_gateway_with_clients(site):
     gateway = site.gateway
     debian.overlay(gateway, debian.unpacked("ufw"))
-    settings = 'MESH="wlan0"\nUPLINK="eth0"\nCLIENTS="eth1"\nCLIENT_ADDRESS="192.168.77.1/24"\n'
-    gateway.run("sh", "-c", "mkdir -p /etc/dsdvd; cat >/etc/dsdvd/sharing.conf", input=settings)
     gateway.run("sh", "-c", "ufw route deny in on eth1 && ufw --force enable")
-    start(site)
+    share(gateway, 'CLIENTS="eth1"\nCLIENT_ADDRESS="192.168.77.1/24"\n')
+    start(site, offers="")
     assert not connects(site.laptop, gateway, "192.168.77.1", port=53)
     cure = assert_cured(site, "ufw")
     assert all(step.startswith("sudo ufw ") for step in cure.split(" && "))
@@ -102,6 +98,10 @@ def test_ufw_on_a_node_that_shares_its_uplink(site):
     wait_connects(site.laptop, gateway, "192.168.77.1", port=53)
     wait_connects(site.a, gateway, port=53)
     assert not connects(site.internet, gateway, "203.0.113.2", port=53)
+
+    gateway.run("nft", "delete table inet dsdvd")
+    assert not connects(site.laptop, site.c)
+    assert path_faults(site)["nat"]["cure"] == "sudo dsdvctl setup --clients eth1"
 
 
 def test_firewalld_beside_docker(site):
@@ -114,6 +114,7 @@ def test_firewalld_beside_docker(site):
     state = ("env", "firewall-cmd", "--state")
     wait_for(lambda: gateway.run(*state, check=False).returncode == 0, "firewalld")
     gateway.run("env", "firewall-cmd", "--add-port=2222/tcp")  # Not saved.
+    share(gateway)
     start(site)
     load_docker(gateway, 20)
     # A reload of firewalld empties iptables, and dockerd answers by loading its rules again.
@@ -126,12 +127,16 @@ def test_firewalld_beside_docker(site):
     assert not connects(site.a, gateway, port=8080)
 
     gateway.run("env", "firewall-cmd", "--zone=dsdvd-mesh", "--remove-forward")
-    assert "--new-zone" not in assert_cured(site, "firewalld")
+    assert not connects(site.a, site.c)
+    found = path_faults(site)["firewall"]
+    assert "--new-zone" not in found["cure"]
+    apply_cure(gateway, found)
+    wait_connects(site.a, site.c)
 
 
 def test_nat_and_exposure(site):
     gateway = site.gateway
-    start(site, rules="")
+    start(site)
     wait_connects(site.a, site.laptop)
     found = path_faults(site)
     assert {one["cure"] for one in found.values()} == {"sudo dsdvctl setup --share eth0"}
@@ -153,13 +158,15 @@ def test_nat_and_exposure(site):
     assert "packets from 192.168.77." in found["nat"]["message"]
     assert found["exposure"]["message"].endswith("behind eth1")
 
-    gateway.run("nft", "-f", "-", input=SHARING)
+    share(gateway)
     assert not connects(site.internet, site.laptop)
     assert path_faults(site) == {}
 
 
 def test_replies_from_the_uplink_are_let_in_and_nothing_else(site):
-    rules = 'type filter hook forward priority 0; iifname "eth0" drop;'
-    start(site, f"{SHARING}table inet t {{ chain c {{ {rules} }}; }}")
+    share(site.gateway)
+    chain = 'chain c { type filter hook forward priority 0; iifname "eth0" drop; }'
+    site.gateway.run("nft", "-f", "-", input=f"table inet t {{\n{chain}\n}}")
+    start(site)
     wait_connects(site.a, site.laptop)
     assert assert_cured(site, "chain c,").count("established,related") == 2

@@ -4,7 +4,8 @@ import pytest
 
 from dsdvd.lab.waiting import wait_for
 from dsdvd.topology.generate import line
-from tests.ctl.diagnosis import BRISK, DEAF, apply_cure, connects, faults, wait_connects
+from tests.ctl.diagnosis import BRISK, DEAF, apply_cure, connects, faults, wait_connects, wait_fault
+from tests.gateway.networks import INTERNET, add_uplink
 
 
 def add_tunnel(node):
@@ -108,3 +109,46 @@ def test_no_link_local_address(make_lab, command, words):
     apply_cure(a, faults(a, *DEAF)["link-local"])
     wait_for(lambda: a.route(b.address6), "an IPv6 route")
     assert "link-local" not in faults(a, *DEAF)
+
+
+def test_unequal_mtus(make_lab):
+    lab = make_lab(line(2))
+    a, b = lab.nodes
+    b.ip("link set wlan0 mtu 1400")
+    lab.start(config=BRISK)
+    lab.wait_routed()
+    large = ("ping", "-c1", "-W0.3", "-s1450", b.address)
+    assert a.run(*large, check=False).returncode
+    assert faults(b, *DEAF)["mtu"]["level"] == "warning"
+    apply_cure(a, faults(a, *DEAF)["mtu"])
+    wait_for(lambda: not a.run(*large, check=False).returncode, "a large ping")
+    assert "mtu" not in faults(a, *DEAF)
+
+
+@pytest.mark.parametrize("own_uplink", [False, True])
+def test_a_vpn_may_take_a_relays_own_packets_but_not_those_of_others(make_lab, own_uplink):
+    lab = make_lab(line(3))
+    a, relay, gateway = lab.nodes
+    provider = add_uplink(lab, gateway)
+    if own_uplink:
+        add_uplink(lab, relay, 1)
+    gateway.start(config=BRISK + 'announce_default = "if-uplink"')
+    lab.start(config=BRISK + "accept_default = true\nrelay_default = true", nodes=[a, relay])
+    wait_connects(a, provider, INTERNET)
+    assert not faults(relay, *DEAF)
+    add_tunnel(relay)
+    relay.ip(
+        "route add default dev tun0 table 51820",
+        "rule add pref 500 lookup main suppress_prefixlength 0",
+        "rule add pref 501 not fwmark 51820 lookup 51820",
+    )
+    assert not connects(a, provider, INTERNET)
+    found = faults(relay, *DEAF)["routes"]
+    assert "packets from wlan0" in found["message"] and "rule 501" in found["message"]
+    apply_cure(relay, found)
+    wait_connects(a, provider, INTERNET)
+    assert not faults(relay, *DEAF)
+    assert "dev tun0" in relay.ip(f"route get {INTERNET}")
+
+    gateway.ip("link set eth0 down")
+    wait_fault(gateway, "uplink", "is down", *DEAF)
