@@ -3,7 +3,8 @@
 Everything that the daemon sends, or makes the kernel send, is charged here. Whatever the trouble,
 it can take no more than `share` of the time, plus a burst of `WINDOW` seconds' worth, plus the one
 datagram that was let through last. Less pressing traffic stops sooner, which leaves a reserve.
-The classic profile is charged, but never held back.
+What relays repeat on our behalf counts against the same share, with one more burst, and holds back
+only spare traffic. The classic profile is charged, but never held back.
 """
 
 import math
@@ -51,6 +52,7 @@ class Budget:
         self.exhausted_at = -NEVER  # When routing messages last had to wait.
         self._neighbors: dict[int, int] = {}
         self._refilled_at = -NEVER
+        self._repaid_at = -NEVER  # The same, with relays' airtime.
         self._recent = _Average(_USE_MEMORY)
         self._load = _Average(_LOAD_MEMORY)
         self._loaded_until = -NEVER
@@ -65,7 +67,8 @@ class Budget:
         return self._recent.read(now)
 
     def ready_at(self, priority: Priority) -> float:
-        return self._refilled_at - _ALLOWANCE[priority]
+        own = self._refilled_at - _ALLOWANCE[priority]
+        return max(own, self._repaid_at - WINDOW) if priority is Priority.SPARE else own
 
     def allows(self, priority: Priority, now: float) -> bool:
         return now >= self.ready_at(priority)
@@ -87,12 +90,20 @@ class Budget:
         """For bytes that ride a broadcast which has been charged."""
         self._debit(priority, 8 * size / self.bitrate, now)
 
+    def charge_relays(self, size: int, now: float, relays: int) -> None:
+        """For a spare datagram that others forward unasked."""
+        self._count(Priority.SPARE, relays * self.airtime(size, 1), now)
+
     def _debit(self, priority: Priority, airtime: float, now: float) -> None:
         self._refilled_at = max(self._refilled_at, now) + airtime / self.share(now)
-        self.spent[priority] += round(airtime * 1e6)
-        self._recent.add(airtime, now)
+        self._count(priority, airtime, now)
         if not self.allows(Priority.REPAIR, now):
             self.exhausted_at = now
+
+    def _count(self, priority: Priority, airtime: float, now: float) -> None:
+        self._repaid_at = max(self._repaid_at, now) + airtime / self.share(now)
+        self.spent[priority] += round(airtime * 1e6)
+        self._recent.add(airtime, now)
 
     def spend(self, priority: Priority, size: int, now: float, tries: float = 0) -> bool:
         """Whether this may be sent, in which case it has been charged."""
@@ -102,6 +113,7 @@ class Budget:
 
     def forgive(self, now: float) -> None:
         """For a profile that does not keep to the budget, lest its debt shut out all else."""
+        self._repaid_at -= max(0.0, self._refilled_at - now)
         self._refilled_at = min(self._refilled_at, now)
 
     def set_neighbors(self, family: int, count: int) -> None:

@@ -93,9 +93,9 @@ class Endpoint:
             return False
         data, now = survey.encode(message, keys, source, to), time.monotonic()
         budget, size = entry.via.interface.budget, len(data) + HEADERS[family_of(to)]
-        tries = entry.via.link.tries + min(entry.route.hops, _HOPS_HEARD) - 1
-        if not budget.spend(Priority.SPARE, size, now, tries):
+        if not budget.spend(Priority.SPARE, size, now, entry.via.link.tries):
             return False
+        budget.charge_relays(size, now, min(entry.route.hops, _HOPS_HEARD) - 1)
         with suppress(OSError):  # As good as lost.
             sock.send(data, source, to, port)
         return True

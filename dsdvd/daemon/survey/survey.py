@@ -131,7 +131,8 @@ class Survey:
         self, address: Address, question: Question, patience: float
     ) -> Cookie | Report | None:
         cookie, good_until = self._cookies.get(address, (NO_COOKIE, 0.0))
-        cookie = cookie if time.monotonic() < good_until else NO_COOKIE
+        if time.monotonic() >= good_until:  # All that this can draw is a cookie.
+            cookie, question = NO_COOKIE, question._replace(asker=Identity())
         nonce = secrets.token_bytes(NONCE_SIZE)
         self._waiting[address, nonce] = reply = asyncio.get_running_loop().create_future()
         try:

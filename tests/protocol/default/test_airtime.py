@@ -47,6 +47,16 @@ def test_each_priority_leaves_a_reserve_for_those_above():
     assert budget.exhausted_at == 0.0
 
 
+def test_what_relays_repeat_keeps_to_the_share_and_leaves_routing_its_reserve():
+    budget = Budget()
+    for tick in range(10_000):
+        now = tick / 100
+        while budget.spend(Priority.SPARE, 100, now, 1):
+            budget.charge_relays(100, now, 2)
+        assert budget.allows(Priority.WATCH, now)
+    assert budget.spent[Priority.SPARE] / 1e6 == pytest.approx(MAX_SHARE * (100 + WINDOW), abs=0.01)
+
+
 def test_nothing_that_a_neighbour_asks_for_takes_more_than_the_budget():
     mesh = Mesh("AB")
     mesh.start("A", own=[address("Z") + n for n in range(500)])
