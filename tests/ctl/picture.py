@@ -1,8 +1,11 @@
-"""Takes docs/images/top.png from a real mesh: python -m tests.ctl.picture (needs rsvg-convert)."""
+"""Takes docs/images/map.png and top.png from a real mesh: python -m tests.ctl.picture.
+
+It needs Chromium. The manual's sample output comes from the same mesh.
+"""
 
 import io
+import math
 import re
-import subprocess
 import time
 from pathlib import Path
 
@@ -13,47 +16,90 @@ from rich.text import Text
 from dsdvd.lab import Lab, become_root
 from dsdvd.topology.model import Link, Topology
 from dsdvd.wire.keys import generate_key
+from tests.ctl.map.picture import screenshot
 from tests.ctl.served import DSDVCTL
 from tests.ctl.terminal import Terminal
+from tests.gateway.networks import add_uplink, start_each
 
-NAMES = ("house", "barn", "mast", "mill", "school", "pump", "gateway")
-LINKS = (
-    *(Link(0, 1), Link(0, 2, 0.05, 0.1), Link(0, 3, 0.25, 0.35)),
-    *(Link(1, 4), Link(2, 4), Link(4, 6), Link(3, 5), Link(2, 5)),
+NAMES = (
+    *("house", "barn", "mast", "mill", "school", "pump"),
+    *("office", "orchard", "pond", "dairy", "shed", "pi3"),
+)
+# The shares of broadcasts that are lost, there and back.
+LOSSES = {
+    "house barn": (0, 0),
+    "house mast": (0.05, 0.05),
+    "house mill": (0.3, 0.4),
+    "barn mast": (0, 0),
+    "barn school": (0, 0),
+    "barn dairy": (0, 0),
+    "mast school": (0, 0),
+    "mast pump": (0, 0),
+    "mill pump": (0, 0),
+    "mill shed": (0.15, 0.15),
+    "dairy shed": (0, 0),
+    "school office": (0, 0),
+    "school pi3": (0.15, 0.15),
+    "office pi3": (0, 0),
+    "pump orchard": (0.3, 0.1),
+    "orchard pond": (0, 0),
+}
+FARM = Topology(
+    NAMES, [Link(*map(NAMES.index, ends.split()), *lost) for ends, lost in LOSSES.items()]
 )
 WIDTH = 118
-PICTURE = Path(__file__).parents[2] / "docs/images/top.png"
+IMAGES = Path(__file__).parents[2] / "docs/images"
 
 
-def capture():
-    with Lab(Topology(NAMES, LINKS)) as lab, Terminal(lab.directory, WIDTH, 29) as terminal:
-        house, *_, gateway = lab.nodes
-        hosts, key = lab.directory / "hosts", lab.directory / "key"
-        hosts.write_text("".join(f"{node.address} {node.name}\n" for node in lab.nodes))
-        key.touch(0o600)
-        key.write_text(generate_key())
-        lab.start("--key-file", key, nodes=lab.nodes[:-1])
-        gateway.start("--key-file", key, "--announce", "192.168.7.0/24")
-        lab.wait_routed()
-        flow = lab.flow(house, gateway)
-        time.sleep(60)  # Long enough for the link estimates to mean something.
-        terminal.run(DSDVCTL, "--socket", house.daemon.socket_path, "--hosts", hosts, "top")
-        terminal.wait("Recent changes")
-        lab.air.cut(*lab.path(house, gateway)[:2])
-        terminal.wait("192.168.7.0/24 via", "2 up")
+def start_farm(lab):
+    """The office is the gateway, and offers its LAN."""
+    key, office = lab.directory / "mesh.key", lab.nodes[NAMES.index("office")]
+    key.touch(0o600)
+    key.write_text(generate_key())
+    add_uplink(lab, office)
+    lab.wire((office, "lan0", "192.168.7.1/24"))
+    common = f'key_file = "{key}"\naccept_default = true\n'
+    offers = 'announce = "192.168.7.0/24"\nannounce_default = "if-uplink"\n'
+    start_each({node: common + offers * (node is office) for node in lab.nodes})
+    lab.wait_routed()
+
+
+def take_map(lab):
+    page = lab.directory / "mesh.html"
+    lab.nodes[0].daemon.ctl("--hosts", "/dev/null", "map", "--output", page)
+    screenshot(page, IMAGES / "map.png", size=(1200, 680), scale=1.5)
+
+
+def capture_top(lab):
+    house, office = lab.nodes[0], lab.nodes[NAMES.index("office")]
+    with Terminal(lab.directory, WIDTH, 38) as terminal:
+        flow = lab.flow(house, office)
+        flow.wait_delivering(150)
+        terminal.run(DSDVCTL, "--socket", house.daemon.socket_path, "--hosts", "/dev/null", "top")
+        terminal.wait("Recent changes", "orchard")
+        lab.air.cut(*lab.path(house, office)[:2])
+        terminal.wait("2 up")
         flow.wait_delivering()
         time.sleep(2)
         return terminal.tmux("capture-pane", "-peN")
 
 
-if __name__ == "__main__":
-    become_root()
+def take_top(lab):
     console = Console(record=True, width=WIDTH, file=io.StringIO())
-    console.print(Text.from_ansi(capture().rstrip()), no_wrap=True)
+    console.print(Text.from_ansi(capture_top(lab).rstrip()), no_wrap=True)
     svg = console.export_svg(title="dsdvctl top", theme=MONOKAI)
     svg = re.sub(r"@font-face {.*?}", "", svg, flags=re.DOTALL)
     svg = svg.replace("Fira Code", "DejaVu Sans Mono")
-    # rsvg ignores textLength and trims spaces, either of which would shift the columns.
-    svg = svg.replace("&#160;", " ").replace("<text ", '<text xml:space="preserve" ')
-    svg = svg.replace("font-size: 20px", "font-size: 20px; letter-spacing: 0.16px")
-    subprocess.run(["rsvg-convert", "--output", PICTURE], input=svg, text=True, check=True)
+    page = lab.directory / "top.html"
+    page.write_text(f'<meta charset="utf-8"><body data-drawn="yes" style="margin: 0">{svg}')
+    size = map(float, re.search(r'viewBox="0 0 (\S+) (\S+)"', svg).groups())
+    screenshot(page, IMAGES / "top.png", size=tuple(map(math.ceil, size)))
+
+
+if __name__ == "__main__":
+    become_root()
+    with Lab(FARM) as lab:
+        start_farm(lab)
+        time.sleep(90)  # Long enough for the link estimates to mean something.
+        take_map(lab)
+        take_top(lab)
