@@ -1,4 +1,4 @@
--- Wireshark dissectors for dsdvd's native format and for ns-3's DSDV. See docs/wireshark.md.
+-- Wireshark dissectors for dsdvd's native format and for ns-3's DSDV. See docs/wire-format.md.
 -- Wireshark ships with Lua 5.2 to 5.4, which share no bit operators, so this uses arithmetic.
 
 local NATIVE_PORT, SURVEY_PORT, NS3_PORT = 26269, 26270, 269

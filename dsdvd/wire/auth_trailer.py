@@ -1,4 +1,4 @@
-"""The authentication trailer of a native datagram. docs/security.md has the layout."""
+"""The authentication trailer of a native datagram. docs/wire-format.md has the layout."""
 
 from collections.abc import Sequence
 from enum import StrEnum

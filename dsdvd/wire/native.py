@@ -1,4 +1,4 @@
-"""The native format: a four-byte header, then msgpack. docs/protocol.md specifies it.
+"""The native format: a four-byte header, then msgpack. docs/wire-format.md specifies it.
 
 Later releases may add message types, trailing fields and record columns; this one skips them.
 """

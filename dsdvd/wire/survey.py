@@ -1,4 +1,4 @@
-"""Questions between any two nodes, and their answers. docs/protocol.md specifies the format.
+"""Questions between any two nodes, and their answers. docs/wire-format.md specifies the format.
 
 They travel like users' packets, to a port of their own. So relays need know nothing of them, and
 a release that lacks them sees none.

@@ -1,4 +1,4 @@
-"""The bytes in docs/security.md, which every later release must still make and accept."""
+"""The bytes in docs/wire-format.md, which every later release must still make and accept."""
 
 import hashlib
 import re
@@ -12,7 +12,7 @@ from dsdvd.wire.keys import parse_keys
 from dsdvd.wire.native import NativeCodec
 from tests.auth.pair import KEY, OTHER_KEY, Party, Sent, converse
 
-PAGE = Path(__file__).parents[2] / "docs" / "security.md"
+PAGE = Path(__file__).parents[2] / "docs" / "wire-format.md"
 GOODBYE = NativeCodec(4).encode(Packet(0x11223344, 7, True, [Goodbye()]), 1400)[0][4:]
 
 
@@ -31,7 +31,9 @@ def made():
 
 
 def documented():
-    block = PAGE.read_text().partition("### Examples")[2].split("```")[1].removeprefix("text")
+    block = (
+        PAGE.read_text().partition("### Signed examples")[2].split("```")[1].removeprefix("text")
+    )
     examples = [re.sub("#.*", "", part) for part in block.strip().split("\n\n")]
     return [bytes.fromhex(example) for example in examples]
 

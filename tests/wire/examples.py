@@ -1,4 +1,4 @@
-"""The packets whose bytes docs/protocol.md fixes for all later releases."""
+"""The packets whose bytes docs/wire-format.md fixes for all later releases."""
 
 from dsdvd.protocol.addresses import make_destination
 from dsdvd.protocol.addresses import parse_address as ip
@@ -41,7 +41,7 @@ EXAMPLES = {
         4,
         broadcast(Hello(7.0, 12, [], OLD, False, True, 9, ip("10.0.1.1"), True)),
     ),
-    "hello, with an MTU": (4, broadcast(Hello(7.0, 12, takes_nacks=True, urgent=12, mtu=1400))),
+    "hello, with an MTU": (4, broadcast(Hello(7.0, 12, [], takes_nacks=True, urgent=12, mtu=1400))),
     "update": (4, broadcast(Update(HOSTS, 9, 12, 12))),
     "update, network": (4, broadcast(Update([Record(LAN, 8, 2, 32, OLD)], 12, 13, 13))),
     "update, classic": (4, broadcast(Update([Record(ip("10.0.0.1"), 100, 0, 0, 0.0)]))),

@@ -14,7 +14,7 @@ from tests.wire.examples import EXAMPLES
 
 CODEC = NativeCodec()
 HOST = parse_address("10.0.0.1")
-PAGE = Path(__file__).parents[2] / "docs" / "protocol.md"
+PAGE = Path(__file__).parents[2] / "docs" / "wire-format.md"
 seeded = settings(derandomize=True, deadline=None, database=None)
 
 
