@@ -49,7 +49,7 @@ def capacity(jobs: Sequence[Job], cores: float) -> tuple[float, float, float]:
     memory = re.findall(r"MemAvailable: *(\d+)", Path("/proc/meminfo").read_text())[0]
     entries = int(_NEIGHBOR_TABLE.read_text()) if _NEIGHBOR_TABLE.exists() else float("inf")
     if any(job.needs[2] > entries for job in jobs):
-        warning = f"warning: {_NEIGHBOR_TABLE} is too low for the larger meshes; see docs/lab.md"
+        warning = f"warning: {_NEIGHBOR_TABLE} is too low for large meshes; see docs/testing.md"
         print(warning, file=sys.stderr)
     return cores, 0.8 * 1024 * int(memory), entries
 
