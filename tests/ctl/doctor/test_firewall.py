@@ -167,7 +167,8 @@ def test_ipsets_and_tables_with_an_owner_are_copied(make_lab):
         ),
         (
             "tc qdisc add dev wlan0 ingress; "
-            "tc filter add dev wlan0 ingress u32 match u32 0 0 action mirred egress redirect dev lo",
+            "tc filter add dev wlan0 ingress u32 match u32 0 0 "
+            "action mirred egress redirect dev lo",
             "wlan0 has tc filters",
         ),
         (
