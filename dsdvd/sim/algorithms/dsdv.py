@@ -115,7 +115,13 @@ class DsdvNode(Node):
                 if view.next_hop and view.next_hop != UNREACHABLE
                 else None,
                 view.cost,
-                {"hops": view.hops, "sequence": view.sequence, "state": view.state},
+                {
+                    "hops": view.hops,
+                    "sequence": view.sequence,
+                    "installed_at": round(view.installed_at, 1),
+                    "settling_time": round(view.settling_time, 1),
+                    "state": view.state,
+                },
             )
             for view in (route_views(self.router) if self.router else ())
         ]
