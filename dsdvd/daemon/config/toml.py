@@ -19,7 +19,7 @@ _SLIPS = {
     r"[\u2018\u2019\u201c\u201d\u201e]": 'use straight quotes, as in "wlan0"',
     r"=\s*(?i:true|false|yes|no|on|off)\s*(#|$)": "write true or false, in lower case",
     r"^\s*(;|//)": "start a comment with #",
-    r"^[^=\[\"']*\w(:|\s+\S)[^=]*$": "write key = value",
+    r"^[^=\[\"']*\w(:|\s+[^\s=])[^=]*$": "write key = value",
     r"=\s*\"[^\"]*\"\s*,": 'put a list in brackets, as in ["wlan0", "wlan1"]',
     r"=[\s\[]*[\w/]": 'put text, addresses and durations in quotes, as in "wlan0"',
 }

@@ -82,6 +82,11 @@ def several(read_one: Reader, limit: int = MAX_LIST) -> Reader:
 
     def read(value: object) -> tuple[object, ...]:
         values = _listed(value)
+        if isinstance(value, str) and len(words := value.replace(",", " ").split()) > 1:
+            raise ValueError(
+                f"{show(value)} is one text; put a list in brackets, "
+                f"as in [{show(words[0])}, {show(words[1])}]"
+            )
         if len(values) > limit:
             raise ValueError(f"{len(values)} entries are too many; list at most {limit}")
         return tuple(dict.fromkeys(map(read_one, values)))
