@@ -7,7 +7,17 @@ from dsdvd.ctl import asking
 from dsdvd.ctl.client import VERSION, Client, CommandError, Json
 from dsdvd.ctl.explain import OBJECTIONS
 from dsdvd.ctl.names import Names
-from dsdvd.ctl.text import Table, cost, count, duration, percent, print_json, print_table, say
+from dsdvd.ctl.text import (
+    Table,
+    cost,
+    count,
+    duration,
+    percent,
+    print_json,
+    print_table,
+    say,
+    say_wrapped,
+)
 
 _MAX_HOPS = 64
 _WAIT = 10.0  # For each node, should the airtime budget be spent.
@@ -88,6 +98,8 @@ def run(client: Client, names: Names, args: argparse.Namespace) -> int:
         if back:
             say()
             _print("And back", back, names)
+        if any(path.end in ("silent", "unseen") for path in paths):
+            print(asking.WHY_SILENT)
     return 0 if all(path.end in ("arrives", "exit", "unseen") for path in paths) else 1
 
 
@@ -98,7 +110,7 @@ def _weakness(hop: Json) -> tuple[float, float]:
 
 def _print(title: str, path: Path, names: Names) -> None:
     whole = path.end in ("arrives", "exit")
-    say(title + (f": {count(len(path.hops), 'hop')}" if whole else ""), "bold")
+    say_wrapped(title + (f": {count(len(path.hops), 'hop')}" if whole else ""), "bold")
     rows = [
         [
             str(number),
@@ -116,7 +128,7 @@ def _print(title: str, path: Path, names: Names) -> None:
     if path.end == "exit":
         say(f"It leaves the mesh at {last}.")
     elif path.end == "unseen":
-        say(f"It goes on past {last}, which forwards but does not answer.", "yellow")
+        say_wrapped(f"It goes on past {last}, which forwards but does not answer.", "yellow")
     elif path.end != "arrives":
         ending = {
             "silent": "which does not answer: it is off, or the path ends there",
@@ -124,6 +136,4 @@ def _print(title: str, path: Path, names: Names) -> None:
             "refused": "whose kernel has refused the route",
             "loop": "from where it goes round in a circle",
         }.get(path.end, "which has no route")
-        say(f"The path is lost at {last}, {ending}.", "red")
-    if path.end in ("silent", "unseen"):
-        print(asking.WHY_SILENT)
+        say_wrapped(f"The path is lost at {last}, {ending}.", "red")

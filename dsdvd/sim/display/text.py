@@ -41,7 +41,8 @@ def as_text(runs: Mapping[str, Run], tables: Sequence[int]) -> str:
     scenario = first.simulation.scenario
     topology = scenario.topology
     names = shown_names(topology)
-    mesh = "moving" if scenario.movement else f"{len(topology.links)} links"
+    links = len(topology.links)
+    mesh = "moving" if scenario.movement else f"{links} link{'s' * (links != 1)}"
     if not scenario.movement and len(apart := parts_at_start(topology)) > 1:
         mesh += f" in {len(apart)} separate parts (the largest has {len(apart[0])})"
     by_id = dict(zip(topology.names, names, strict=True))
