@@ -83,7 +83,7 @@ class _Comparison:
         duties = self._duties
         # Two from the mesh, since neither can stand for packets to itself.
         ends = [end for nodes in duties.nodes.values() for end in nodes[:2]]
-        others = [*duties.lans.values(), *filter(None, [duties.uplink])]
+        others = [*duties.lans.values(), *duties.clients, *filter(None, [duties.uplink])]
         return ends + list({end.interface: end for end in others}.values())
 
     def _targets(self) -> dict[Ip, Network]:

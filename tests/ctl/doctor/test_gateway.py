@@ -90,7 +90,7 @@ def test_ufw_on_a_gateway_with_clients(site):
     debian.overlay(gateway, debian.unpacked("ufw"))
     gateway.run("sh", "-c", "ufw route deny in on eth1 && ufw --force enable")
     share(gateway, 'CLIENTS="eth1"\nCLIENT_ADDRESS="192.168.77.1/24"\n')
-    start(site, offers="")
+    start(site, offers='clients = "eth1"')
     assert not connects(site.laptop, gateway, "192.168.77.1", port=53)
     cure = assert_cured(site, "ufw")
     assert all(step.startswith("sudo ufw ") for step in cure.split(" && "))
@@ -100,8 +100,21 @@ def test_ufw_on_a_gateway_with_clients(site):
     assert not connects(site.internet, gateway, "203.0.113.2", port=53)
 
     gateway.run("nft", "delete table inet dsdvd")
-    assert not connects(site.laptop, site.c)
+    gateway.ip("route delete default")  # By that route, replies would find the laptop all the same.
+    wait_for(lambda: not connects(site.laptop, site.c), "the laptop to be cut off")
     assert path_faults(site)["nat"]["cure"] == "sudo dsdvctl setup --clients eth1"
+
+
+def test_clients_whose_packets_are_not_forwarded(site):
+    share(site.gateway, 'CLIENTS="eth1"\nCLIENT_ADDRESS="192.168.77.1/24"\n')
+    start(site, offers="")
+    wait_connects(site.a, site.internet)
+    assert not connects(site.laptop, site.internet)
+    found = faults(site.gateway, *DEAF)["sysctl"]
+    assert "nothing from eth1 is relayed" in found["message"]
+    apply_cure(site.gateway, found)
+    wait_connects(site.laptop, site.internet)
+    assert not faults(site.gateway, *DEAF)
 
 
 def test_firewalld_beside_docker(site):
