@@ -166,7 +166,7 @@ def test_after_a_netlink_overflow_the_daemon_catches_up(make_lab):
         b.daemon.signal(SIGSTOP)
         # The last change is among those that the daemon never hears of.
         b.ip(*(f"route delete {to}" for to in wanted if to.startswith("10.64.")))
-        b.ip(f"route add 10.64.0.1 via {far.address} dev wlan0 onlink metric 2048 proto static")
+        b.ip("route add 10.64.0.1 via 10.0.0.99 dev wlan0 onlink metric 2048 proto static")
         b.daemon.signal(SIGCONT)
         wait_event(b, "netlink_overflow")
         wait_for(lambda: ours(b) == wanted - {"10.64.0.1"}, "every route to be back")

@@ -78,7 +78,8 @@ def share(guest):
     _restart_peer(guest, "a", "accept_default = true")
     _reaches(guest, "a", SITE, ADDRESS["node"])
     assert (found := faults.complaints(guest)) == set(), found
-    guest.run("systemctl start nftables; systemctl reload nftables; nft list table inet dsdvd")
+    guest.run("systemctl start nftables; systemctl reload nftables")
+    guest.until("nft list table inet dsdvd")
 
 
 def cable_clients(guest):

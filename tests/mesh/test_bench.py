@@ -66,12 +66,8 @@ def test_files_merge_and_the_later_wins(tmp_path):
     assert result.returncode == 1, result.stderr
     text = page.read_text()
     row = next(row for row in text.splitlines() if "outage" in row)
-    assert [cell.strip() for cell in row.split("|")][2:6] == [
-        "2.5",
-        "6",
-        "≤ ⅙ of babeld -h 1 (1)",
-        "**no**",
-    ]
+    assert [cell.strip() for cell in row.split("|")][2:] == ["2.5", "6", ""]
+    assert "≤ ⅙ of babeld -h 1 (1) | **no**" in (tmp_path / "results.md").read_text()
     assert text.startswith("1\n") and text.endswith("\n2") and "stale" not in text
     assert (tmp_path / "page.png").read_bytes().startswith(b"\x89PNG")
 

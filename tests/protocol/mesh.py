@@ -6,6 +6,7 @@ import random
 from dataclasses import replace
 
 from dsdvd.protocol.addresses import parse_address
+from dsdvd.protocol.airtime import HEADERS, LARGEST_PACKET
 from dsdvd.protocol.events import NextHop
 from dsdvd.protocol.messages import HOP_COST, INFINITY, Packet, Record, Update
 from dsdvd.protocol.router import Router
@@ -82,7 +83,7 @@ class Mesh:
                 self.kernel[name][prefix] = via
         self.events += [(name, event) for event in router.take_events()]
         for _, to, packet in router.take_packets(self.now):
-            for datagram in CODEC.encode(packet, 1472):
+            for datagram in CODEC.encode(packet, LARGEST_PACKET - HEADERS[4]):
                 self.sent.append((self.now, name, to, CODEC.decode(datagram).packet))
                 for (a, b), loss in self.loss.items():
                     heard = a == name and to in (None, address(b))

@@ -130,6 +130,7 @@ def test_a_vpn_may_take_a_relays_own_packets_but_not_those_of_others(make_lab, o
     lab = make_lab(line(3))
     a, relay, gateway = lab.nodes
     provider = add_uplink(lab, gateway)
+    provider.ip("route add 10.0.0.0/24 via 198.18.0.2")
     if own_uplink:
         add_uplink(lab, relay, 1)
     gateway.start(config=BRISK + 'announce_default = "if-uplink"')

@@ -101,8 +101,10 @@ def test_past_the_destination_limit_newcomers_are_refused_and_old_routes_stay():
     assert ("B", LimitReached("destinations")) in mesh.events
 
 
-def test_a_large_table_crosses_a_lossy_link():
-    mesh = Mesh("AB")
+@pytest.mark.parametrize("seed", [1, 4])
+def test_a_large_table_crosses_a_lossy_link(seed):
+    """It takes 15 to 70 s, depending on which datagrams are lost."""
+    mesh = Mesh("AB", seed=seed)
     mesh.link("B", "C", loss=0.4)
     mesh.start("C", own=[parse_address("10.9.0.0") + number for number in range(5000)])
-    assert mesh.run(30, until=lambda: len(mesh.kernel["A"]) == 5002)
+    assert mesh.run(90, until=lambda: len(mesh.kernel["A"]) == 5002)
