@@ -97,7 +97,7 @@ def reboot_sharing(guest):
     _restart_peer(guest, "a", "accept_default = true")
     _reaches(guest, "a", SITE, ADDRESS["node"])
     _takes_a_lease(guest, "laptop", "far")
-    assert guest.run("systemctl --failed --no-legend 'dsdvd*'") == ""
+    assert guest.run("systemctl list-units --failed --no-legend 'dsdvd*'") == ""
 
 
 def wifi_clients(guest):
