@@ -17,6 +17,8 @@ _TEXT_OR_COMMENT = re.compile(
 )
 _SLIPS = {
     r"[\u2018\u2019\u201c\u201d\u201e]": 'use straight quotes, as in "wlan0"',
+    r"[\u00a0\u2000-\u200b\u202f\u3000]": "retype the line's spaces: one is not a plain space",
+    r"^\s*```": "remove that line, which came along with the pasted text",
     r"=\s*(?i:true|false|yes|no|on|off)\s*(#|$)": "write true or false, in lower case",
     r"^\s*(;|//)": "start a comment with #",
     r"^[^=\[\"']*\w(:|\s+[^\s=])[^=]*$": "write key = value",

@@ -114,6 +114,8 @@ def test_flags_override_the_file_but_add_to_its_networks(load):
         ("accept_default = yes # please", "true or false, in lower case"),
         ('accept_default = "true"', "write true without quotes"),
         ("profile = \u201cclassic\u201d", "straight quotes"),
+        ("accept_default =\u00a0true", "not a plain space"),
+        ("```toml", "remove that line"),
         ('announce = "10.1.0.0/24, 10.2.0.0/24"', "put a list in brackets"),
         ("profile: classic", "write key = value"),
         ("; a comment", "start a comment with #"),
