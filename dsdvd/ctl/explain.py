@@ -80,12 +80,10 @@ def print_route(document: Json, names: Names) -> None:
 def _where(document: Json, address: str) -> str | None:
     """What the kernel really does, if that is not what the routes below would suggest."""
     lookup = document.get("lookup", {"to": "local"})
-    if lookup["to"] == "queue":
-        unused = any(one["kernel"] == "installed" for one in document["routes"])
-        return f"Packets for {address} go to the queue, and wait there for a route." + (
-            " The route below does not apply to them." * unused
-        )
     route = next((one for one in document["routes"] if one["kernel"] == "installed"), None)
+    if lookup["to"] == "queue":
+        unused = " The route below does not apply to them." if route else ""
+        return f"Packets for {address} go to the queue, and wait there for a route.{unused}"
     if lookup["to"] == "local" or document["direct_interface"]:
         return None
     if route and route["interface"] == lookup["interface"]:

@@ -14,11 +14,12 @@ from dsdvd.ctl.doctor.lookups import End
 from dsdvd.ctl.doctor.setup import Setup
 from dsdvd.linux.packets import ADVERTISEMENT, SOLICITATION
 from dsdvd.linux.sockets import BROADCAST, GROUP, host_text
+from dsdvd.wire import survey
 
 Protocol: TypeAlias = Literal["tcp", "udp", "icmpv6"]
 
 _TRANSPORTS: tuple[Protocol, ...] = ("tcp", "udp")
-_QUESTIONS, _DNS, _DHCP_SERVER, _DHCP_CLIENT = 26270, 53, 67, 68
+_DNS, _DHCP_SERVER, _DHCP_CLIENT = 53, 67, 68
 _ANY_SERVICE = 45678  # A port that no firewall is likely to single out.
 _SAMPLE = 16
 
@@ -132,8 +133,8 @@ def _services(duties: Duties, entrances: Sequence[End], setup: Setup) -> Iterato
     if setup.status and setup.status.get("answer_questions"):
         for node in entrances:
             for way, source, sink in (("incoming", node, here), ("outgoing", here, node)):
-                what = f"{way} UDP port {_QUESTIONS} on {node.interface} (names, trace and map)"
-                yield Path(what, source, sink, "udp", _QUESTIONS, level="warning")
+                what = f"{way} UDP port {survey.PORT} on {node.interface} (names, trace and map)"
+                yield Path(what, source, sink, "udp", survey.PORT, level="warning")
     for asker in [*(entrances if duties.serves_dns else ()), *duties.clients]:
         for protocol in _TRANSPORTS:
             yield Path(f"DNS from {asker.interface}", asker, here, protocol, _DNS)

@@ -10,11 +10,11 @@ from dsdvd.ctl.doctor.duties import INTERNET, Duties, hosts_in, is_default
 from dsdvd.ctl.doctor.findings import Finding, as_root
 from dsdvd.ctl.doctor.lookups import End, Ip, Network, listing, look_up
 from dsdvd.ctl.doctor.setup import Setup
+from dsdvd.ctl.tables import MAIN_TABLE
 from dsdvd.ctl.text import count
 from dsdvd.daemon.kernel.transit import TRANSIT_TABLE
 
 _SAMPLE = 100
-_MAIN = 254
 _USUAL_PRIORITY = 1000
 
 
@@ -170,7 +170,7 @@ class _Comparison:
         message = f"{whose} for {target}{more} {fate}, against dsdvd's route"
         origin = ["from", str(sender.address), "iif", sender.interface or ""] if sender else []
         matched = listing(self._family, "route", "get", "fibmatch", str(target), *origin)
-        taken = matched[0].get("table", str(_MAIN)) if matched else None
+        taken = matched[0].get("table", str(MAIN_TABLE)) if matched else None
         if taken == str(table):
             row = matched[0]
             if is_default(networks[0]):  # Removing it might cut the owner off.
@@ -202,7 +202,7 @@ class _Comparison:
             if table == TRANSIT_TABLE:  # As in dsdvd's own rules, all other routes come before it.
                 narrower = ["lookup", str(self._table), "suppress_prefixlength", "0"]
                 commands.insert(0, [*commands[0][:-2], *narrower])
-        elif table != _MAIN:  # That table is all dsdvd's.
+        elif table != MAIN_TABLE:  # That table is all dsdvd's.
             commands = [[*add, *lookup, "suppress_prefixlength", "0"]]
         else:
             wanted = (next((r for r in self._ranges if one[0] in r), one) for one in networks)
