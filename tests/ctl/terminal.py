@@ -1,14 +1,19 @@
 """A real terminal, by way of a private tmux server."""
 
+import itertools
 import shlex
 import subprocess
 
 from dsdvd.lab.waiting import wait_for
 
+_numbers = itertools.count()
+
 
 class Terminal:
     def __init__(self, directory, width, height):
-        self._tmux = ["tmux", "-u", "-f", "/dev/null", "-S", str(directory / "tmux")]
+        # A server outlives `kill-server` for a moment, and fails whoever uses its socket meanwhile.
+        socket = directory / f"tmux{next(_numbers)}"
+        self._tmux = ["tmux", "-u", "-f", "/dev/null", "-S", str(socket)]
         shell = "env -u NO_COLOR LC_ALL=C.UTF-8 PS1='prompt> ' HISTFILE= bash --norc"
         self.tmux("new-session", "-d", "-x", width, "-y", height, shell)
 
