@@ -39,7 +39,8 @@ MAX_SESSIONS = 1024
 MAX_HANDSHAKES = 512
 SESSION_TIME = 300.0
 HANDSHAKE_TIME = 30.0
-_RETRY_INTERVAL = 0.1
+_RETRY_INTERVAL = 0.1  # And as much again for each other challenge that is open,
+_FEW = 4  # and for each so many neighbours. In a crowd, a late response is seldom a lost one.
 _USUAL_TRIES = 1.5  # By the radio, of a frame to a sender that has just been heard.
 _FIRST_TRIES = 10
 _LATER_TRIES = 3  # After a round with no response: the link may well be one-way.
@@ -148,9 +149,11 @@ class Authenticator:
             return Opened([], [])  # Our own, heard by another radio.
 
         peer = NextHop(interface, source)
-        was_proven = self._session(peer, trailer) is not None
-        held = self._take_proof(peer, trailer, now)
-        if (session := self._session(peer, trailer)) is None:
+        session = self._session(peer, trailer)
+        was_proven = session is not None
+        if (held := self._take_proof(peer, trailer, now)) is not None:
+            session = self._session(peer, trailer)
+        if session is None:
             if held is not None:
                 return Opened([], [], rejected=Refusal.LIMIT)
             opened = self._open_unproven(datagram, trailer, peer, local, now)
@@ -268,7 +271,8 @@ class Authenticator:
         handshake.unanswered = True
         handshake.tries_left -= 1
         if handshake.tries_left > 0:
-            self._retry_at[peer] = now + _RETRY_INTERVAL
+            crowd = 1 + len(self._retry_at) + len(self._sessions) // _FEW
+            self._retry_at[peer] = now + min(_RETRY_INTERVAL * crowd, NONCE_TIME)
         nonce = self._random_bytes(NONCE_SIZE)
         handshake.issue(nonce, now)
         return nonce

@@ -21,7 +21,7 @@ _MAX_OWED = 256
 
 class Echoes:
     def __init__(self) -> None:
-        self._sent: deque[tuple[bytes, float]] = deque(maxlen=_MAX_SENT)
+        self._sent: dict[bytes, float] = {}
         self._owed: dict[NextHop, tuple[Address, bytes, float]] = {}
         self._strangers: deque[float] = deque(maxlen=_CROWD + 1)
 
@@ -36,7 +36,9 @@ class Echoes:
 
     def add_to(self, trailer: Trailer, source: Address, room: int, now: float) -> Trailer:
         """For a broadcast. What does not fit in `room` bytes waits for the next."""
-        self._sent.append((trailer.stamp, now))
+        self._sent[trailer.stamp] = now
+        if len(self._sent) > _MAX_SENT:
+            del self._sent[next(iter(self._sent))]
         if not self._owed:
             return trailer
         self._owed = {peer: owed for peer, owed in self._owed.items() if now - owed[2] < NONCE_TIME}
@@ -46,4 +48,4 @@ class Echoes:
 
     def sent_at(self, trailer: Trailer) -> float:
         """When we sent the latest of the broadcasts that this trailer echoes."""
-        return max((at for stamp, at in self._sent if stamp in trailer.echoes), default=-inf)
+        return max((self._sent.get(stamp, -inf) for stamp in trailer.echoes), default=-inf)

@@ -237,6 +237,18 @@ def test_one_broadcast_is_enough_on_a_link_that_loses_four_in_five():
     assert times[485] < 1
 
 
+@pytest.mark.parametrize(("known", "slow", "most"), [(0, 12, 12), (36, 1, 1)])
+def test_in_a_crowd_a_slow_sender_is_not_challenged_again_and_again(known, slow, most):
+    a, others = Party("10.0.0.1"), [Party(f"10.0.1.{n}") for n in range(known + slow)]
+    for other in others[:known]:
+        converse(other.say(b"hi", 1), a, other, 1)
+    challenges = [(other, *a.replies(other.say(b"slow", 2), 2)) for other in others[known:]]
+    assert sum(len(a.retries(2 + step / 100)) for step in range(100)) <= most
+    for other, challenge in challenges:
+        converse(challenge, other, a, 3)
+    assert a.delivered.count(b"slow") == slow
+
+
 def test_a_flood_of_replays_draws_few_replies_and_does_not_keep_the_sender_out(strangers):
     a, b = strangers
     tape = []
