@@ -24,6 +24,7 @@ _MAX_SEARCHES = 4096
 _KERNEL_TRIES = 3  # What the kernel sends for each search, a second apart.
 _FIRST_BACKOFF, _MAX_BACKOFF = 3.5, 8.0
 _SEARCH_TIME = 12.0  # After the latest packet for the host.
+_SWEEP = 16  # With more searches than this, each packet is worth one round of broadcasts at most.
 
 
 @dataclass(slots=True)
@@ -31,6 +32,7 @@ class _Search:
     wanted_at: float
     broadcast_at: float
     backoff: float = _FIRST_BACKOFF
+    sought_at: float = -inf
 
 
 @dataclass
@@ -110,6 +112,9 @@ class OnLinkHosts:
 
     def _look(self, address: Address, search: _Search, now: float) -> None:
         searched = False
+        due = now >= search.broadcast_at and (
+            len(self._searches) <= _SWEEP or search.sought_at < search.wanted_at
+        )
         for index, name in self._links_for(address).items():
             state, budget = self._table.state(index, address), self._budgets[name]
             size = PROBE_SIZE[family_of(address)]
@@ -119,11 +124,11 @@ class OnLinkHosts:
                 # Not proof enough: this may be a neighbour whose link has just broken.
                 if budget.spend(Priority.REPAIR, size, now, _KERNEL_TRIES * MAX_TRIES):
                     self._table.probe(index, address)
-            elif now >= search.broadcast_at and budget.allows(Priority.SPARE, now):
+            elif due and budget.allows(Priority.SPARE, now):
                 for _ in range(_KERNEL_TRIES):
                     budget.charge(Priority.SPARE, size, now)
                 self._table.resolve(index, address)
                 searched = True
         if searched:
-            search.broadcast_at = now + search.backoff
+            search.sought_at, search.broadcast_at = now, now + search.backoff
             search.backoff = min(2 * search.backoff, _MAX_BACKOFF)
