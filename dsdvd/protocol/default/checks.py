@@ -19,6 +19,8 @@ _FLOW_GAP = 1.5  # Packets further apart than this are not a flow, and are not w
 _SPACING = 0.05  # At least, between the probes of one check.
 _VITAL_PROBES = 5
 _BUSY_PROBES = 2  # More are needed when they can be lost to load.
+# Where load makes queues, a run of collisions can hold one up far longer than it has been yet.
+_LEAST_QUEUE, _QUEUE_FACTOR, _LONGEST_QUEUE = 0.15, 10, 0.4
 _LAST_CHANCE = 0.02  # If we were stalled, the answer may be waiting unread.
 _MAX_CONGESTION = 10.0
 _KEEP_ALIVE_AFTER = 1 / 3  # Of the hold time, a silent next hop's daemon is asked to speak,
@@ -134,7 +136,11 @@ class Checks:
         return self.ask(neighbor, priority, now)
 
     def _timeout(self, neighbor: Neighbor, now: float) -> float:
-        return neighbor.link.probe_timeout(self._context.settings.probe_timeout, now)
+        link = neighbor.link
+        timeout = link.probe_timeout(self._context.settings.probe_timeout, now)
+        if neighbor.interface.budget.is_busy(now):
+            timeout += min(_LEAST_QUEUE + _QUEUE_FACTOR * link.delay, _LONGEST_QUEUE)
+        return timeout
 
 
 def asked_at(token: int, now: float) -> float:

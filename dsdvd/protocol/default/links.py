@@ -26,7 +26,6 @@ _STALL = 1.0
 _MOST_LOPSIDED = 4  # Beyond this ratio, what the far end reports rests on a lucky sample or two.
 _HEARD_WELL = 80  # Percent.
 _BUSY_LOSS = 0.3  # What load alone can do to broadcasts.
-_LOAD_LASTS = 2  # Intervals, after a hello that tells of it.
 
 _FIRST_RETRY = 0.2
 _NEEDED_BACK_OFF, _NEEDED_LONGEST = 1.3, 16.0
@@ -85,8 +84,8 @@ class Links:
     def on_hello(self, neighbor: Neighbor, hello: Hello, now: float) -> None:
         link, interface = neighbor.link, neighbor.interface
         link.interval = hello.interval
-        if hello.loaded:
-            lasts = _LOAD_LASTS * min(hello.interval, self._context.settings.hello_interval)
+        if hello.loaded:  # Only until its next hello, since recovery waits for the end of this.
+            lasts = min(hello.interval, self._context.settings.hello_interval)
             interface.budget.note_busy(now + lasts)
         percent = next((p for address, p in hello.heard if address == interface.address), None)
         if not link.up and self.is_needed(neighbor):

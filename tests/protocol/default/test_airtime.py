@@ -132,6 +132,31 @@ def test_an_empty_budget_delays_a_check_and_does_not_fail_it():
     assert not [e for _, e in mesh.events if isinstance(e, NeighborChanged) and not e.up]
 
 
+@pytest.mark.parametrize(("round_trip", "within"), [(0.003, (0.35, 0.45)), (0.08, (0.6, 0.7))])
+def test_load_lengthens_a_check_most_where_it_makes_queues(round_trip, within):
+    mesh = Mesh("AB")
+    mesh.run(60)
+    mesh.cut("A", "B")
+    router = mesh.routers["A"]
+    neighbor = router.context.neighbors[hop("B")]
+    neighbor.interface.budget.note_busy(100)
+    neighbor.link.sample_round_trip(round_trip, mesh.now)
+    for _ in range(2):
+        router.link_used(hop("B"), mesh.now)
+    mesh.step("A")
+    assert mesh.run(2, until=lambda: not neighbor.link.up)
+    assert within[0] < neighbor.link.since - 60 < within[1]
+
+
+def test_a_neighbours_load_counts_until_its_next_hello_is_due():
+    mesh = Mesh("AB")
+    mesh.run(60)
+    a, b = (mesh.routers[name].context.interfaces[RADIO].budget for name in "AB")
+    b.is_loaded = lambda now: True
+    assert mesh.run(8, until=lambda: a.is_busy(mesh.now))
+    assert a.is_busy(mesh.now + 6.9) and not a.is_busy(mesh.now + 7.1)
+
+
 def test_hellos_slow_down_when_nothing_changes_and_speed_up_when_a_link_goes():
     mesh = Mesh("AB BC CA")
     mesh.run(120)
