@@ -43,7 +43,7 @@ def scenarios(conditions: Conditions) -> list[Scenario]:
             _scenario(variant, "short-village", short, 16, 150, (*_OURS, "babeld", "bird"), 15)
             for variant in (variants if usual else [conditions])
         ),
-        make("map", fixed.mapping, 30, 110, _OURS, gated=6),
+        make("map", fixed.mapping, 30, 150, _OURS, gated=18),
         make("room-40", partial(fixed.room, size=40), 40, 85, everyone, gated=6),
         make("room-20", partial(fixed.room, size=20), 20, 95, everyone, gated=3),
         make("chain", fixed.chain, 5, 95, everyone, gated=8),

@@ -66,6 +66,7 @@ def _rows() -> list[Figure]:
         _row("relay-idle", "seconds", "routes mended", "s"),
         _row("map", "seconds", "time, worst run", "s", Target("≤ 5", "≤", 5), max),
         _row("map", "answered", "nodes that answered", "%", Target("all", "≥", 100)),
+        _row("map", "false_failures", "false failures, all runs", "", none, sum),
         _row("map", "airtime", "airtime over those 10 s", "%"),
         _row("map", "changes", "route changes in those 10 s"),
         _row("map", "changes_before", "route changes in the 10 s before"),

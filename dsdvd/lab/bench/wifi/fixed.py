@@ -2,14 +2,16 @@
 
 import contextlib
 import json
+import statistics
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from dsdvd.lab.bench.trial import Trial, Values
 from dsdvd.lab.bench.wifi.conditions import Conditions
 from dsdvd.lab.bench.wifi.recovery import idle_level
 from dsdvd.lab.bench.wifi.run import VILLAGE_CORES, Phase, built, settled
 from dsdvd.lab.mesh import Lab
+from dsdvd.lab.node import Node
 from dsdvd.lab.throttle import Throttle
 from dsdvd.lab.waiting import paced
 from dsdvd.lab.watch import RouteWatch
@@ -20,6 +22,7 @@ _ROOM_CORES_PER_NODE = 0.007  # under its traffic, since every radio hears every
 _ROOM_START_UP = 50
 _ROOM_POLL = 0.5
 _MAP_NODES, _MAP_CORES, _MAP_WINDOW = 30, 0.3, 10
+_MAP_ASKERS_APART = 10
 _SLOW_SHARE = 1 / 20
 _GOOD_LINK = 110  # metres, at which 99% of broadcasts are heard
 
@@ -61,23 +64,38 @@ def room(trial: Trial, conditions: Conditions, *, size: int) -> Values:
 
 
 def mapping(trial: Trial, conditions: Conditions) -> Values:
-    """The first map that the mesh is ever asked for, against as long a time before it."""
+    """Three nodes each ask for their first map. Windows with a map and without take turns."""
     with settled(trial, conditions, layouts.village(trial.seed, _MAP_NODES)) as run:
         with trial.turn(_MAP_CORES), RouteWatch(run.lab.nodes) as watch:
-            time.sleep(_MAP_WINDOW)
-            before, phase, began = watch.changes(), Phase(run.lab, "the map"), time.monotonic()
-            graph = json.loads(run.lab.nodes[0].daemon.ctl("map", "--json").stdout)
-            seconds = time.monotonic() - began
-            time.sleep(max(0, _MAP_WINDOW - seconds))
-            control, changes = phase.end().control, watch.changes() - before
-        answered = sum(node["properties"]["answered"] for node in graph["nodes"])
-        return {
-            "seconds": seconds,
-            "answered": 100 * answered / _MAP_NODES,
-            "airtime": 100 * control,
-            "changes_before": before,
-            "changes": changes,
+            maps = [
+                _map_once(run.lab, asker, watch) for asker in run.lab.nodes[::_MAP_ASKERS_APART]
+            ]
+        combined: dict[str, Callable[[list[float]], float]] = {
+            "seconds": max,
+            "false_failures": sum,
         }
+        return {
+            key: combined.get(key, statistics.mean)([one[key] for one in maps]) for key in maps[0]
+        }
+
+
+def _map_once(lab: Lab, asker: Node, watch: RouteWatch) -> Values:
+    earlier = watch.changes()
+    time.sleep(_MAP_WINDOW)
+    with _false_failures(lab) as values:
+        before, phase, began = watch.changes(), Phase(lab, "the map"), time.monotonic()
+        graph = json.loads(asker.daemon.ctl("map", "--json").stdout)
+        seconds = time.monotonic() - began
+        time.sleep(max(0, _MAP_WINDOW - seconds))
+        control, changes = phase.end().control, watch.changes() - before
+    answered = sum(node["properties"]["answered"] for node in graph["nodes"])
+    return values | {
+        "seconds": seconds,
+        "answered": 100 * answered / _MAP_NODES,
+        "airtime": 100 * control,
+        "changes_before": before - earlier,
+        "changes": changes,
+    }
 
 
 def slow_nodes(trial: Trial, conditions: Conditions) -> Values:

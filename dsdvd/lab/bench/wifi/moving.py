@@ -58,7 +58,7 @@ def relay(trial: Trial, conditions: Conditions, *, tcp: bool = False) -> Values:
         first = len(flow.received_at) - 1
         lab.channel.vanish(gone)
         # The ends hear a little of each other, so arrivals alone do not show that it is over.
-        wait_for(lambda: _relay(lab, source, sink) not in (None, gone), "a new relay", _PATIENCE)
+        _wait_around(lab, gone, (source, sink))
         flow.wait_delivering(150, _PATIENCE)
         phase.end()
         gaps = itertools.pairwise(flow.stop(0).received_at[first:])
@@ -68,15 +68,11 @@ def relay(trial: Trial, conditions: Conditions, *, tcp: bool = False) -> Values:
 def idle_relay(trial: Trial, conditions: Conditions) -> Values:
     with settled(trial, conditions, layouts.relays()) as run:
         lab = run.lab
-        source, *relays, sink = lab.nodes
-        relays.remove(gone := _relay_in_use(lab))
+        source, *_, sink = lab.nodes
+        gone = _relay_in_use(lab)
         phase = Phase(lab, "the repair")
         lab.channel.vanish(gone)
-        wait_for(
-            lambda: _relay(lab, source, sink) is _relay(lab, sink, source) is relays[0],
-            "routes both ways through the other relay",
-            _PATIENCE,
-        )
+        _wait_around(lab, gone, (source, sink), (sink, source))
         return {"seconds": phase.end().seconds}
 
 
@@ -89,10 +85,19 @@ def _in_time(flow: Flow, ends_at: float) -> list[bool]:
     ]
 
 
-def _relay(lab: Lab, source: Node, sink: Node) -> Node | None:
-    path = lab.path(source, sink)
-    return path[1] if path and len(path) == 3 else None
+def _relays(lab: Lab, source: Node, sink: Node) -> list[Node]:
+    return (lab.path(source, sink) or [])[1:-1]
 
 
 def _relay_in_use(lab: Lab) -> Node:
-    return wait_for(lambda: _relay(lab, lab.nodes[0], lab.nodes[-1]), "a route through one relay")
+    """The first, since now and then the path leads through both."""
+    return wait_for(lambda: _relays(lab, lab.nodes[0], lab.nodes[-1]), "a route by a relay")[0]
+
+
+def _wait_around(lab: Lab, gone: Node, *pairs: tuple[Node, Node]) -> None:
+    other = [relay for relay in lab.nodes[1:-1] if relay is not gone]
+    wait_for(
+        lambda: all(_relays(lab, *pair) == other for pair in pairs),
+        "routes through the other relay",
+        _PATIENCE,
+    )
