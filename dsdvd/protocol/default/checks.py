@@ -15,6 +15,7 @@ from dsdvd.protocol.messages import Probe
 from dsdvd.protocol.pacing import NEVER
 
 _WATCH_GAP = 0.28  # Between probes of a link that carries traffic.
+_WATCH_OVERDUE = 0.6  # Then one is as pressing as news, which a dead link would soon cause.
 _FLOW_GAP = 1.5  # Packets further apart than this are not a flow, and are not worth a probe each.
 _SPACING = 0.05  # At least, between the probes of one check.
 _VITAL_PROBES = 5
@@ -45,8 +46,9 @@ class Checks:
     def on_traffic(self, neighbor: Neighbor, now: float) -> None:
         link = neighbor.link
         flowing, link.used_at = now - link.used_at < _FLOW_GAP, now
-        if flowing and link.up and now - link.checked_at >= _WATCH_GAP:
-            self.start(neighbor, Priority.WATCH, now)
+        if flowing and link.up and (unwatched := now - link.checked_at) >= _WATCH_GAP:
+            pressing = unwatched > _WATCH_OVERDUE and not neighbor.interface.budget.is_busy(now)
+            self.start(neighbor, Priority.NEWS if pressing else Priority.WATCH, now)
 
     def suspect(self, neighbor: Neighbor, now: float) -> bool:
         """Someone else's trouble may be this next hop's doing. Whether that starts a check."""

@@ -132,6 +132,26 @@ def test_an_empty_budget_delays_a_check_and_does_not_fail_it():
     assert not [e for _, e in mesh.events if isinstance(e, NeighborChanged) and not e.up]
 
 
+@pytest.mark.parametrize("busy", [False, True])
+def test_a_low_budget_slows_the_probes_of_a_flow_and_stops_them_only_under_load(busy):
+    mesh = Mesh("AB")
+    mesh.run(60)
+    router = mesh.routers["A"]
+    neighbor = router.context.neighbors[hop("B")]
+    budget = neighbor.interface.budget
+    if busy:
+        budget.note_busy(100)
+    while budget.allows(Priority.WATCH, mesh.now + 1.5):
+        budget.charge(Priority.NEWS, 10, mesh.now)
+    checks = {neighbor.link.checked_at}
+    for _ in range(11):
+        router.link_used(hop("B"), mesh.now)
+        mesh.step("A")
+        mesh.run(0.1)
+        checks.add(neighbor.link.checked_at)
+    assert len(checks) - 1 == (0 if busy else 2)
+
+
 @pytest.mark.parametrize(("round_trip", "within"), [(0.003, (0.35, 0.45)), (0.08, (0.6, 0.7))])
 def test_load_lengthens_a_check_most_where_it_makes_queues(round_trip, within):
     mesh = Mesh("AB")
