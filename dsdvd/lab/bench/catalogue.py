@@ -22,7 +22,7 @@ def scenarios(meshes: dict[str, Topology]) -> list[Scenario]:
         Scenario("merge", repair.merge, 8, 90, "cut", 0.03, repeats=3),
         Scenario("idle", steady.idle, 49, 130, "idle", 0.1),
         Scenario("idle-key", steady.idle_with_key, 49, 130, "idle", 0.1, contenders=["dsdvd"]),
-        Scenario("mobile", delivery.mobile, 30, 160, "mobile", 0.55, repeats=3),
+        Scenario("mobile", delivery.mobile, 30, 160, "mobile", 0.75, repeats=3),
         Scenario("lossy", lossy, 3, 110, "links", 0.03),
         Scenario("one-way", one_way, 3, 110, "links", 0.03),
         Scenario("saturated", steady.slow_link, 4, 110, "links", 0.03, contenders=everyone),
