@@ -13,6 +13,9 @@ TROUBLES = ["power-on", "overload", "interference", "stall", "sweep"]
 _OURS = ("dsdvd", KEYED)
 _MOBILE = (*DAEMONS, KEYED)
 _SEEDS = 3
+# Cores for labs whose bursts wake dozens of daemons at once. Packed by their mean cost, they starve
+# each other's daemons while the channel keeps time, so the run is slow without being void.
+_LARGE, _CROWDED = 0.19, 0.25
 
 
 def scenarios(conditions: Conditions) -> list[Scenario]:
@@ -43,8 +46,8 @@ def scenarios(conditions: Conditions) -> list[Scenario]:
             _scenario(variant, "short-village", short, 16, 150, (*_OURS, "babeld", "bird"), 15)
             for variant in (variants if usual else [conditions])
         ),
-        make("map", fixed.mapping, 30, 150, _OURS, gated=18),
-        make("room-40", partial(fixed.room, size=40), 40, 85, everyone, gated=6),
+        make("map", fixed.mapping, 30, 150, _OURS, gated=18, cores=_LARGE),
+        make("room-40", partial(fixed.room, size=40), 40, 85, everyone, gated=6, cores=_CROWDED),
         make("room-20", partial(fixed.room, size=20), 20, 95, everyone, gated=3),
         make("chain", fixed.chain, 5, 95, everyone, gated=8),
         make("relay-idle", moving.idle_relay, 4, 90, _MOBILE),
@@ -65,6 +68,7 @@ def _scenario(
     seconds: int,
     contenders: Sequence[str],
     gated: float = 0.0,
+    cores: float = 0.0,
 ) -> Scenario:
     return Scenario(
         conditions.name(name),
@@ -72,7 +76,7 @@ def _scenario(
         nodes,
         seconds // 3 if conditions.quick else seconds,
         WIFI,
-        cores=0.002 + nodes**2 / 25_000,  # each frame is work for each radio
+        cores=cores or 0.002 + nodes**2 / 25_000,  # each frame is work for each radio
         repeats=1 if conditions.quick else _SEEDS,
         contenders=contenders,
         gated=gated / 3 if conditions.quick else gated,
