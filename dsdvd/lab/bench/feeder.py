@@ -40,7 +40,10 @@ class Feeder(Background):
         self._router = Router(
             PROFILES["default"], self._codec.measure, now=now, rng=random.Random(0)
         )
-        self._router.set_interface(_INTERFACE, self._address, now, budget=Budget(_WIRE_SPEED))
+        budget = Budget(_WIRE_SPEED)
+        self._router.set_interface(
+            _INTERFACE, self._address, now, budget=budget, kernel_probes=True
+        )
         self._router.set_local([self._address], [], now)
         super().__init__(self._socket)
 
@@ -64,6 +67,8 @@ class Feeder(Background):
                 router.set_local([self._address, *self._offer], [], now)
                 offered = True
             router.advance(now)
+            for hop in router.take_probes():  # as the kernel does, even for a stopped daemon
+                router.probe_answered(hop, now)
             router.take_routes()
             router.take_events()
             for _, to, packet in router.take_packets(now):
