@@ -70,6 +70,8 @@ class HostSettings:
     def remember(self) -> None:
         state, sysctls, owners = self._state, self._sysctls, self._kernel.owners
         named = {key.split("/")[2] for key in sysctls.originals}
+        if "default" in named:  # The next run must tell which interfaces are new and inherited it.
+            named.update(sysctls.indexes)
         indexes = {name: index for name, index in sysctls.indexes.items() if name in named}
         if (state.sysctls, state.indexes, state.owners) != (sysctls.originals, indexes, owners):
             state.sysctls, state.indexes = dict(sysctls.originals), indexes

@@ -34,7 +34,7 @@ class State:
     def __init__(self, directory: Path, fallback: Path, network: str) -> None:
         self.error: str | None = None
         self.sysctls: dict[str, int] = {}
-        self.indexes: dict[str, int] = {}  # Of the interfaces that those name.
+        self.indexes: dict[str, int] = {}  # Of the interfaces that those concern.
         self.owners: set[tuple[int, int]] = set()  # Tables and protocol numbers with our routes.
         self._reserved: dict[int, int] = {}
         self._path = directory / "state.json"

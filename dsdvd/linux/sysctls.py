@@ -1,14 +1,18 @@
 """Sets what a mesh node needs, changes nothing else's behaviour, and can put it all back."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+import socket
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 _ROOT = Path("/proc/sys/net")
 
 
 class Sysctls:
     """Keys are paths below /proc/sys/net. `originals` holds the old value of each one changed, and
-    `indexes` tells which interfaces their names meant.
+    `indexes` tells which interfaces their names meant. One that has appeared since the last
+    `follow` is left alone until the next.
     """
 
     def __init__(self, originals: Mapping[str, int], indexes: Mapping[str, int]) -> None:
@@ -24,11 +28,18 @@ class Sysctls:
                 originals[f"{family}/{group}/{now}/{setting}"] = value
         known = set(self.indexes.values())
         new = [name for name, index in indexes.items() if known and index not in known]
-        for key, value in self.originals.items():  # A new one has inherited what we put in default.
-            for own in (key.replace("/default/", f"/{name}/") for name in new):
-                if own != key and self._read(own) == self._read(key):
-                    originals[own] = value
         self.originals, self.indexes = originals, dict(indexes)
+        defaults = {key: value for key, value in originals.items() if "/default/" in key}
+        for name in new:  # It has inherited what we put in default.
+            inherited = {
+                own: value
+                for key, value in defaults.items()
+                if self._read(own := key.replace("/default/", f"/{name}/")) == self._read(key)
+            }
+            if self._is_followed(name):
+                self.originals |= inherited
+            else:
+                del self.indexes[name]  # Renamed meanwhile, so it is still new next time.
 
     def forwards(self, family: int, name: str) -> bool:
         return self._read(f"ipv{family}/conf/{name if family == 4 else 'all'}/forwarding") != 0
@@ -102,7 +113,8 @@ class Sysctls:
         for key in sorted(values, key=rank):
             try:
                 if self._read(key) not in (None, values[key]):
-                    (_ROOT / key).write_text(str(values[key]))
+                    with self._open(key, "wb") as file:
+                        file.write(b"%d" % values[key])
             except FileNotFoundError:
                 pass  # The interface has just gone.
             except OSError as error:
@@ -120,6 +132,22 @@ class Sysctls:
 
     def _read(self, key: str) -> int | None:
         try:
-            return int((_ROOT / key).read_bytes())
+            with self._open(key, "rb") as file:
+                return int(file.read())
         except (OSError, ValueError):
             return None
+
+    @contextmanager
+    def _open(self, key: str, mode: str) -> Iterator[IO[bytes]]:
+        """An open file stays with its interface, so checking after the open leaves no gap."""
+        name = key.split("/")[2]
+        with (_ROOT / key).open(mode, buffering=0) as file:
+            if name not in ("all", "default") and not self._is_followed(name):
+                raise FileNotFoundError(key)
+            yield file
+
+    def _is_followed(self, name: str) -> bool:
+        try:
+            return socket.if_nametoindex(name) == self.indexes.get(name)
+        except OSError:
+            return False

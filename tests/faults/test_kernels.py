@@ -134,4 +134,18 @@ def test_sysctls_are_restored_on_a_radio_that_was_renamed(make_lab, ending):
         rename(a, "radio", "wlan0")
         lab.wait_routed()
     a.daemon.stop()
-    assert {row.replace("/radio/", "/wlan0/") for row in settings(a)} == before
+    assert {row.replace("/radio/", "/wlan0/") for row in settings(a)} ^ before == set()
+
+
+def test_after_a_crash_an_untouched_interface_is_not_taken_for_a_new_one(make_lab):
+    lab = make_lab(line(2))
+    a, b = lab.nodes
+    lab.wire((a, "eth0", "192.168.1.1/24"), (b, "eth0", "192.168.1.2/24"))
+    a.set_sysctls({"net.ipv4.conf.all.rp_filter": 1, "net.ipv4.conf.eth0.rp_filter": 1})
+    before = settings(a)
+    running(lab)
+    a.daemon.kill()
+    a.start()
+    status(a)
+    a.daemon.stop()
+    assert settings(a) ^ before == set()

@@ -1,4 +1,4 @@
-"""The reconciler and the sysctls, against the real kernel in a namespace."""
+"""The reconciler, against the real kernel in a namespace."""
 
 from collections import Counter
 
@@ -7,7 +7,6 @@ import pytest
 from dsdvd.daemon.kernel.reconciler import FOREIGN, Reconciler
 from dsdvd.linux.netlink import Netlink
 from dsdvd.linux.routes import MAIN_TABLE, Route, Slot
-from dsdvd.linux.sysctls import Sysctls
 from dsdvd.protocol.addresses import parse_address
 from dsdvd.topology.generate import line
 
@@ -81,32 +80,3 @@ def test_a_refused_change_takes_the_old_route_away_and_backs_off(table):
         table.kernel.retry(now)
         table.kernel.flush(now)
     assert waits == [0.25, 0.5, 1, 2, 4, 8, 16, 30, 30]
-
-
-def test_sysctls_leave_other_interfaces_as_they_behaved_and_are_restored(make_lab):
-    lab = make_lab(line(2), family="dual")
-    node, other = lab.nodes
-    lab.wire((node, "eth0", "192.168.1.1/24"), (other, "eth0", "192.168.1.2/24"))
-    node.set_sysctls({"net.ipv4.conf.all.rp_filter": 1, "net.ipv4.conf.eth0.send_redirects": 0})
-
-    def snapshot():
-        command = "cd /proc/sys/net; grep -rs . ipv[46]/conf ipv[46]/neigh/wlan0; true"
-        return dict(row.split(":", 1) for row in node.run("sh", "-c", command).stdout.splitlines())
-
-    def apply(sysctls):
-        wanted = sysctls.plan(4, ["wlan0"], []) | sysctls.plan(6, ["wlan0"], [])
-        return sysctls.apply(wanted, lambda: None)
-
-    before, first = snapshot(), Sysctls({}, {})
-    assert node.call(lambda: apply(first)) == {}
-    during = snapshot()
-    for setting in ("rp_filter", "send_redirects"):
-        values = [during[f"ipv4/conf/{name}/{setting}"] for name in ("all", "wlan0", "eth0")]
-        assert values == ["0", "0", "1"]
-    assert during["ipv4/conf/eth0/forwarding"] == "0"
-
-    after_crash = Sysctls(first.originals, {})
-    node.call(lambda: apply(after_crash))
-    assert snapshot() == during
-    node.call(lambda: after_crash.apply({}, lambda: None))
-    assert snapshot() == before
