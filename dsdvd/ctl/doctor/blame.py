@@ -11,7 +11,10 @@ from dsdvd.ctl.doctor.probes import Probe
 from dsdvd.ctl.doctor.rules import IPTABLES, Rules
 from dsdvd.ctl.doctor.twin import Twin, pending
 
-_FIRST = "priority -2147483647; meta nftrace set 1;"
+# The twin's kernel sends these MLD reports at moments of its own. A chain that dropped one would be
+# blamed for whichever probe was lost meanwhile, so they are kept from the rules.
+_REPORT = "143"
+_FIRST = f"priority -2147483647; icmpv6 type {_REPORT} drop; meta nftrace set 1;"
 
 
 class Blocker(NamedTuple):
@@ -37,6 +40,8 @@ class Witness:
                 script += _table("netdev", devices)
             require_tool("nft", "-f", "-", text=script)
             self._trace = twin.keep(nftables.open_trace())
+        else:
+            _let_reports_pass(rules)
 
     def send(self, probe: Probe, bound_for: End | None = None) -> Probe | None:
         arrived = self._twin.send(probe, bound_for)
@@ -78,6 +83,14 @@ class Witness:
                 if base.lower() in probe.hooks and (found := _dropper(taken, table, base)):
                     return Blocker(tool, table, base, base.lower(), found)
         return None
+
+
+def _let_reports_pass(rules: Rules) -> None:
+    rule = ["-p", "icmpv6", "--icmpv6-type", _REPORT, "-j", "ACCEPT"]
+    for tool in (one for one in rules.iptables if one.startswith("ip6")):
+        for table, saved in rules.iptables[tool].items():
+            for chain in re.findall(r"(?m)^:(OUTPUT|POSTROUTING) ", saved):
+                require_tool(tool, "--wait", "-t", table, "-I", chain, *rule)
 
 
 def _dropper(taken: dict[tuple[str, str], list[str]], table: str, chain: str) -> str | None:
