@@ -38,7 +38,8 @@ def wait_fault(node, check, words, *arguments):
 
 def apply_cure(node, finding):
     """Run it as an owner would, in a shell. The node's programs are root already."""
-    node.run("sh", "-c", 'sudo() { "$@"; }; ' + finding["cure"])
+    # A cure for firewalld starts Python thirty times.
+    node.run("sh", "-c", 'sudo() { "$@"; }; ' + finding["cure"], timeout=200)
 
 
 def connects(source, sink, address=None, port=0, timeout=0.3):
