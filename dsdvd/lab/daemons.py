@@ -47,6 +47,11 @@ class Daemon:
         # The process's CPU clock (clock_getcpuclockid), since /proc counts whole ticks only.
         return time.clock_gettime(~self.pid << 3 | 2)
 
+    def run_queue(self) -> tuple[float, int]:
+        """Seconds spent ready to run but waiting for a CPU, and the number of such waits."""
+        _, nanoseconds, waits = Path(f"/proc/{self.pid}/schedstat").read_text().split()
+        return int(nanoseconds) / 1e9, int(waits)
+
     def resident_bytes(self) -> int:
         pages = Path(f"/proc/{self.pid}/statm").read_text().split()[1]
         return int(pages) * os.sysconf("SC_PAGE_SIZE")

@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import os
 import subprocess
 import sys
 import time
@@ -26,6 +27,8 @@ from dsdvd.lab.bench.wifi.run import Phase, built
 from dsdvd.lab.throttle import Throttle
 from dsdvd.topology import layouts
 from dsdvd.topology.generate import line
+
+SPIN = "while :; do :; done"
 
 
 @pytest.mark.parametrize("seed", range(1, 30, 4))
@@ -80,7 +83,7 @@ def test_a_void_run_is_named_and_meets_nothing():
 def test_a_late_run_is_void_and_made_once_more():
     def stall_the_channel(trial):
         with built(trial, Conditions(), layouts.chain(2)) as run:
-            channel, phase = run.lab.channel, Phase(run.lab, "the stall")
+            channel, phase = run.lab.channel, Phase(run, "the stall")
             channel.process.send_signal(SIGSTOP)
             time.sleep(0.5)
             channel.process.send_signal(SIGCONT)
@@ -91,6 +94,48 @@ def test_a_late_run_is_void_and_made_once_more():
     first, second = run_gated([Job(scenario, "static", CONTENDERS["static"], 1)], cores=1)
     assert (first.void, first.repeated, second.void, second.repeated) == (True, False, True, True)
     assert second.values == {} and "of the stall" in second.error
+
+
+def chain_with(command, then):
+    """The results of a trial whose only daemon is this shell command."""
+
+    def trial_of(trial):
+        with built(trial, Conditions(), layouts.chain(2)) as run:
+            node = run.lab.nodes[0]
+            trial.daemons.append(Daemon(node, node.directory, ["sh", "-c", command]))
+            then(run, trial.daemons[0])
+            return {}
+
+    scenario = replace(scenarios(Conditions())[-1], run=trial_of)
+    return list(run_gated([Job(scenario, "static", CONTENDERS["static"], 1)], cores=1))
+
+
+def test_a_run_whose_daemon_starves_is_void():
+    def starve(run, daemon):
+        hog = subprocess.Popen(["sh", "-c", SPIN])
+        try:
+            for pid in (hog.pid, daemon.pid):
+                os.sched_setaffinity(pid, {min(os.sched_getaffinity(0))})
+            os.sched_setscheduler(daemon.pid, os.SCHED_IDLE, os.sched_param(0))
+            phase, (before, _) = Phase(run, "the famine"), daemon.run_queue()
+            wait_for(lambda: daemon.run_queue()[0] > before + 1, "a second in the run queue", 60)
+            phase.end()
+        finally:
+            hog.kill()
+            hog.wait()
+
+    first, second = chain_with(SPIN, then=starve)
+    assert first.void and second.void and "for a CPU during the famine" in second.error
+
+
+def test_a_daemon_that_dies_in_a_phase_fails_the_run_and_does_not_void_it():
+    def kill(run, daemon):
+        phase = Phase(run, "the crash")
+        daemon.kill()
+        phase.end()
+
+    (result,) = chain_with("exec sleep 600", then=kill)
+    assert not result.void and "a daemon died" in result.error
 
 
 def test_turns_fit_the_cores_and_none_is_overtaken():
@@ -130,7 +175,7 @@ def test_a_jam_is_never_taken_for_the_idle_level():
 
 def test_a_throttled_process_keeps_to_its_share(make_lab):
     node = make_lab(line(1)).nodes[0]
-    spinner = Daemon(node, node.directory, ["sh", "-c", "while :; do :; done"])
+    spinner = Daemon(node, node.directory, ["sh", "-c", SPIN])
     began, before = time.monotonic(), spinner.cpu_seconds()
     with Throttle([spinner], 0.05):
         wait_for(lambda: spinner.cpu_seconds() - before > 0.25, "the process to get some CPU")

@@ -65,9 +65,8 @@ class Trial:
         """At the end, fail if a daemon did, and keep the logs."""
         try:
             yield
+            self._require_running()
             for daemon in self.daemons:
-                if not daemon.running:
-                    raise LabError(f"a daemon died: {daemon.log()[-1000:]}")
                 if isinstance(daemon, Dsdvd) and (errors := daemon.events("internal_error")):
                     raise LabError(f"dsdvd logged an internal error: {errors[0]}")
         finally:
@@ -79,3 +78,14 @@ class Trial:
 
     def cpu_seconds(self) -> list[float]:
         return [daemon.cpu_seconds() for daemon in self.daemons]
+
+    def run_queue(self) -> tuple[float, int]:
+        """The sum over all daemons. One that died fails the trial, and must not void it."""
+        self._require_running()
+        queues = [daemon.run_queue() for daemon in self.daemons]
+        return sum(seconds for seconds, _ in queues), sum(waits for _, waits in queues)
+
+    def _require_running(self) -> None:
+        for daemon in self.daemons:
+            if not daemon.running:
+                raise LabError(f"a daemon died: {daemon.log()[-1000:]}")

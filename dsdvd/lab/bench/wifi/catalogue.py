@@ -14,7 +14,7 @@ _OURS = ("dsdvd", KEYED)
 _MOBILE = (*DAEMONS, KEYED)
 _SEEDS = 3
 # Cores for labs whose bursts wake dozens of daemons at once. Packed by their mean cost, they starve
-# each other's daemons while the channel keeps time, so the run is slow without being void.
+# each other's daemons while the channel keeps time, and the run is void.
 _LARGE, _CROWDED = 0.19, 0.25
 
 

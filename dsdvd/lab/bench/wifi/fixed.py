@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dsdvd.lab.bench.trial import Trial, Values
 from dsdvd.lab.bench.wifi.conditions import Conditions
 from dsdvd.lab.bench.wifi.recovery import idle_level
-from dsdvd.lab.bench.wifi.run import VILLAGE_CORES, Phase, built, settled
+from dsdvd.lab.bench.wifi.run import VILLAGE_CORES, Phase, Run, built, settled
 from dsdvd.lab.mesh import Lab
 from dsdvd.lab.node import Node
 from dsdvd.lab.throttle import Throttle
@@ -47,7 +47,7 @@ def chain(trial: Trial, conditions: Conditions) -> Values:
 def room(trial: Trial, conditions: Conditions, *, size: int) -> Values:
     """Start-up is never shortened, since the daemons take most of it to start."""
     with built(trial, conditions, layouts.room(trial.seed, size)) as run:
-        phase, ends_at = Phase(run.lab, "start-up"), time.monotonic() + _ROOM_START_UP
+        phase, ends_at = Phase(run, "start-up"), time.monotonic() + _ROOM_START_UP
         started_at = run.start()
         for _ in paced(_ROOM_POLL, int((ends_at - started_at) / _ROOM_POLL)):
             if run.lab.routed():
@@ -67,9 +67,7 @@ def mapping(trial: Trial, conditions: Conditions) -> Values:
     """Three nodes each ask for their first map. Windows with a map and without take turns."""
     with settled(trial, conditions, layouts.village(trial.seed, _MAP_NODES)) as run:
         with trial.turn(_MAP_CORES), RouteWatch(run.lab.nodes) as watch:
-            maps = [
-                _map_once(run.lab, asker, watch) for asker in run.lab.nodes[::_MAP_ASKERS_APART]
-            ]
+            maps = [_map_once(run, asker, watch) for asker in run.lab.nodes[::_MAP_ASKERS_APART]]
         combined: dict[str, Callable[[list[float]], float]] = {
             "seconds": max,
             "false_failures": sum,
@@ -79,11 +77,11 @@ def mapping(trial: Trial, conditions: Conditions) -> Values:
         }
 
 
-def _map_once(lab: Lab, asker: Node, watch: RouteWatch) -> Values:
+def _map_once(run: Run, asker: Node, watch: RouteWatch) -> Values:
     earlier = watch.changes()
     time.sleep(_MAP_WINDOW)
-    with _false_failures(lab) as values:
-        before, phase, began = watch.changes(), Phase(lab, "the map"), time.monotonic()
+    with _false_failures(run.lab) as values:
+        before, phase, began = watch.changes(), Phase(run, "the map"), time.monotonic()
         graph = json.loads(asker.daemon.ctl("map", "--json").stdout)
         seconds = time.monotonic() - began
         time.sleep(max(0, _MAP_WINDOW - seconds))

@@ -33,7 +33,7 @@ def swarm(trial: Trial, conditions: Conditions) -> Values:
     ):
         lab, seconds = run.lab, run.scaled(90)
         pairs = [rng.sample(lab.nodes, 2) for _ in range(10)]
-        phase = Phase(lab, "the movement")
+        phase = Phase(run, "the movement")
         # Out of step, as separate applications are: frames sent at one instant collide.
         flows = [lab.flow(pairs[n][0], pairs[n][1], rate=4) for n in paced(0.025, len(pairs))]
         ends_at = time.monotonic() + seconds
@@ -51,7 +51,7 @@ def relay(trial: Trial, conditions: Conditions, *, tcp: bool = False) -> Values:
         if tcp:
             stack.enter_context(run.saturating(_RELAY_CORES))
             stack.enter_context(Stream(source, sink))
-        phase = Phase(lab, "the repair")
+        phase = Phase(run, "the repair")
         flow = lab.flow(source, sink)
         flow.wait_delivering(250, _PATIENCE)
         gone = _relay_in_use(lab)
@@ -70,7 +70,7 @@ def idle_relay(trial: Trial, conditions: Conditions) -> Values:
         lab = run.lab
         source, *_, sink = lab.nodes
         gone = _relay_in_use(lab)
-        phase = Phase(lab, "the repair")
+        phase = Phase(run, "the repair")
         lab.channel.vanish(gone)
         _wait_around(lab, gone, (source, sink), (sink, source))
         return {"seconds": phase.end().seconds}

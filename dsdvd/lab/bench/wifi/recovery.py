@@ -60,7 +60,7 @@ def power_on(trial: Trial, conditions: Conditions) -> Values:
         built(trial, conditions, layouts.village(trial.seed)) as run,
         _sampling(run.lab) as samples,
     ):
-        phase = Phase(run.lab, "the recovery")
+        phase = Phase(run, "the recovery")
         run.start(together=True)
         ended_at = run.lab.channel.usage().seconds
         time.sleep(run.scaled(60))
@@ -76,14 +76,14 @@ def recover(trial: Trial, conditions: Conditions, *, trouble: Callable[[Run], No
         idle = run.baseline()
         trouble(run)
         ended_at = run.lab.channel.usage().seconds
-        return _await_recovery(samples, ended_at, idle, Phase(run.lab, "the recovery"))
+        return _await_recovery(samples, ended_at, idle, Phase(run, "the recovery"))
 
 
 def overload(run: Run) -> None:
     """Four UDP floods of 4.5 Mbit/s each between distant nodes: many times what fits."""
     lab, seed = run.lab, run.trial.seed
     with run.saturating(_OVERLOAD_CORES), contextlib.ExitStack() as floods:
-        phase = Phase(lab, "the overload")
+        phase = Phase(run, "the overload")
         for source, sink in layouts.distant_pairs(layouts.village(seed), seed):
             floods.callback(lab.flow(lab.nodes[source], lab.nodes[sink], 400, size=1400).stop, 0)
         time.sleep(run.scaled(60))
@@ -91,7 +91,7 @@ def overload(run: Run) -> None:
 
 
 def interference(run: Run) -> None:
-    channel, phase = run.lab.channel, Phase(run.lab, "the interference")
+    channel, phase = run.lab.channel, Phase(run, "the interference")
     x, y = map(statistics.mean, zip(*channel.positions.values(), strict=True))
     channel.interfere((x, y), _INTERFERENCE_DUTY)
     time.sleep(run.scaled(60))

@@ -1,6 +1,7 @@
 """A trial on the channel: starting the mesh, and the phases that scenarios are made of."""
 
 import contextlib
+import operator
 import statistics
 import time
 from collections.abc import Iterator, Sequence
@@ -21,19 +22,23 @@ VILLAGE_CORES = 0.7  # for its channel under TCP
 _START_INTERVAL = 0.5
 _IDLE = 30
 _MOST_LATE = 0.03
+_LONGEST_WAIT = 0.05  # a room of 40 alone on two cores stays under half of this
 _QUICK = 1 / 3
 _SLOW_RATES = {"1": 0.25, "2": 0.4}  # fewer frames fit the channel, so it takes less CPU
 
 
 class Phase:
-    """A measured stretch. It voids the run if the channel fell behind the clock."""
+    """A measured stretch. It voids the run if the daemons or the channel were short of CPU."""
 
-    def __init__(self, lab: Lab, name: str) -> None:
-        self._lab, self._name = lab, name
-        self._began = lab.channel.usage()
+    def __init__(self, run: "Run", name: str) -> None:
+        self._run, self._name = run, name
+        self._began, self._queued = run.lab.channel.usage(), run.trial.run_queue()
 
     def end(self) -> Usage:
-        usage = self._lab.channel.usage() - self._began
+        usage = self._run.lab.channel.usage() - self._began
+        seconds, waits = map(operator.sub, self._run.trial.run_queue(), self._queued)
+        if waits and (mean := seconds / waits) > _LONGEST_WAIT:
+            raise Void(f"daemons waited {mean:.2f} s at a time for a CPU during {self._name}")
         if usage.late > _MOST_LATE:
             raise Void(f"the channel was late for {usage.late:.1%} of {self._name}")
         return usage
@@ -75,7 +80,7 @@ class Run:
 
     def light_traffic(self, rate: float) -> Values:
         with Scatter(self.lab.nodes, self.trial.seed) as scatter:
-            phase = Phase(self.lab, "the light traffic")
+            phase = Phase(self, "the light traffic")
             scatter.send(rate, self.scaled(20))
             control = phase.end().control
             return {"delivered": 100 * scatter.delivery(), "traffic_airtime": 100 * control}
@@ -84,7 +89,7 @@ class Run:
         """One TCP transfer after another. One that never connects counts as 0."""
         rates = []
         with self.saturating(cores), RouteWatch(self.lab.nodes) as watch:
-            phase = Phase(self.lab, "the TCP transfers")
+            phase = Phase(self, "the TCP transfers")
             for source, sink in pairs:
                 with Stream(self.lab.nodes[source], self.lab.nodes[sink]) as stream:
                     began = time.monotonic()
@@ -98,7 +103,7 @@ class Run:
             }
 
     def _wait(self, seconds: float) -> Usage:
-        phase = Phase(self.lab, "the idle time")
+        phase = Phase(self, "the idle time")
         time.sleep(seconds)
         return phase.end()
 
