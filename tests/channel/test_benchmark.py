@@ -80,61 +80,59 @@ def test_a_void_run_is_named_and_meets_nothing():
     assert "Void: village@m=1, dsdvd, seed 1: late" in render(results)
 
 
-def test_a_late_run_is_void_and_made_once_more():
-    def stall_the_channel(trial):
-        with built(trial, Conditions(), layouts.chain(2)) as run:
-            channel, phase = run.lab.channel, Phase(run, "the stall")
-            channel.process.send_signal(SIGSTOP)
-            time.sleep(0.5)
-            channel.process.send_signal(SIGCONT)
-            wait_for(lambda: channel.usage().seconds > 0.6, "the channel to catch up")
-            return {"airtime": phase.end().control}
-
-    scenario = replace(scenarios(Conditions())[-1], run=stall_the_channel)
-    first, second = run_gated([Job(scenario, "static", CONTENDERS["static"], 1)], cores=1)
-    assert (first.void, first.repeated, second.void, second.repeated) == (True, False, True, True)
-    assert second.values == {} and "of the stall" in second.error
+def shell(node, command):
+    return Daemon(node, node.directory, ["sh", "-c", command])
 
 
-def chain_with(command, then):
-    """The results of a trial whose only daemon is this shell command."""
+def on_a_chain(measure):
+    """The results of a trial that calls `measure` in a lab with no daemons yet."""
 
     def trial_of(trial):
         with built(trial, Conditions(), layouts.chain(2)) as run:
-            node = run.lab.nodes[0]
-            trial.daemons.append(Daemon(node, node.directory, ["sh", "-c", command]))
-            then(run, trial.daemons[0])
-            return {}
+            return measure(run)
 
     scenario = replace(scenarios(Conditions())[-1], run=trial_of)
     return list(run_gated([Job(scenario, "static", CONTENDERS["static"], 1)], cores=1))
 
 
-def test_a_run_whose_daemon_starves_is_void():
-    def starve(run, daemon):
-        hog = subprocess.Popen(["sh", "-c", SPIN])
-        try:
-            for pid in (hog.pid, daemon.pid):
-                os.sched_setaffinity(pid, {min(os.sched_getaffinity(0))})
-            os.sched_setscheduler(daemon.pid, os.SCHED_IDLE, os.sched_param(0))
-            phase, (before, _) = Phase(run, "the famine"), daemon.run_queue()
-            wait_for(lambda: daemon.run_queue()[0] > before + 1, "a second in the run queue", 60)
-            phase.end()
-        finally:
-            hog.kill()
-            hog.wait()
+def test_a_late_run_is_void_and_made_once_more():
+    def stall_the_channel(run):
+        channel, phase = run.lab.channel, Phase(run, "the stall")
+        channel.process.send_signal(SIGSTOP)
+        time.sleep(0.5)
+        channel.process.send_signal(SIGCONT)
+        wait_for(lambda: channel.usage().seconds > 0.6, "the channel to catch up")
+        return {"airtime": phase.end().control}
 
-    first, second = chain_with(SPIN, then=starve)
+    first, second = on_a_chain(stall_the_channel)
+    assert (first.void, first.repeated, second.void, second.repeated) == (True, False, True, True)
+    assert second.values == {} and "of the stall" in second.error
+
+
+def test_a_run_whose_daemon_starves_is_void():
+    def starve(run):
+        daemon, hog = (shell(node, SPIN) for node in run.lab.nodes)
+        run.trial.daemons.append(daemon)
+        for pid in (hog.pid, daemon.pid):
+            os.sched_setaffinity(pid, {min(os.sched_getaffinity(0))})
+        os.sched_setscheduler(daemon.pid, os.SCHED_IDLE, os.sched_param(0))
+        phase, (before, _) = Phase(run, "the famine"), daemon.run_queue()
+        wait_for(lambda: daemon.run_queue()[0] > before + 1, "a second in the run queue", 60)
+        return {"airtime": phase.end().control}
+
+    first, second = on_a_chain(starve)
     assert first.void and second.void and "for a CPU during the famine" in second.error
 
 
 def test_a_daemon_that_dies_in_a_phase_fails_the_run_and_does_not_void_it():
-    def kill(run, daemon):
+    def kill(run):
+        daemon = shell(run.lab.nodes[0], "exec sleep 600")
+        run.trial.daemons.append(daemon)
         phase = Phase(run, "the crash")
         daemon.kill()
-        phase.end()
+        return {"airtime": phase.end().control}
 
-    (result,) = chain_with("exec sleep 600", then=kill)
+    (result,) = on_a_chain(kill)
     assert not result.void and "a daemon died" in result.error
 
 
@@ -175,7 +173,7 @@ def test_a_jam_is_never_taken_for_the_idle_level():
 
 def test_a_throttled_process_keeps_to_its_share(make_lab):
     node = make_lab(line(1)).nodes[0]
-    spinner = Daemon(node, node.directory, ["sh", "-c", SPIN])
+    spinner = shell(node, SPIN)
     began, before = time.monotonic(), spinner.cpu_seconds()
     with Throttle([spinner], 0.05):
         wait_for(lambda: spinner.cpu_seconds() - before > 0.25, "the process to get some CPU")
