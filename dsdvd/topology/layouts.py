@@ -25,12 +25,21 @@ def village(seed: int, n: int = _VILLAGE_NODES) -> Topology:
 
     Sixteen stand on 500 x 300 m; the area grows in proportion for more.
     """
-    rng = random.Random(seed)
     scale = max(1.0, math.sqrt(n / _VILLAGE_NODES))
+    return _houses(seed, n, _VILLAGE_WIDTH * scale, _VILLAGE_HEIGHT * scale)
+
+
+def hamlet(seed: int) -> Topology:
+    """Twelve such houses on 450 x 250 m: the layout of the terrain scenario."""
+    return _houses(seed, 12, 450, 250)
+
+
+def _houses(seed: int, n: int, width: float, height: float) -> Topology:
+    rng = random.Random(seed)
     points: list[Point] = []
     around: dict[Pair, list[Point]] = defaultdict(list)  # The houses in or next to each square.
     while len(points) < n:
-        point = rng.uniform(0, _VILLAGE_WIDTH * scale), rng.uniform(0, _VILLAGE_HEIGHT * scale)
+        point = rng.uniform(0, width), rng.uniform(0, height)
         column, row = int(point[0] // _FURTHEST), int(point[1] // _FURTHEST)
         nearest = min((math.dist(point, p) for p in around[column, row]), default=math.inf)
         if not points or _NEAREST <= nearest <= _FURTHEST:
@@ -40,16 +49,18 @@ def village(seed: int, n: int = _VILLAGE_NODES) -> Topology:
     return from_pairs(points, [])
 
 
-def distant_pairs(layout: Topology, seed: int, count: int = 4) -> list[Pair]:
-    """Different (source, sink) pairs that are over 220 m apart, so need a relay."""
+def distant_pairs(
+    layout: Topology, seed: int, count: int = 4, apart: float = _DISTANT
+) -> list[Pair]:
+    """Different (source, sink) pairs that are over so many metres apart, so need a relay."""
     points = positions(layout)
     pairs = [
         (a, b)
         for a, b in itertools.permutations(range(layout.size), 2)
-        if math.dist(points[a], points[b]) > _DISTANT
+        if math.dist(points[a], points[b]) > apart
     ]
     if len(pairs) < count:
-        raise TopologyError(f"fewer than {count} pairs of nodes are over {_DISTANT} m apart")
+        raise TopologyError(f"fewer than {count} pairs of nodes are over {apart:g} m apart")
     return random.Random(seed).sample(pairs, count)
 
 

@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 from dsdvd.protocol.addresses import Address, Prefix, parse_address
 from dsdvd.topology.model import Topology
 from dsdvd.topology.movement import RandomWaypoint
+from dsdvd.topology.terrain import Terrain
 
 FIRST_ADDRESS = parse_address("10.0.0.1")
 MIN_DOWNTIME = 0.5  # What starting a process takes.
@@ -34,12 +35,14 @@ class Wifi:
     """A shared 802.11g channel. `fading` is Nakagami's m, or 0 for none.
 
     `bitrate` fixes the Mbit/s of unicast frames. With `by_distance` the topology's positions are
-    metres and set the signal strength; otherwise the losses of its links do.
+    metres and set the signal strength; otherwise the losses of its links do. `terrain` adds walls,
+    unequal aerials and fades that last.
     """
 
     fading: float = 3.0
     bitrate: float | None = None
     by_distance: bool = True
+    terrain: Terrain | None = None
 
 
 @dataclass(frozen=True, slots=True)
