@@ -11,6 +11,13 @@ class NextHop(NamedTuple):
     address: Address
 
 
+class KernelProbe(NamedTuple):
+    """An ARP request or neighbour solicitation to unicast, with `padding` bytes added."""
+
+    hop: NextHop
+    padding: int = 0
+
+
 # In place of a next hop: drop this prefix's packets, so that a shorter prefix cannot loop them.
 UNREACHABLE = NextHop("", 0)
 

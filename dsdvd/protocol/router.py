@@ -24,10 +24,11 @@ from dsdvd.protocol.core.context import Context
 from dsdvd.protocol.core.neighbor import Interface, Neighbor
 from dsdvd.protocol.core.profile import Accepts, Adopted, Profile
 from dsdvd.protocol.default.profile import DefaultProfile
-from dsdvd.protocol.events import Event, NextHop
+from dsdvd.protocol.events import Event, KernelProbe, NextHop
 from dsdvd.protocol.messages import HOP_COST, Goodbye, Outgoing, Packet
 from dsdvd.protocol.pacing import NEVER
 from dsdvd.protocol.settings import Settings
+from dsdvd.protocol.views import RouterView
 
 _GOODBYES = 3  # Broadcasts get no retries, and there will be no second chance.
 _SMALLEST_PACKET = 256  # Whatever a neighbour says, a record and a signature must fit.
@@ -56,6 +57,7 @@ class Router:
         self.table = self._profile.table
         self.forwarding = self._profile.forwarding
         self._origin, self._advertiser = self._profile.origin, self._profile.advertiser
+        self.view = RouterView(context, self._profile)
         self._farewell: list[Outgoing] | None = None
 
     @property
@@ -186,7 +188,10 @@ class Router:
         """The kernel has sent users' traffic to this next hop."""
         self._on_link(self._profile.link_used, hop, now)
 
-    def probe_answered(self, hop: NextHop, now: float) -> None:
+    def probe_answered(self, hop: NextHop, now: float, round_trip: float | None = None) -> None:
+        """`round_trip` is from the latest probe's leaving to this answer's arrival, if the driver
+        can time that without the delays of its own process.
+        """
         self._on_link(self._profile.probe_answered, hop, now)
 
     def neighbor_seen(self, hop: NextHop, now: float) -> None:
@@ -231,7 +236,7 @@ class Router:
             return farewell
         return self._profile.take_packets(now, updates)
 
-    def take_probes(self) -> list[NextHop]:
+    def take_probes(self) -> list[KernelProbe]:
         """Neighbours to send one ARP request or solicitation each. Their kernels answer, so a
         daemon that is slow or restarting does not look like a dead link.
         """

@@ -1,18 +1,31 @@
-"""Read-only pictures of a router, for people."""
+"""All that can be asked of a router from outside. Nothing here changes it."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from dsdvd.protocol.addresses import Address, Destination, contains, length_of, prefix_of
+from dsdvd.protocol.addresses import (
+    DEFAULT,
+    Address,
+    Destination,
+    Prefix,
+    contains,
+    family_of,
+    is_link_local,
+    length_of,
+    origin_of,
+    prefix_of,
+)
+from dsdvd.protocol.core.context import Context
 from dsdvd.protocol.core.entry import Entry, Need
 from dsdvd.protocol.core.link import LinkState
 from dsdvd.protocol.core.neighbor import Neighbor, Offer
+from dsdvd.protocol.core.profile import Profile
 from dsdvd.protocol.core.selection import is_feasible
 from dsdvd.protocol.events import NextHop
 from dsdvd.protocol.messages import HOP_COST
 from dsdvd.protocol.pacing import NEVER
-from dsdvd.protocol.router import Router
 
 RouteState: TypeAlias = Literal[
     "local", "active", "settling", "standby", "adopted", "refused", "broken"
@@ -52,11 +65,16 @@ class Explanation:
 @dataclass(frozen=True, slots=True)
 class NeighborView:
     hop: NextHop
+    identity: Address  # One of its own destinations, if we know any.
     state: Literal["up", "one-way", "down"]
     profile: Literal["default", "classic"]
     rx_quality: float | None
     tx_quality: float | None
+    samples: int  # Of its broadcasts, on which `rx_quality` rests.
+    few_samples: bool  # Too few to trust the qualities, or the cost.
     cost: float | None
+    base_cost: float  # Of a clean link on its interface.
+    tries: float  # How often the radio is expected to send one unicast frame.
     heard_at: float
     since: float
     round_trip: float | None
@@ -66,78 +84,199 @@ class NeighborView:
     mtu: int | None
 
 
-def route_views(router: Router) -> Iterator[RouteView]:
-    """Safe to consume a little at a time while the router runs."""
-    adopted = dict(router.forwarding.adopted)
-    for entry in list(router.context.entries.values()):
-        if entry.reachable or prefix_of(entry.destination) not in adopted:
-            yield _route_view(router, entry)
-    for prefix, hop in adopted.items():
-        yield _adopted_view(router, prefix, hop)
+class RouterView:
+    def __init__(self, context: Context, profile: Profile) -> None:
+        self._context, self._profile = context, profile
+        self._table, self._forwarding = profile.table, profile.forwarding
 
+    @property
+    def counters(self) -> Mapping[str, int]:
+        return self._context.counters
 
-def explain(router: Router, address: Address, now: float) -> list[Explanation]:
-    """The longest prefix that serves an address, or else the longest broken one; one per origin."""
-    adopted = router.forwarding.adopted
-    known = [
-        e for e in router.context.entries.values() if contains(prefix_of(e.destination), address)
-    ]
-    served = {prefix_of(entry.destination) for entry in known if entry.reachable}
-    served.update(prefix for prefix in router.routes if contains(prefix, address))
-    prefixes = served or {prefix_of(entry.destination) for entry in known}
-    if not prefixes:
-        return []
-    prefix = max(prefixes, key=length_of)
-    if prefix in adopted:
-        reason = "left in the kernel by the previous run, and not yet confirmed"
-        return [Explanation(_adopted_view(router, prefix, adopted[prefix]), reason, [])]
-    explanations = []
-    for entry in sorted(router.forwarding.entries_for(prefix), key=lambda e: e.route.cost):
-        route = _route_view(router, entry)
-        candidates = [
-            _candidate(router, entry, neighbor, offer, now)
-            for neighbor in router.context.neighbors.values()
-            if (offer := _offer(entry, neighbor))
+    @property
+    def sequence(self) -> int:
+        """The highest number that this node has issued."""
+        return self._profile.origin.sequence
+
+    @property
+    def next_hops(self) -> Mapping[Prefix, NextHop]:
+        """What the kernel should hold."""
+        return self._forwarding.routes
+
+    @property
+    def gateway(self) -> Address:
+        """The other node whose default route is in use, or 0."""
+        entry = self._forwarding.chosen.get(DEFAULT[family_of(self._context.identity)])
+        return origin_of(entry.destination) if entry and entry.via else 0
+
+    def is_adopted(self, prefix: Prefix) -> bool:
+        """Whether it is still routed as an earlier run left it."""
+        return prefix in self._forwarding.adopted
+
+    def route(self, destination: Destination) -> RouteView | None:
+        entry = self._context.entries.get(destination)
+        return self._route(entry) if entry else None
+
+    def routes(self) -> Iterator[RouteView]:
+        """Safe to consume a little at a time while the router runs."""
+        adopted = dict(self._forwarding.adopted)
+        for entry in list(self._context.entries.values()):
+            if entry.reachable or prefix_of(entry.destination) not in adopted:
+                yield self._route(entry)
+        for prefix, hop in adopted.items():
+            yield self._adopted(prefix, hop)
+
+    def costs(self) -> dict[Destination, float]:
+        """Of each reachable destination, which is 0 for our own. Far quicker than `routes`."""
+        entries = self._context.entries.items()
+        return {to: entry.route.cost / HOP_COST for to, entry in entries if entry.reachable}
+
+    def look_up(self, address: Address) -> RouteView | None:
+        """The live route that a packet for this address would take."""
+        entry, chosen = self._context.entries.get(address), self._forwarding.chosen
+        if not (entry and entry.reachable):
+            networks = [prefix for prefix in chosen if contains(prefix, address)]
+            entry = chosen[max(networks, key=length_of)] if networks else None
+        return self._route(entry) if entry else None
+
+    def explain(self, address: Address, now: float) -> list[Explanation]:
+        """The longest prefix that serves it, or else the longest broken one; one per origin."""
+        adopted, entries = self._forwarding.adopted, self._context.entries.values()
+        known = [entry for entry in entries if contains(prefix_of(entry.destination), address)]
+        served = {prefix_of(entry.destination) for entry in known if entry.reachable}
+        served.update(prefix for prefix in self.next_hops if contains(prefix, address))
+        prefixes = served or {prefix_of(entry.destination) for entry in known}
+        if not prefixes:
+            return []
+        prefix = max(prefixes, key=length_of)
+        if prefix in adopted:
+            reason = "left in the kernel by the previous run, and not yet confirmed"
+            return [Explanation(self._adopted(prefix, adopted[prefix]), reason, [])]
+        explanations = []
+        for entry in sorted(self._forwarding.entries_for(prefix), key=lambda e: e.route.cost):
+            route = self._route(entry)
+            candidates = [
+                self._candidate(entry, neighbor, offer, now)
+                for neighbor in self._context.neighbors.values()
+                if (offer := _offer(entry, neighbor))
+            ]
+            candidates.sort(key=lambda c: (not c.chosen, c.cost or NEVER))
+            explanations.append(Explanation(route, self._reason(entry, route), candidates))
+        return explanations
+
+    def declined(self, address: Address) -> dict[Destination, NextHop]:
+        """Routes to this address that a neighbour offers and our filter refuses, longest first."""
+        found = [
+            (destination, neighbor.hop)
+            for neighbor in self._context.neighbors.values()
+            for destination in (neighbor.declined if neighbor.link.up else ())
+            if contains(prefix_of(destination), address) and not self._table.accepts(destination)
         ]
-        candidates.sort(key=lambda c: (not c.chosen, c.cost or NEVER))
-        explanations.append(Explanation(route, _reason(router, entry, route), candidates))
-    return explanations
+        return dict(sorted(found, key=lambda item: (-length_of(item[0]), item)))
 
+    def neighbor(self, hop: NextHop, now: float) -> NeighborView | None:
+        """Its `routes` counts table entries, since counting the kernel's routes takes long."""
+        neighbor = self._context.neighbors.get(hop)
+        return self._neighbor(neighbor, neighbor.routes, now) if neighbor else None
 
-def declined(router: Router, address: Address) -> dict[Destination, NextHop]:
-    """Routes to this address that a neighbour offers and our filter refuses, longest first."""
-    found = [
-        (destination, neighbor.hop)
-        for neighbor in router.context.neighbors.values()
-        for destination in (neighbor.declined if neighbor.link.up else ())
-        if contains(prefix_of(destination), address) and not router.table.accepts(destination)
-    ]
-    return dict(sorted(found, key=lambda item: (-length_of(item[0]), item)))
+    def neighbors(self, now: float) -> list[NeighborView]:
+        used = Counter(self.next_hops.values())
+        return [self._neighbor(n, used[n.hop], now) for n in self._context.neighbors.values()]
 
-
-def neighbor_views(router: Router, now: float) -> list[NeighborView]:
-    settings = router.settings
-    used = dict.fromkeys(router.context.neighbors, 0)
-    for hop in router.routes.values():
-        used[hop] = used.get(hop, 0) + 1
-    return [
-        NeighborView(
-            hop=n.hop,
-            state=_link_state(n),
-            profile="default" if n.peer.says_hello else "classic",
-            rx_quality=n.link.history.quality if n.peer.counts_broadcasts else None,
-            tx_quality=n.link.reported if n.link.state is not LinkState.ONE_WAY else None,
-            cost=n.link.cost / HOP_COST if n.link.up else None,
-            heard_at=n.heard_at,
-            since=n.link.since,
-            round_trip=n.link.round_trip,
-            probe_timeout=n.link.probe_timeout(settings.probe_timeout, now),
-            routes=used[n.hop],
-            reachable=router.is_reachable(n.identity),
-            mtu=n.mtu,
+    def _neighbor(self, neighbor: Neighbor, routes: int, now: float) -> NeighborView:
+        link = neighbor.link
+        return NeighborView(
+            hop=neighbor.hop,
+            identity=_identity(neighbor),
+            state=_link_state(neighbor),
+            profile="default" if neighbor.peer.says_hello else "classic",
+            rx_quality=link.history.quality if neighbor.peer.counts_broadcasts else None,
+            tx_quality=link.reported if link.state is not LinkState.ONE_WAY else None,
+            samples=link.history.samples,
+            few_samples=link.history.samples < 16,
+            cost=link.cost / HOP_COST if link.up else None,
+            base_cost=neighbor.interface.cost / HOP_COST,
+            tries=link.tries,
+            heard_at=neighbor.heard_at,
+            since=link.since,
+            round_trip=link.round_trip,
+            probe_timeout=link.probe_timeout(self._context.settings.probe_timeout, now),
+            routes=routes,
+            reachable=self._context.is_reachable(neighbor.identity),
+            mtu=neighbor.mtu,
         )
-        for n in router.context.neighbors.values()
-    ]
+
+    def _adopted(self, prefix: Destination, hop: NextHop) -> RouteView:
+        started_at, settling_time = self._context.started_at, self._context.settings.settling_time
+        return RouteView(prefix, hop, None, None, 0, started_at, settling_time, "adopted")
+
+    def _route(self, entry: Entry) -> RouteView:
+        route, reachable = entry.route, entry.reachable
+        state: RouteState = "active"
+        if entry.local:
+            state = "local"
+        elif not reachable:
+            state = "broken"
+        elif entry.refused:
+            state = "refused"
+        elif self._forwarding.chosen.get(prefix_of(entry.destination), entry) is not entry:
+            state = "standby"
+        elif entry.settled_at != NEVER or entry.need in _WANTS_CHEAPER:
+            state = "settling"
+        return RouteView(
+            destination=entry.destination,
+            next_hop=entry.via.hop if entry.via else None,
+            hops=route.hops if reachable else None,
+            cost=route.cost / HOP_COST if reachable else None,
+            sequence=route.sequence,
+            installed_at=entry.installed_at,
+            settling_time=entry.settling_time,
+            state=state,
+        )
+
+    def _candidate(
+        self, entry: Entry, neighbor: Neighbor, offer: Offer, now: float
+    ) -> CandidateView:
+        chosen = neighbor is entry.via
+        safe = chosen or self._table.is_safe(entry, neighbor, offer, now)
+        cost = offer.cost + neighbor.link.cost
+        if chosen:
+            note = "in use"
+        elif not neighbor.link.up:
+            note = "link is down"
+        elif safe:
+            note = "ready as a backup, " + (
+                "no cheaper" if cost == entry.route.cost else "costs more"
+            )
+        elif is_feasible(entry, neighbor, offer):
+            note = "its number predates our start, so it might lead back through us"
+        elif offer.sequence == entry.best_sequence:
+            note = "no nearer than we are, so it might lead back through us"
+        else:
+            note = "has an older sequence number"
+        total = cost / HOP_COST if neighbor.link.up else None
+        return CandidateView(
+            neighbor.hop, offer.sequence, offer.hops + 1, total, safe, chosen, note
+        )
+
+    def _reason(self, entry: Entry, route: RouteView) -> str:
+        if route.state == "broken":
+            if entry.need == Need.ROUTE:
+                return "no offer is provably loop-free; a fresh sequence number has been requested"
+            return "no neighbour offers a route"
+        if fixed := _FIXED_REASONS.get(route.state):
+            return fixed
+        if entry.need in _WANTS_CHEAPER:
+            return f"{self._table.rule}; a cheaper one is waiting for a fresh sequence number"
+        return self._table.rule
+
+
+def _identity(neighbor: Neighbor) -> Address:
+    if not is_link_local(neighbor.identity):
+        return neighbor.identity
+    # Its hellos give none, but its table starts with itself.
+    own = (to for to, offer in neighbor.offers.items() if not offer.hops and not origin_of(to))
+    return min(own, default=neighbor.identity)
 
 
 def _link_state(neighbor: Neighbor) -> Literal["up", "one-way", "down"]:
@@ -147,36 +286,6 @@ def _link_state(neighbor: Neighbor) -> Literal["up", "one-way", "down"]:
     return "down" if link.dead and neighbor.heard_at <= link.since else "one-way"
 
 
-def _adopted_view(router: Router, prefix: Destination, hop: NextHop) -> RouteView:
-    started_at, settling_time = router.context.started_at, router.settings.settling_time
-    return RouteView(prefix, hop, None, None, 0, started_at, settling_time, "adopted")
-
-
-def _route_view(router: Router, entry: Entry) -> RouteView:
-    route, reachable = entry.route, entry.reachable
-    state: RouteState = "active"
-    if entry.local:
-        state = "local"
-    elif not reachable:
-        state = "broken"
-    elif entry.refused:
-        state = "refused"
-    elif router.forwarding.chosen.get(prefix_of(entry.destination), entry) is not entry:
-        state = "standby"
-    elif entry.settled_at != NEVER or entry.need in _WANTS_CHEAPER:
-        state = "settling"
-    return RouteView(
-        destination=entry.destination,
-        next_hop=entry.via.hop if entry.via else None,
-        hops=route.hops if reachable else None,
-        cost=route.cost / HOP_COST if reachable else None,
-        sequence=route.sequence,
-        installed_at=entry.installed_at,
-        settling_time=entry.settling_time,
-        state=state,
-    )
-
-
 def _offer(entry: Entry, neighbor: Neighbor) -> Offer | None:
     if neighbor is entry.via and entry.destination not in neighbor.offers:
         # The classic profile keeps no offers, but the route implies this one.
@@ -184,40 +293,6 @@ def _offer(entry: Entry, neighbor: Neighbor) -> Offer | None:
             hops=entry.route.hops - 1, cost=entry.route.cost - neighbor.link.cost
         )
     return neighbor.offers.get(entry.destination)
-
-
-def _candidate(
-    router: Router, entry: Entry, neighbor: Neighbor, offer: Offer, now: float
-) -> CandidateView:
-    chosen = neighbor is entry.via
-    safe = chosen or router.table.is_safe(entry, neighbor, offer, now)
-    cost = offer.cost + neighbor.link.cost
-    if chosen:
-        note = "in use"
-    elif not neighbor.link.up:
-        note = "link is down"
-    elif safe:
-        note = "ready as a backup, " + ("no cheaper" if cost == entry.route.cost else "costs more")
-    elif is_feasible(entry, neighbor, offer):
-        note = "its number predates our start, so it might lead back through us"
-    elif offer.sequence == entry.best_sequence:
-        note = "no nearer than we are, so it might lead back through us"
-    else:
-        note = "has an older sequence number"
-    total = cost / HOP_COST if neighbor.link.up else None
-    return CandidateView(neighbor.hop, offer.sequence, offer.hops + 1, total, safe, chosen, note)
-
-
-def _reason(router: Router, entry: Entry, route: RouteView) -> str:
-    if route.state == "broken":
-        if entry.need == Need.ROUTE:
-            return "no offer is provably loop-free; a fresh sequence number has been requested"
-        return "no neighbour offers a route"
-    if fixed := _FIXED_REASONS.get(route.state):
-        return fixed
-    if entry.need in _WANTS_CHEAPER:
-        return f"{router.table.rule}; a cheaper one is waiting for a fresh sequence number"
-    return router.table.rule
 
 
 _WANTS_CHEAPER = (Need.SLIGHTLY_BETTER, Need.BETTER, Need.MUCH_BETTER)

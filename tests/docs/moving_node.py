@@ -4,7 +4,6 @@ from pathlib import Path
 
 from dsdvd.ctl.parser import build_parser
 from dsdvd.ctl.sim.options import build_algorithms, build_scenario
-from dsdvd.protocol.views import route_views
 from dsdvd.sim.results import simulate
 from dsdvd.sim.world.scenario import FIRST_ADDRESS, node_address
 
@@ -27,7 +26,7 @@ def routes_to_the_mover(time):
     return {
         node.index: route
         for node in run.simulation.nodes[:MOVER]
-        for route in route_views(node.router)
+        for route in node.router.view.routes()
         if route.destination == node_address(MOVER)
     }
 

@@ -5,7 +5,6 @@ from collections import Counter, defaultdict
 import pytest
 
 from dsdvd.protocol.addresses import format_address
-from dsdvd.protocol.views import route_views
 from dsdvd.topology.generate import geometric, grid, line, ring
 from dsdvd.wire.ns3 import Ns3Codec
 from tests.auth.air import Air
@@ -28,7 +27,7 @@ def classic_hops(topology):
     for _ in range(150):
         air.run(1)
         for station in air.stations:
-            for view in route_views(station.router):
+            for view in station.router.view.routes():
                 if view.hops:
                     seen[station.address, view.destination][view.hops] += 1
     return {

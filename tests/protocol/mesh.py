@@ -11,7 +11,6 @@ from dsdvd.protocol.events import NextHop
 from dsdvd.protocol.messages import HOP_COST, INFINITY, Packet, Record, Update
 from dsdvd.protocol.router import Router
 from dsdvd.protocol.settings import PROFILES
-from dsdvd.protocol.views import route_views
 from dsdvd.wire.native import NativeCodec
 
 RADIO = "wlan0"
@@ -118,7 +117,7 @@ class Mesh:
 
     def route(self, name, destination):
         wanted = address(destination) if isinstance(destination, str) else destination
-        views = route_views(self.routers[name])
+        views = self.routers[name].view.routes()
         return next((view for view in views if view.destination == wanted), None)
 
     def path(self, source, target):

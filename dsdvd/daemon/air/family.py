@@ -123,7 +123,7 @@ class Family:
                     if echoes := len(sealed) - len(datagram) - auth.trailer_size:
                         port.budget.charge_extra(Priority.NEWS, echoes, now)
                     port.send(sealed, to, now)
-        for interface, address in self.router.take_probes():
+        for (interface, address), _ in self.router.take_probes():
             if port := self.ports.get(interface):
                 port.liveness.probe(address, now)
         for port in self.ports.values():

@@ -16,7 +16,6 @@ from dsdvd.protocol.addresses import (
     prefix_of,
 )
 from dsdvd.protocol.core.neighbor import Neighbor
-from dsdvd.protocol.views import declined
 from dsdvd.wire.survey import (
     MAX_ADDRESSES,
     MAX_LINKS,
@@ -69,7 +68,7 @@ def _look_up(daemon: DaemonView, address: Address) -> Lookup:
         if entry and any(length_of(p) > length_of(entry.destination) for p in captured):
             entry = None
     if entry is None:
-        for destination in declined(router, address):
+        for destination in router.view.declined(address):
             reason = str(plan.filter.objection(destination))
             return Lookup("declined", prefix_of(destination), reason=reason)
         return Lookup("none")

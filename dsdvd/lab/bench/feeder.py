@@ -67,7 +67,7 @@ class Feeder(Background):
                 router.set_local([self._address, *self._offer], [], now)
                 offered = True
             router.advance(now)
-            for hop in router.take_probes():  # as the kernel does, even for a stopped daemon
+            for hop, _ in router.take_probes():  # as the kernel does, even for a stopped daemon
                 router.probe_answered(hop, now)
             router.take_routes()
             router.take_events()

@@ -12,7 +12,13 @@ from dsdvd.protocol.core.link import Link, LinkState
 from dsdvd.protocol.core.neighbor import FIRST_RELEASE_PEER, NS3_PEER, Interface, Neighbor
 from dsdvd.protocol.core.origin import Origin
 from dsdvd.protocol.core.table import Table
-from dsdvd.protocol.events import DuplicateAddress, LimitReached, NeighborChanged, NextHop
+from dsdvd.protocol.events import (
+    DuplicateAddress,
+    KernelProbe,
+    LimitReached,
+    NeighborChanged,
+    NextHop,
+)
 from dsdvd.protocol.messages import Goodbye, Message, Outgoing, Packet
 from dsdvd.protocol.pacing import NEVER
 
@@ -66,7 +72,7 @@ class Profile(ABC):
     def neighbor_seen(self, neighbor: Neighbor, now: float) -> None:
         return
 
-    def take_probes(self) -> list[NextHop]:
+    def take_probes(self) -> list[KernelProbe]:
         return []
 
     def _on_restart(self, neighbor: Neighbor, now: float) -> None:

@@ -7,7 +7,7 @@ from dsdvd.protocol.airtime import MAX_TRIES, PROBE_SIZE, Priority
 from dsdvd.protocol.core.context import Context
 from dsdvd.protocol.core.neighbor import Neighbor
 from dsdvd.protocol.default.hellos import Hellos
-from dsdvd.protocol.events import NextHop
+from dsdvd.protocol.events import KernelProbe
 from dsdvd.protocol.messages import Message, Outgoing, Packet
 
 _MESSAGES_AT_ONCE = 64  # About one datagram of requests.
@@ -25,7 +25,7 @@ class Outbox:
         self._context = context
         self._hellos = hellos
         self._parcels: dict[Neighbor, _Parcel] = {}
-        self._probes: list[NextHop] = []
+        self._probes: list[KernelProbe] = []
 
     def send(
         self,
@@ -51,10 +51,10 @@ class Outbox:
         if not budget.spend(priority, size, now, MAX_TRIES if again else neighbor.link.tries):
             return False
         budget.charge(priority, size, now, neighbor.link.tries)  # The answer is our doing too.
-        self._probes.append(neighbor.hop)
+        self._probes.append(KernelProbe(neighbor.hop))
         return True
 
-    def take_probes(self) -> list[NextHop]:
+    def take_probes(self) -> list[KernelProbe]:
         probes, self._probes = self._probes, []
         return probes
 

@@ -16,7 +16,7 @@ from dsdvd.protocol.default.output import Output
 from dsdvd.protocol.default.requests import Requests
 from dsdvd.protocol.default.sync import Sync
 from dsdvd.protocol.default.table import DefaultTable
-from dsdvd.protocol.events import NextHop
+from dsdvd.protocol.events import KernelProbe, NextHop
 from dsdvd.protocol.messages import (
     Answer,
     CatchUp,
@@ -117,7 +117,7 @@ class DefaultProfile(Profile):
             packets = self._output.take(now, updates)
         return packets + self._outbox.take_packets(now)
 
-    def take_probes(self) -> list[NextHop]:
+    def take_probes(self) -> list[KernelProbe]:
         return self._outbox.take_probes()
 
     def _send_deadline(self, updates: bool) -> float:

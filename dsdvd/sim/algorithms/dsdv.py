@@ -12,7 +12,6 @@ from dsdvd.protocol.queue import PacketQueue
 from dsdvd.protocol.router import Router
 from dsdvd.protocol.sequence import next_even
 from dsdvd.protocol.settings import Settings
-from dsdvd.protocol.views import route_views
 from dsdvd.sim.algorithms.witness import ReceivedRoutes
 from dsdvd.sim.world.arp import Prober
 from dsdvd.sim.world.forwarding import NO_ROUTE, REJECT
@@ -123,7 +122,7 @@ class DsdvNode(Node):
                     "state": view.state,
                 },
             )
-            for view in (route_views(self.router) if self.router else ())
+            for view in (self.router.view.routes() if self.router else ())
         ]
 
     def send_data(self, hop: int, packet: DataPacket) -> None:
@@ -205,7 +204,7 @@ class DsdvNode(Node):
             self._install(routes)
         for outgoing in router.take_packets(now):
             self._send(outgoing)
-        for hop in router.take_probes():
+        for hop, _ in router.take_probes():
             self.prober.probe(hop.address - FIRST_ADDRESS)
         for event in router.take_events():
             self.events.append((now, event))

@@ -5,7 +5,6 @@ import math
 from dsdvd.protocol.addresses import Destination, Prefix, origin_of, prefix_of
 from dsdvd.protocol.messages import HOP_COST, Packet, Record, Update
 from dsdvd.protocol.router import Router
-from dsdvd.protocol.views import route_views
 
 
 class ReceivedRoutes:
@@ -43,7 +42,7 @@ class ReceivedRoutes:
 
     def is_current(self, sender: int, router: Router, prefix: Prefix) -> bool:
         """Whether the latest records for an offered network match what their sender now holds."""
-        views = [v for v in route_views(router) if prefix_of(v.destination) == prefix]
+        views = [v for v in router.view.routes() if prefix_of(v.destination) == prefix]
         for view in views:
             _, record = self._latest.get((sender, view.destination), (0.0, None))
             if record is None or view.state == "adopted":

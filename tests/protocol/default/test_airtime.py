@@ -10,7 +10,6 @@ from dsdvd.protocol.core.quality import History
 from dsdvd.protocol.events import NeighborChanged
 from dsdvd.protocol.messages import CatchUp, Hello, Nack, Packet, Probe, Request, Update
 from dsdvd.protocol.settings import PROFILES
-from dsdvd.protocol.views import neighbor_views
 from tests.protocol.mesh import CODEC, RADIO, Mesh, address, hop
 
 
@@ -250,6 +249,6 @@ def test_a_new_link_is_as_poor_as_its_far_end_says():
     mesh.run(60)
     hello = Hello(7.0, 0, [(address("A"), 5)])
     mesh.routers["A"].receive(RADIO, address("C"), Packet(1, 1, True, [hello]), mesh.now)
-    link = next(n for n in neighbor_views(mesh.routers["A"], mesh.now) if n.hop == hop("C"))
+    link = next(n for n in mesh.routers["A"].view.neighbors(mesh.now) if n.hop == hop("C"))
     assert link.state == "up"
     assert link.cost > 500

@@ -7,7 +7,6 @@ import pytest
 
 from dsdvd.protocol.events import NeighborChanged
 from dsdvd.protocol.messages import CatchUp, Request, Update
-from dsdvd.protocol.views import explain, neighbor_views
 from tests.protocol.mesh import RADIO, Mesh, address, hop
 
 RING = "AB BC CD DE EF FG GH HA"
@@ -50,7 +49,7 @@ def test_a_one_way_link_is_never_used():
     mesh.link("A", "C", loss=0, back=1)
     mesh.run(120)
     assert (mesh.path("A", "C"), mesh.path("C", "A")) == ("ABC", "CBA")
-    states = {view.hop: view.state for view in neighbor_views(mesh.routers["C"], mesh.now)}
+    states = {view.hop: view.state for view in mesh.routers["C"].view.neighbors(mesh.now)}
     assert states == {hop("A"): "one-way", hop("B"): "up"}
 
 
@@ -210,10 +209,10 @@ def test_an_interface_cost_steers_routes():
 
 def test_a_route_is_explained_by_its_candidates():
     mesh = settled("AB BC CA CD")
-    (explanation,) = explain(mesh.routers["A"], address("D"), mesh.now)
+    (explanation,) = mesh.routers["A"].view.explain(address("D"), mesh.now)
     seen = [(c.next_hop, c.cost, c.chosen, c.safe) for c in explanation.candidates]
     assert seen == [(hop("C"), 2, True, True), (hop("B"), 3, False, False)]
-    assert explain(mesh.routers["A"], address("Z"), mesh.now) == []
+    assert mesh.routers["A"].view.explain(address("Z"), mesh.now) == []
 
 
 def test_nothing_new_is_advertised_while_kernel_writes_are_outstanding():
