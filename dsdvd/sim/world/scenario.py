@@ -36,13 +36,14 @@ class Wifi:
 
     `bitrate` fixes the Mbit/s of unicast frames. With `by_distance` the topology's positions are
     metres and set the signal strength; otherwise the losses of its links do. `terrain` adds walls,
-    unequal aerials and fades that last.
+    unequal aerials and fades that last, all drawn from `seed`.
     """
 
     fading: float = 3.0
     bitrate: float | None = None
     by_distance: bool = True
     terrain: Terrain | None = None
+    seed: int = 0
 
 
 @dataclass(frozen=True, slots=True)

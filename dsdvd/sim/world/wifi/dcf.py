@@ -8,6 +8,7 @@ from typing import Any
 
 from dsdvd.sim.world.clock import Clock
 from dsdvd.sim.world.wifi import phy
+from dsdvd.sim.world.wifi.fades import Fades
 from dsdvd.sim.world.wifi.phy import ACK_RATES, ACK_SIZE, BASIC_RATE, DIFS, SIFS, SLOT, Rate
 from dsdvd.sim.world.wifi.rate_control import CW_MAX, CW_MIN, RETRY_LIMIT, Minstrel
 from dsdvd.sim.world.wifi.receiver import Receiver, Reception
@@ -51,6 +52,7 @@ class Air:
         self.fixed_chain = (phy.RATES[bitrate],) * RETRY_LIMIT if bitrate else None
         self.radios = [Radio(self, index) for index in range(size)]
         self.on_attempt: Callable[[int, Frame, float], None] | None = None  # Sender and duration.
+        self.fades: Fades | None = None
         self._gains = phy.fading_gains(fading)
 
     def radiate(
@@ -60,7 +62,10 @@ class Air:
         now, radios, gains, pick = self.clock.now, self.radios, self._gains, self.rng.getrandbits
         readable = rate.threshold * phy.NOISE
         receptions = {}
-        for index, mean in sender.audience.items():
+        audience = sender.audience
+        if self.fades:
+            audience = self.fades.apply(sender.index, audience, now)
+        for index, mean in audience.items():
             power = mean * gains[pick(phy.FADING_BITS)]
             if power < phy.SENSITIVITY:
                 continue

@@ -1,8 +1,9 @@
 """The 802.11 channel as a medium: turns positions, or the losses of links, into signal strength."""
 
+import itertools
 import math
 import random
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from dsdvd.sim.world.clock import Clock
@@ -10,6 +11,7 @@ from dsdvd.sim.world.medium import ROUTING, Medium
 from dsdvd.sim.world.scenario import Channel, Wifi
 from dsdvd.sim.world.wifi import phy
 from dsdvd.sim.world.wifi.dcf import Air, Frame
+from dsdvd.sim.world.wifi.fades import Fades
 from dsdvd.topology.generate import in_range
 from dsdvd.topology.model import Link, Pair, Point, Topology, TopologyError
 from dsdvd.topology.movement import RandomWaypoint
@@ -26,11 +28,28 @@ def link_range(wifi: Wifi) -> float:
 def placed(positions: Sequence[Point], wifi: Wifi, names: Sequence[str] = ()) -> Topology:
     """Nodes at these positions, in metres, with the links that the channel gives them."""
     links = []
-    for a, b in sorted(in_range(positions, link_range(wifi))):
-        power = phy.mean_power(math.dist(positions[a], positions[b]))
-        loss = phy.preamble_loss(power, wifi.fading)
-        links.append(Link(a, b, loss, loss))
+    for a, b, *powers in _mean_powers(positions, link_range(wifi), _shade(len(positions), wifi)):
+        there, back = (phy.preamble_loss(power, wifi.fading) for power in powers)
+        if not wifi.terrain or max(there, back) <= WORST_LINK_LOSS:
+            links.append(Link(a, b, there, back))
     return Topology(names or [str(node) for node in range(len(positions))], links, positions)
+
+
+def _shade(nodes: int, wifi: Wifi) -> dict[Pair, float]:
+    return wifi.terrain.shade(nodes, wifi.seed) if wifi.terrain else {}
+
+
+def _mean_powers(
+    positions: Sequence[Point], reach: float, shade: Mapping[Pair, float]
+) -> Iterator[tuple[int, int, float, float]]:
+    """Two nodes, and the power each way. Terrain may favour a pair, so `reach` is then no limit."""
+    everyone = itertools.combinations(range(len(positions)), 2)
+    for a, b in everyone if shade else sorted(in_range(positions, reach)):
+        power = phy.mean_power(math.dist(positions[a], positions[b]))
+        if shade:
+            yield a, b, power / phy.from_db(shade[a, b]), power / phy.from_db(shade[b, a])
+        else:
+            yield a, b, power, power
 
 
 class WifiMedium(Medium):
@@ -42,6 +61,10 @@ class WifiMedium(Medium):
         self.radios = self.air.radios
         # Per sender: the mean power at each node that it reaches, but for cuts and power failures.
         self._powers: list[dict[int, float]] = [{} for _ in self.radios]
+        self._shade = _shade(topology.size, wifi)
+        if terrain := wifi.terrain:
+            fade_rng = random.Random(f"{wifi.seed}/fades")
+            self.air.fades = Fades(topology.size, terrain.fades, terrain.fade_time, fade_rng)
         if wifi.by_distance:
             if topology.positions is None:
                 raise TopologyError("signal strength by distance needs every node's position")
@@ -80,13 +103,16 @@ class WifiMedium(Medium):
         positions = movement.positions(self.clock.now)
         self._place(positions)
         self._tune_all()
+        if self._shade:
+            return self.set_in_range(
+                {link.pair for link in placed(positions, self.wifi).links}, loss
+            )
         return self.set_in_range(in_range(positions, link_range(self.wifi)), loss)
 
     def _place(self, positions: Sequence[Point]) -> None:
         powers = self._powers = [{} for _ in self.radios]
-        for a, b in sorted(in_range(positions, _INTERFERENCE_RANGE)):
-            power = phy.mean_power(math.dist(positions[a], positions[b]))
-            powers[a][b] = powers[b][a] = power
+        for a, b, there, back in _mean_powers(positions, _INTERFERENCE_RANGE, self._shade):
+            powers[a][b], powers[b][a] = there, back
 
     def _power(self, loss: float) -> float:
         if not loss:
