@@ -17,7 +17,6 @@ from dsdvd.lab.bench.contenders import CONTENDERS
 from dsdvd.lab.bench.figures import figures
 from dsdvd.lab.bench.jobs import Job
 from dsdvd.lab.bench.results import Result, Results
-from dsdvd.lab.bench.static import least_time
 from dsdvd.lab.bench.table import render
 from dsdvd.lab.bench.wifi.catalogue import scenarios
 from dsdvd.lab.bench.wifi.conditions import Conditions
@@ -27,6 +26,7 @@ from dsdvd.lab.bench.wifi.run import Phase, built
 from dsdvd.lab.throttle import Throttle
 from dsdvd.topology import layouts
 from dsdvd.topology.generate import line
+from dsdvd.topology.static import least_time
 
 SPIN = "while :; do :; done"
 
@@ -201,3 +201,11 @@ def test_bad_options_are_refused_in_a_line(arguments, tmp_path):
     result = bench("chain", "--output", tmp_path, *arguments)
     assert result.returncode and "Traceback" not in result.stderr
     assert not (tmp_path / "results.json").exists()
+
+
+@pytest.mark.parametrize("shaded", [(0, 2), (2, 0)])
+def test_static_routes_avoid_a_link_that_is_shaded_either_way(shaded):
+    points = [(0, 0), (40, 30), (80, 0)]
+    assert least_time(points)[0, 2] == 2
+    hops = least_time(points, {shaded: 9})
+    assert hops[0, 2] == hops[2, 0] == 1

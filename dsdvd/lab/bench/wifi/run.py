@@ -16,6 +16,7 @@ from dsdvd.lab.mesh import Lab
 from dsdvd.lab.waiting import paced
 from dsdvd.lab.watch import RouteWatch
 from dsdvd.topology.model import Pair, Topology
+from dsdvd.topology.static import least_time
 
 START_CORES = 0.85  # for a Python daemon every half second
 VILLAGE_CORES = 0.7  # for its channel under TCP
@@ -56,7 +57,7 @@ class Run:
         """Start the daemons half a second apart, or all at once. Returns when the last began."""
         contender, nodes = self.trial.contender, self.lab.nodes
         if contender.program == STATIC:
-            static.install(nodes, static.least_time(list(self.lab.channel.positions.values())))
+            static.install(nodes, least_time(list(self.lab.channel.positions.values())))
         else:
             for number in paced(0 if together else _START_INTERVAL, len(nodes)):
                 self.trial.daemons.append(contender.launch(nodes[number]))
