@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import time
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from functools import partial
@@ -16,7 +17,14 @@ from dsdvd.daemon.logs import Notices, configure_logs, log
 from dsdvd.daemon.loop import Loop, slot_of
 from dsdvd.daemon.policy.plan import Plan, make_plan, wants_ipv6
 from dsdvd.daemon.state import State
-from dsdvd.daemon.views import DaemonEvent, InterfaceView, KernelLookup, KernelView
+from dsdvd.daemon.views import (
+    DaemonEvent,
+    Duplicate,
+    InterfaceView,
+    KernelLookup,
+    KernelView,
+    Rejection,
+)
 from dsdvd.daemon.warnings import warn
 from dsdvd.linux.interfaces import Interface, Interfaces
 from dsdvd.linux.process import notify
@@ -28,8 +36,10 @@ from dsdvd.protocol.addresses import (
     family_of,
     make_destination,
 )
+from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.events import UNREACHABLE, NextHop
-from dsdvd.protocol.router import Router
+from dsdvd.protocol.queue import PacketQueue
+from dsdvd.protocol.views import RouterView
 
 _NEEDS_RESTART = ("profile", "wire", "socket", "state_dir")
 _RETRY_TIME = 2.0
@@ -42,13 +52,6 @@ class Daemon:
         self.config = config
         self.started_at = time.monotonic()
         self._loop = loop = Loop(config, state)
-        self._families, self._fib, self._kernel = loop.families, loop.fib, loop.kernel
-        self._queue_device, self._on_link = loop.queue_device, loop.on_link
-        self.counters, self.failure = loop.counters, loop.failure
-        rejections = loop.rejections
-        self.rejected, self.tolerated = rejections.rejected, rejections.tolerated
-        self.duplicates = rejections.duplicates
-        self.queue, self.on_link_hosts = self._queue_device.queue, self._fib.on_link
         self._reloaded, self._changed = asyncio.Event(), asyncio.Event()
         self._load = load
         self._state = state
@@ -61,16 +64,45 @@ class Daemon:
         self._starting = True
 
     @property
-    def routers(self) -> Mapping[int, Router]:
-        return {number: family.router for number, family in self._families.items()}
+    def routers(self) -> Mapping[int, RouterView]:
+        return {number: family.router.view for number, family in self._loop.families.items()}
+
+    @property
+    def counters(self) -> Counter[str]:
+        return self._loop.counters
+
+    @property
+    def failure(self) -> asyncio.Future[Exception]:
+        """Done once the loop has met an error that it cannot go on from."""
+        return self._loop.failure
+
+    @property
+    def rejected(self) -> Mapping[NextHop, Rejection]:
+        return self._loop.rejections.rejected
+
+    @property
+    def tolerated(self) -> Mapping[NextHop, Rejection]:
+        return self._loop.rejections.tolerated
+
+    @property
+    def duplicates(self) -> Mapping[Address, Duplicate]:
+        return self._loop.rejections.duplicates
+
+    @property
+    def on_link_hosts(self) -> Mapping[Address, str]:
+        return self._loop.fib.on_link
+
+    @property
+    def queue(self) -> PacketQueue[bytes]:
+        return self._loop.queue_device.queue
 
     @property
     def queue_off(self) -> str | None:
-        return self._queue_device.off
+        return self._loop.queue_device.off
 
     @property
     def plans(self) -> Mapping[int, Plan]:
-        return {number: family.plan for number, family in self._families.items()}
+        return {number: family.plan for number, family in self._loop.families.items()}
 
     @property
     def table_unused(self) -> bool:
@@ -84,11 +116,14 @@ class Daemon:
     def interface_views(self) -> list[InterfaceView]:
         return self._mesh.views(self.config, self._interfaces)
 
+    def budget(self, interface: str) -> Budget:
+        return self._loop.budgets[interface]
+
     def is_mesh(self, interface: int) -> bool:
-        return interface in self._fib.indexes.values()
+        return interface in self._loop.fib.indexes.values()
 
     def kernel_view(self, prefix: Prefix) -> KernelView:
-        return self._fib.view(prefix)
+        return self._loop.fib.view(prefix)
 
     def kernel_lookup(self, address: Address) -> KernelLookup:
         if (route := self._loop.look_up(address)) is None:
@@ -96,7 +131,7 @@ class Daemon:
         if route.kind != UNICAST:
             return KernelLookup("local")
         name = next((i.name for i in self._interfaces.values() if i.index == route.interface), None)
-        tun = self._queue_device.tun
+        tun = self._loop.queue_device.tun
         to: Literal["queue", "link"] = "queue" if tun and name == tun.name else "link"
         return KernelLookup(to, name, route.gateway, route.source, route.slot.table)
 
@@ -155,9 +190,9 @@ class Daemon:
             configure_logs(config.log_format, config.log_level)
         self.config = config
         self.counters["reloads"] += 1
-        if 6 in self._families and not wants_ipv6(config, self._mesh_links()):
+        if 6 in self._loop.families and not wants_ipv6(config, self._mesh_links()):
             self._loop.retire(6)
-        self._kernel.move_to(slot_of(config))
+        self._loop.kernel.move_to(slot_of(config))
         self._apply()
         self._loop.turn()
         self._loop.host_changed.set()
@@ -186,11 +221,11 @@ class Daemon:
 
     async def _refresh(self) -> None:
         self._interfaces = await self._scanner.scan()
-        self._kernel.resync()
+        self._loop.kernel.resync()
         if self._starting:  # A gateway that an earlier run left routing by another had failed.
-            self.failed_uplinks = {n for n in DEFAULT if DEFAULT[n] in self._kernel.installed}
+            self.failed_uplinks = {n for n in DEFAULT if DEFAULT[n] in self._loop.kernel.installed}
         self._apply()
-        if tun := self._queue_device.tun:
+        if tun := self._loop.queue_device.tun:
             device = self._interfaces.get(tun.name)
             # IPv6 would refuse a device with a smaller MTU.
             mtu = max(1280, min((link.mtu for link in self._mesh_links()), default=1500))
@@ -206,22 +241,22 @@ class Daemon:
         config = self.config
         links = self._interfaces.values()
         # Once on, IPv6 stays on until a reload: an interface loses its addresses in every flap.
-        ipv6 = 6 in self._families or wants_ipv6(config, self._mesh_links())
+        ipv6 = 6 in self._loop.families or wants_ipv6(config, self._mesh_links())
         plans = self._plans((4, 6)[: 1 + ipv6])
         self._loop.configure({link.mac for link in links}, log_routes=config.log_level == "debug")
-        self._fib.set_host(
+        self._loop.fib.set_host(
             {(name, n): own for n, plan in plans.items() for name, own in plan.sources.items()},
             {number for number, plan in plans.items() if plan.transit},
             {link.index for link in links if link.point_to_point},
         )
         for number, plan in plans.items():
-            if number not in self._families:
+            if number not in self._loop.families:
                 self._add_family(number, plan)
         self._host.remember()
         self._mesh.update(config, self._interfaces, starting=self._starting)
         for number, plan in plans.items():
-            self._families[number].configure(config, plan, time.monotonic())
-        tun, captures = self._queue_device.configure(
+            self._loop.families[number].configure(config, plan, time.monotonic())
+        tun, captures = self._loop.queue_device.configure(
             config.settings,
             {prefix: source for plan in plans.values() for prefix, source in plan.captures.items()},
             self._interfaces,
@@ -230,9 +265,9 @@ class Daemon:
         unserved = self._mesh.unserved(config, self._interfaces)
         captures = {p: source for p, source in captures.items() if family_of(p) not in unserved}
         guards = {prefix: kind for plan in plans.values() for prefix, kind in plan.guards.items()}
-        self._fib.set_fallbacks(tun, captures, guards)
-        if tun or self._queue_device.off:
-            self._on_link.configure(self._kernel.foreign, captures)
+        self._loop.fib.set_fallbacks(tun, captures, guards)
+        if tun or self._loop.queue_device.off:
+            self._loop.on_link.configure(self._loop.kernel.foreign, captures)
         warn(self._notices, config, plans, self.table_unused)
         self._changed.set()
         self._changed.clear()
@@ -240,11 +275,11 @@ class Daemon:
     def _plans(self, numbers: tuple[int, ...]) -> dict[int, Plan]:
         """Changes the host to suit them, and them to suit what could not be changed."""
         config, links = self.config, self._interfaces.values()
-        make = partial(make_plan, mesh_nodes=self._fib.mesh_gateways())
+        make = partial(make_plan, mesh_nodes=self._loop.fib.mesh_gateways())
 
         def plan_for(number: int, stuck: Collection[int] = ()) -> Plan:
             failed = bool(config.uplink_check) and number in self.failed_uplinks
-            foreign = self._kernel.foreign
+            foreign = self._loop.kernel.foreign
             return make(config, number, links, foreign, uplink_failed=failed, not_forwarding=stuck)
 
         plans = {number: plan_for(number) for number in numbers}
@@ -261,7 +296,7 @@ class Daemon:
         names = {link.index: link.name for link in self._mesh_links()}
         accepts, some_origin = plan.filter.accepts, 1
         adopted: dict[Prefix, NextHop] = {}
-        for prefix, route in self._kernel.installed.items():
+        for prefix, route in self._loop.kernel.installed.items():
             if family_of(prefix) != number or prefix in plan.offered:
                 continue
             if not (accepts(prefix) or accepts(make_destination(prefix, some_origin))):
@@ -271,10 +306,10 @@ class Daemon:
             elif route.interface in names and route.gateway:
                 adopted[prefix] = NextHop(names[route.interface], route.gateway)
             elif route.interface in names:
-                self._on_link.admit(names[route.interface], prefix, now)
+                self._loop.on_link.admit(names[route.interface], prefix, now)
         if adopted:
             log.info("routes_adopted", count=len(adopted), family=f"IPv{number}")
-        self._fib.update(adopted)
+        self._loop.fib.update(adopted)
         sequence = self._state.first_sequence(number)
         self._state.reserve(number, sequence, now, force=True)
         self._loop.add_family(

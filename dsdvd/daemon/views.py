@@ -11,7 +11,7 @@ from dsdvd.protocol.addresses import Address, Prefix
 from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.events import Event, NextHop
 from dsdvd.protocol.queue import PacketQueue
-from dsdvd.protocol.router import Router
+from dsdvd.protocol.views import RouterView
 
 InterfaceState: TypeAlias = Literal["up", "down", "missing", "no-address", "failed"]
 
@@ -88,13 +88,23 @@ DaemonEvent: TypeAlias = Event | RouteChanged | InterfaceChanged | GatewayChange
 class DaemonView(Protocol):
     config: Config
     started_at: float
-    counters: Counter[str]
-    rejected: dict[NextHop, Rejection]  # The latest rejections whose datagrams were dropped.
-    tolerated: dict[NextHop, Rejection]  # Those let in only because `auth` is optional.
-    duplicates: dict[Address, Duplicate]
 
     @property
-    def routers(self) -> Mapping[int, Router]:
+    def counters(self) -> Counter[str]: ...
+
+    @property
+    def rejected(self) -> Mapping[NextHop, Rejection]:
+        """The latest rejections whose datagrams were dropped."""
+
+    @property
+    def tolerated(self) -> Mapping[NextHop, Rejection]:
+        """Those let in only because `auth` is optional."""
+
+    @property
+    def duplicates(self) -> Mapping[Address, Duplicate]: ...
+
+    @property
+    def routers(self) -> Mapping[int, RouterView]:
         """By address family, 4 or 6; only those in use."""
 
     @property
@@ -120,6 +130,9 @@ class DaemonView(Protocol):
         """Why the state file could not be written, if it could not."""
 
     def interface_views(self) -> list[InterfaceView]: ...
+
+    def budget(self, interface: str) -> Budget:
+        """Its airtime, to which whoever sends on it must charge."""
 
     def is_mesh(self, interface: int) -> bool: ...
 

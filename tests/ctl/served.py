@@ -46,7 +46,7 @@ class BenchDaemon:
         )
         self.router.set_interface("wlan0", OWN, self.started_at)
         self.router.set_local([OWN], [], self.started_at)
-        self.routers = {4: self.router}
+        self.routers = {4: self.router.view}
 
     def learn(self, neighbor, beyond=()):
         """The neighbour advertises itself, and these addresses at one hop from it."""
@@ -72,11 +72,14 @@ class BenchDaemon:
             )
         ]
 
+    def budget(self, interface):
+        return Budget()
+
     def kernel_view(self, prefix):
         return self.kernel.get(prefix, KernelView("installed"))
 
     def kernel_lookup(self, address):
-        hop = self.router.routes.get(address)
+        hop = self.router.view.next_hops.get(address)
         return (
             KernelLookup("link", "wlan0", hop.address, OWN, 254) if hop else KernelLookup("queue")
         )

@@ -57,9 +57,9 @@ async def ask(
     left, deadline = dict.fromkeys(addresses), time.monotonic() + timeout
     offered: dict[Address, list[int]] = {}
     for router in daemon.routers.values():
-        for entry in router.context.entries.values():
-            if entry.reachable and (origin := origin_of(entry.destination)):
-                offered.setdefault(origin, []).append(prefix_of(entry.destination))
+        for destination in router.costs():
+            if origin := origin_of(destination):
+                offered.setdefault(origin, []).append(prefix_of(destination))
 
     def item(answer: Answer) -> Json:
         own = answer.report.identity.addresses if answer.report else ()
@@ -80,15 +80,14 @@ async def ask(
 
 def _node(daemon: DaemonView, answer: Answer, offers: list[int]) -> Json:
     report, router = answer.report, daemon.routers.get(family_of(answer.address))
-    entry = router.context.entries.get(answer.address) if router else None
-    route = entry.route if entry and entry.reachable else None
+    route = router.route(answer.address) if router else None
     offers = sorted({*offers, *(report.offers if report else ())})
     addresses = (report and report.identity.addresses) or [answer.address]
     return {
         "address": format_address(answer.address),
         "outcome": answer.outcome,
         "hops": route and route.hops,
-        "cost": route and round(route.cost / HOP_COST, 3),
+        "cost": route and route.cost and round(route.cost, 3),
         "round_trip": answer.round_trip and round(answer.round_trip, 6),
         "given_name": report and report.identity.name,
         "addresses": list(map(format_address, addresses)),

@@ -86,7 +86,7 @@ def _route(daemon: DaemonView, view: RouteView, now: float) -> Json:
 
 def routes(daemon: DaemonView, now: float) -> Reply:
     routers = list(daemon.routers.values())
-    views = (view for router in routers for view in router.view.routes())
+    views = (view for router in routers for view in router.routes())
     return Reply(
         (_route(daemon, view, now) for view in views), {"table_unused": daemon.table_unused}
     )
@@ -111,7 +111,7 @@ def route(daemon: DaemonView, address: Address, now: float) -> Reply:
                 for candidate in explanation.candidates
             ],
         }
-        for explanation in (router.view.explain(address, now) if router else ())
+        for explanation in (router.explain(address, now) if router else ())
     )
     text, lookup = format_address(address), daemon.kernel_lookup(address)
     result = {
@@ -126,7 +126,7 @@ def route(daemon: DaemonView, address: Address, now: float) -> Reply:
                 **_hop(hop),
                 "reason": daemon.plans[family_of(address)].filter.objection(destination),
             }
-            for destination, hop in (router.view.declined(address) if router else {}).items()
+            for destination, hop in (router.declined(address) if router else {}).items()
         ],
         "lookup": {
             "to": lookup.to,
@@ -159,7 +159,7 @@ def neighbors(daemon: DaemonView, now: float) -> Reply:
             "mtu": view.mtu,
         }
         for router in daemon.routers.values()
-        for view in router.view.neighbors(now)
+        for view in router.neighbors(now)
     ]
     result = {
         "rejected": _senders(daemon.rejected, now),
@@ -197,7 +197,7 @@ def interfaces(daemon: DaemonView, now: float) -> Reply:
     up = Counter(
         view.hop.interface
         for router in daemon.routers.values()
-        for view in router.view.neighbors(now)
+        for view in router.neighbors(now)
         if view.state == "up"
     )
     items = [
@@ -270,8 +270,10 @@ def queue(daemon: DaemonView, now: float) -> Reply:
 
 def status(daemon: DaemonView, now: float) -> Reply:
     config, routers, plans = daemon.config, daemon.routers, daemon.plans.values()
-    links = Counter(view.state for one in routers.values() for view in one.view.neighbors(now))
-    kernel = Counter(daemon.kernel_view(at).state for one in routers.values() for at in one.routes)
+    links = Counter(view.state for one in routers.values() for view in one.neighbors(now))
+    kernel = Counter(
+        daemon.kernel_view(at).state for one in routers.values() for at in one.next_hops
+    )
     result = {
         "release": __version__,
         "pid": os.getpid(),

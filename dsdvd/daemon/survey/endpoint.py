@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from hashlib import blake2s
 from hmac import compare_digest
+from typing import NamedTuple
 
 from dsdvd.daemon.logs import log
 from dsdvd.daemon.survey.report import report
@@ -18,7 +19,6 @@ from dsdvd.daemon.views import DaemonView
 from dsdvd.linux.sockets import Received, RoutedSocket
 from dsdvd.protocol.addresses import Address, family_of, to_bytes
 from dsdvd.protocol.airtime import HEADERS, Priority
-from dsdvd.protocol.core.entry import Entry
 from dsdvd.protocol.pacing import NEVER, Bucket
 from dsdvd.wire import survey
 from dsdvd.wire.codec import MalformedError
@@ -28,6 +28,12 @@ from dsdvd.wire.survey import Cookie, Identity, Question, Report
 COOKIE_TIME = 60.0  # At least; and at most twice that.
 _RATE, _BURST = 50, 100  # Of replies, however fast the link.
 _HOPS_HEARD = 3  # No node is in range of more of one path's transmissions than about this many.
+
+
+class Path(NamedTuple):
+    interface: str
+    hops: int
+    tries: float
 
 
 class Endpoint:
@@ -68,34 +74,36 @@ class Endpoint:
             asyncio.get_running_loop().remove_reader(sock)
             sock.close()
 
-    def route_to(self, address: Address) -> Entry | None:
+    def route_to(self, address: Address) -> Path | None:
         """Only a node of the mesh has one."""
         router = self._daemon.routers.get(family_of(address))
-        entry = router.context.entries.get(address) if router else None
-        return entry if entry and entry.via and not entry.refused else None
+        route = router.route(address) if router else None
+        if not (router and route and route.next_hop and route.hops) or route.state == "refused":
+            return None
+        neighbor = router.neighbor(route.next_hop, time.monotonic())
+        return Path(route.next_hop.interface, route.hops, neighbor.tries) if neighbor else None
 
     def ready_at(self, to: Address) -> float:
-        entry = self.route_to(to)
-        return entry.via.interface.budget.ready_at(Priority.SPARE) if entry and entry.via else NEVER
+        path = self.route_to(to)
+        return self._daemon.budget(path.interface).ready_at(Priority.SPARE) if path else NEVER
 
     def ask(self, question: Question, to: Address) -> None:
-        plan = self._daemon.plans[family_of(to)]
-        if (entry := self.route_to(to)) and entry.via:
-            for source in plan.sources.get(entry.via.hop.interface, ())[:1]:
+        if path := self.route_to(to):
+            for source in self._daemon.plans[family_of(to)].sources.get(path.interface, ())[:1]:
                 self._send(question, self._daemon.config.keys, source.address, to, survey.PORT)
 
     def _send(
         self, message: survey.Message, keys: Sequence[Key], source: Address, to: Address, port: int
     ) -> bool:
         """Relays forward it unasked, so this end pays for them too."""
-        entry, sock = self.route_to(to), self._sockets.get(family_of(to))
-        if not (entry and entry.via and sock):
+        path, sock = self.route_to(to), self._sockets.get(family_of(to))
+        if not (path and sock):
             return False
         data, now = survey.encode(message, keys, source, to), time.monotonic()
-        budget, size = entry.via.interface.budget, len(data) + HEADERS[family_of(to)]
-        if not budget.spend(Priority.SPARE, size, now, entry.via.link.tries):
+        budget, size = self._daemon.budget(path.interface), len(data) + HEADERS[family_of(to)]
+        if not budget.spend(Priority.SPARE, size, now, path.tries):
             return False
-        budget.charge_relays(size, now, min(entry.route.hops, _HOPS_HEARD) - 1)
+        budget.charge_relays(size, now, min(path.hops, _HOPS_HEARD) - 1)
         with suppress(OSError):  # As good as lost.
             sock.send(data, source, to, port)
         return True
@@ -136,7 +144,9 @@ class Endpoint:
         if now < self.ready_at(source):
             return False
         self._daemon.counters["questions_answered"] += 1
-        return self._send(report(self._daemon, question, family_of(to)), keys, to, source, port)
+        return self._send(
+            report(self._daemon, question, family_of(to), now), keys, to, source, port
+        )
 
     def _cookie(self, asker: Address, at: float) -> bytes:
         period = int(at // COOKIE_TIME).to_bytes(8, signed=True)

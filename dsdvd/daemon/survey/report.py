@@ -15,7 +15,8 @@ from dsdvd.protocol.addresses import (
     origin_of,
     prefix_of,
 )
-from dsdvd.protocol.core.neighbor import Neighbor
+from dsdvd.protocol.messages import HOP_COST, INFINITY
+from dsdvd.protocol.views import NeighborView
 from dsdvd.wire.survey import (
     MAX_ADDRESSES,
     MAX_LINKS,
@@ -37,9 +38,9 @@ def identity(daemon: DaemonView) -> Identity:
     )
 
 
-def report(daemon: DaemonView, question: Question, family: int) -> Report:
-    neighbors = daemon.routers[family].context.neighbors.values() if question.wants_links else ()
-    links = sorted((_link(n) for n in neighbors if n.link.up), key=lambda link: link.cost)
+def report(daemon: DaemonView, question: Question, family: int, now: float) -> Report:
+    neighbors = daemon.routers[family].neighbors(now) if question.wants_links else ()
+    links = sorted((_link(n) for n in neighbors if n.state == "up"), key=lambda link: link.cost)
     plans = daemon.plans.values()
     offers = [prefix for plan in plans for prefix in plan.offered] if question.wants_links else []
     return Report(
@@ -50,39 +51,31 @@ def report(daemon: DaemonView, question: Question, family: int) -> Report:
         links[:MAX_LINKS],
         nsmallest(MAX_OFFERS, offers, key=lambda prefix: (length_of(prefix), prefix)),
         [
-            _look_up(daemon, a) if family_of(a) == family else Lookup("none")
+            _look_up(daemon, a, now) if family_of(a) == family else Lookup("none")
             for a in question.toward
         ],
         len(links) > MAX_LINKS or len(offers) > MAX_OFFERS,
     )
 
 
-def _look_up(daemon: DaemonView, address: Address) -> Lookup:
+def _look_up(daemon: DaemonView, address: Address, now: float) -> Lookup:
     router, plan = daemon.routers[family_of(address)], daemon.plans[family_of(address)]
-    entry = router.context.entries.get(address)
-    if not (entry and entry.reachable):
-        networks = [prefix for prefix in router.forwarding.chosen if contains(prefix, address)]
-        entry = router.forwarding.chosen[max(networks, key=length_of)] if networks else None
-        # A default route does not take the mesh's own range from the queue.
-        captured = (prefix for prefix in plan.captures if contains(prefix, address))
-        if entry and any(length_of(p) > length_of(entry.destination) for p in captured):
-            entry = None
-    if entry is None:
-        for destination in router.view.declined(address):
+    route = router.look_up(address)
+    # A default route does not take the mesh's own range from the queue.
+    captured = (prefix for prefix in plan.captures if contains(prefix, address))
+    if route is None or any(length_of(p) > length_of(route.destination) for p in captured):
+        for destination in router.declined(address):
             reason = str(plan.filter.objection(destination))
             return Lookup("declined", prefix_of(destination), reason=reason)
         return Lookup("none")
-    prefix = prefix_of(entry.destination)
-    if entry.via is None:
-        return Lookup("exit" if origin_of(entry.destination) else "local", prefix)
-    return Lookup("refused" if entry.refused else "via", prefix, _link(entry.via))
+    prefix = prefix_of(route.destination)
+    if not (via := route.next_hop and router.neighbor(route.next_hop, now)):
+        return Lookup("exit" if origin_of(route.destination) else "local", prefix)
+    return Lookup("refused" if route.state == "refused" else "via", prefix, _link(via))
 
 
-def _link(neighbor: Neighbor) -> Link:
-    link, address = neighbor.link, neighbor.identity
-    if is_link_local(address):  # Its hellos give no identity, but its table starts with itself.
-        own = (d for d, offer in neighbor.offers.items() if not offer.hops and not origin_of(d))
-        address = min(own, default=address)
-    rx = link.history.quality if neighbor.peer.counts_broadcasts else None
-    rx, tx = (None if share is None else round(100 * share) for share in (rx, link.reported))
-    return Link(address, rx, tx, link.cost, neighbor.interface.cost)
+def _link(neighbor: NeighborView) -> Link:
+    shares = neighbor.rx_quality, neighbor.tx_quality
+    rx, tx = (None if share is None else round(100 * share) for share in shares)
+    cost = INFINITY if neighbor.cost is None else round(neighbor.cost * HOP_COST)
+    return Link(neighbor.identity, rx, tx, cost, round(neighbor.base_cost * HOP_COST))

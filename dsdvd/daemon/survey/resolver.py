@@ -49,7 +49,7 @@ def _servers(daemon: DaemonView) -> list[str] | None:
         for family, router in daemon.routers.items():
             if router.gateway:
                 return [format_address(router.gateway)]
-            if DEFAULT[family] in router.forwarding.adopted:
+            if router.is_adopted(DEFAULT[family]):
                 return None
     for path in _SYSTEM:
         with suppress(OSError):

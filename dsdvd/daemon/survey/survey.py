@@ -58,10 +58,10 @@ class Survey:
     def nodes(self) -> list[Address]:
         """Every other address that is routed: IPv4 first, and then the nearest."""
         entries = (
-            (family, entry.route.cost, entry.destination)
+            (family, cost, destination)
             for family, router in self._daemon.routers.items()
-            for entry in router.context.entries.values()
-            if entry.via and not origin_of(entry.destination)
+            for destination, cost in router.costs().items()
+            if cost and not origin_of(destination)
         )
         return [address for *_, address in nsmallest(MAX_NODES, entries)]
 
@@ -99,7 +99,12 @@ class Survey:
         asker = identity(daemon) if daemon.config.answer_questions else Identity()
         question = Question(b"", NO_COOKIE, asker, links, toward)
         if plan and address in plan.addresses:
-            return Answer(address, "answered", report(daemon, question, family_of(address)), 0.0)
+            return Answer(
+                address,
+                "answered",
+                report(daemon, question, family_of(address), time.monotonic()),
+                0.0,
+            )
         tries, cookies = list(_TRIES), 0
         while tries and cookies <= len(_TRIES):
             if not await self._await_turn(address):
@@ -216,8 +221,8 @@ class Survey:
 
 def _round_trip(endpoint: Endpoint, address: Address) -> float:
     """An allowance for a long path."""
-    entry = endpoint.route_to(address)
-    return 0.02 * min(entry.route.hops, 50) if entry else 0.0
+    path = endpoint.route_to(address)
+    return 0.02 * min(path.hops, 50) if path else 0.0
 
 
 async def _wait(event: asyncio.Event, timeout: float | None) -> None:
