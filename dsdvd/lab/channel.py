@@ -1,4 +1,4 @@
-"""An 802.11g ad-hoc channel, on which frames take time, fade, collide and are retried.
+"""An 802.11 ad-hoc channel, on which frames take time, fade, collide and are retried.
 
 A radio is a TAP device. The program in ns3/ runs ns-3's MAC and PHY between them in real time.
 """
@@ -20,17 +20,21 @@ from dsdvd.lab.airtime import Airtime, Usage
 from dsdvd.lab.medium import Radio
 from dsdvd.lab.namespaces import LabError, Namespace, Sandbox, find_program
 from dsdvd.lab.node import Node
-from dsdvd.topology.model import Point
+from dsdvd.topology.model import Pair, Point
+from dsdvd.topology.terrain import Terrain
 
 RATES = {
     "minstrel": "minstrel",
     **{rate: f"DsssRate{rate.replace('.', '_')}Mbps" for rate in ("1", "2", "5.5", "11")},
     **{str(rate): f"ErpOfdmRate{rate}Mbps" for rate in (6, 9, 12, 18, 24, 36, 48, 54)},
 }
+STANDARDS = ("g", "n")
+FLAT = Terrain(walls=0, aerials=0, fades=0)
 INTERFACE = "wlan0"
 _PROGRAM = "dsdvd-channel"
 _NICENESS = -15
 _OUT_OF_RANGE = 10_000.0
+_WIDEST_DEVIATION = 20  # dB; much more could bring a vanished node back into range
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,18 +44,30 @@ class Wifi:
     seed: int = 1
     fading: float = 3.0  # Nakagami's m: 1 is Rayleigh fading, and 0 is none
     rate: str = "minstrel"  # or a fixed rate in Mbit/s
+    standard: str = "g"  # of 802.11
+    terrain: Terrain = FLAT
 
     def __post_init__(self) -> None:
         if self.rate not in RATES:
             raise LabError(f"the rate must be one of {', '.join(RATES)}, not {self.rate!r}")
         if self.fading and not 0.5 <= self.fading < math.inf:
             raise LabError(f"fading must be 0 for none, or at least 0.5, not {self.fading}")
+        if self.standard not in STANDARDS:
+            raise LabError(f"the standard must be {' or '.join(STANDARDS)}, not {self.standard!r}")
+        if self.standard == "n" and self.rate != "minstrel":
+            raise LabError("a fixed rate needs the standard g; on n, Minstrel picks the rate")
+        for name in ("walls", "aerials", "fades"):
+            if not 0 <= (db := getattr(self.terrain, name)) <= _WIDEST_DEVIATION:
+                raise LabError(f"{name} must be from 0 to {_WIDEST_DEVIATION} dB, not {db:g}")
+        if not 0 < (seconds := self.terrain.fade_time) < math.inf:
+            raise LabError(f"the fade time must be finite and above 0 seconds, not {seconds:g}")
 
 
 class Channel:
     def __init__(self, sandbox: Sandbox, positions: dict[Node, Point], wifi: Wifi) -> None:
         self.positions = dict(positions)
         self.radios = {node: _radio(node, number) for number, node in enumerate(positions, 1)}
+        self.shades: dict[Pair, float] = {}  # dB, by (sender, receiver)
         self._numbers = {node: number for number, node in enumerate(positions)}
         self._log_path = sandbox.directory / "channel.log"
         self._lock = threading.Lock()
@@ -65,6 +81,7 @@ class Channel:
                 stack.callback(os.close, tap)
             self.process = Namespace(sandbox).spawn(
                 *command,
+                *(wifi.standard, wifi.terrain.fades, wifi.terrain.fade_time),
                 *(f"{tap}:{x}:{y}" for tap, (x, y) in zip(taps, positions.values(), strict=True)),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
@@ -75,6 +92,8 @@ class Channel:
                 start_new_session=True,
             )
         _raise_priority(self.process.pid)
+        if wifi.terrain.walls or wifi.terrain.aerials:
+            self.shade(wifi.terrain.shade(len(positions), wifi.seed))
         self.usage()  # it is running once it answers
 
     def bring_up(self, node: Node, addresses: Sequence[str]) -> None:
@@ -85,6 +104,11 @@ class Channel:
     def move(self, positions: dict[Node, Point]) -> None:
         self.positions.update(positions)
         self._send(*(f"move {self._numbers[node]} {x} {y}" for node, (x, y) in positions.items()))
+
+    def shade(self, losses: dict[Pair, float]) -> None:
+        """Have each (sender, receiver), by node index, lose so many dB more than distance takes."""
+        self.shades.update(losses)
+        self._send(*(f"shade {a} {b} {db}" for (a, b), db in losses.items()))
 
     def vanish(self, node: Node) -> None:
         """Take a node out of everyone's range, with no carrier event. `move` brings it back."""

@@ -7,18 +7,19 @@
 #include <array>
 #include <ostream>
 
+constexpr int ARP = 0x0806, IPV4 = 0x0800, IPV6 = 0x86dd;
+
 // In the order of Airtime's fields in channel.py.
 enum Kind { ROUTING, DISCOVERY, DATA, OTHER, KINDS };
 
-inline Kind Classify(const ns3::WifiPsdu& psdu) {
+inline Kind Classify(const ns3::WifiMpdu& frame) {
   constexpr int LLC = 8, IPV6_HEADER = 40, LONGEST_IPV4_HEADER = 60;
-  constexpr int ARP = 0x0806, IPV4 = 0x0800, IPV6 = 0x86dd;
   constexpr int TCP = 6, UDP = 17, ICMPV6 = 58, SOLICITATION = 135, ADVERTISEMENT = 136;
   constexpr int MANET = 269, BABEL = 6696, DSDVD = 26269;
 
-  if (!psdu.GetHeader(0).IsData()) return OTHER;  // an acknowledgement
+  if (!frame.GetHeader().IsData()) return OTHER;  // an acknowledgement, or an agreement on them
   uint8_t bytes[LLC + LONGEST_IPV4_HEADER + 4] = {};
-  psdu.GetPayload(0)->CopyData(bytes, sizeof bytes);
+  frame.GetPacket()->CopyData(bytes, sizeof bytes);
   auto word = [](const uint8_t* at) { return at[0] << 8 | at[1]; };
   const uint8_t* ip = bytes + LLC;
   int type = word(ip - 2);
@@ -36,10 +37,14 @@ inline Kind Classify(const ns3::WifiPsdu& psdu) {
 
 class Airtime {
  public:
-  // For the PHY's PhyTxPsduBegin trace.
+  // For the PHY's PhyTxPsduBegin trace. The frames of an aggregate share its time by their sizes.
   void Count(ns3::WifiConstPsduMap psdus, ns3::WifiTxVector vector, double /* watts */) {
     auto took = ns3::WifiPhy::CalculateTxDuration(psdus, vector, ns3::WIFI_PHY_BAND_2_4GHZ);
-    seconds_[Classify(*psdus.begin()->second)] += took.GetSeconds();
+    const ns3::WifiPsdu& frames = *psdus.begin()->second;
+    double bytes = 0;
+    for (const auto& frame : frames) bytes += frame->GetSize();
+    for (const auto& frame : frames)
+      seconds_[Classify(*frame)] += took.GetSeconds() * frame->GetSize() / bytes;
   }
 
   void PrintJson(std::ostream& out) const {

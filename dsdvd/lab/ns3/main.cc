@@ -1,8 +1,9 @@
-// An 802.11g ad-hoc channel in real time: ns-3's MAC and PHY between TAP devices.
+// An 802.11 ad-hoc channel in real time: ns-3's MAC and PHY between TAP devices.
 //
-// Usage: dsdvd-channel SEED FADING RATE DESCRIPTOR:X:Y...
+// Usage: dsdvd-channel SEED FADING RATE STANDARD FADES FADE_TIME DESCRIPTOR:X:Y...
 // It obeys lines on standard input, and ends when that does:
 //   move NODE X Y
+//   shade FROM TO DB
 //   interfere X Y DUTY
 //   read                  prints the running totals as one line of JSON
 
@@ -24,7 +25,8 @@
 
 class Channel {
  public:
-  Channel(double fading, const std::string& rate) : radios_(fading, rate) {}
+  Channel(const Model& model, ns3::Ptr<Terrain> terrain)
+      : terrain_(terrain), radios_(model, terrain) {}
 
   void Attach(int tap, double x, double y) {
     Station& station = stations_.emplace_back(radios_.Create(), tap);
@@ -48,10 +50,13 @@ class Channel {
   }
 
   void Obey(const std::string& line) {
-    unsigned node;
-    double x, y, duty;
+    unsigned node, to;
+    double x, y, duty, db;
     if (sscanf(line.c_str(), "move %u %lf %lf", &node, &x, &y) == 3 && node < stations_.size()) {
       Place(stations_[node].radio, x, y);
+    } else if (sscanf(line.c_str(), "shade %u %u %lf", &node, &to, &db) == 3 &&
+               std::max(node, to) < stations_.size()) {
+      terrain_->Shade(node, to, db);
     } else if (sscanf(line.c_str(), "interfere %lf %lf %lf", &x, &y, &duty) == 3) {
       if (!interferer_) interferer_.emplace(radios_.Create());  // every radio costs CPU
       interferer_->Set(x, y, duty);
@@ -73,6 +78,7 @@ class Channel {
   }
 
   Pacer pacer_;
+  ns3::Ptr<Terrain> terrain_;
   RadioFactory radios_;
   std::deque<Station> stations_;  // a deque, since callbacks point into it
   std::optional<Interferer> interferer_;
@@ -80,10 +86,15 @@ class Channel {
 };
 
 int main(int argc, char** argv) {
-  if (argc < 5) Fail("usage: dsdvd-channel SEED FADING RATE DESCRIPTOR:X:Y...");
-  ns3::RngSeedManager::SetRun(atoll(argv[1]));
-  Channel channel(atof(argv[2]), argv[3]);
-  for (int i = 4; i < argc; i++) {
+  constexpr int FIRST_NODE = 7;
+  if (argc <= FIRST_NODE)
+    Fail("usage: dsdvd-channel SEED FADING RATE STANDARD FADES FADE_TIME DESCRIPTOR:X:Y...");
+  uint64_t seed = atoll(argv[1]);
+  ns3::RngSeedManager::SetRun(seed);
+  Model model{atof(argv[2]), argv[3], *argv[4] == 'n'};
+  Fades fades{atof(argv[5]), atof(argv[6])};
+  Channel channel(model, ns3::CreateObject<Terrain>(argc - FIRST_NODE, fades, seed));
+  for (int i = FIRST_NODE; i < argc; i++) {
     int tap;
     double x, y;
     if (sscanf(argv[i], "%d:%lf:%lf", &tap, &x, &y) != 3) Fail(std::string("bad node: ") + argv[i]);

@@ -1,9 +1,9 @@
-// The model: 802.11g in ad-hoc mode, with log-distance path loss and Nakagami fading.
+// The model: 802.11g or n in ad-hoc mode, with log-distance path loss, terrain and Nakagami fading.
 #pragma once
 
-#include <ns3/constant-position-mobility-model.h>
 #include <ns3/double.h>
 #include <ns3/node.h>
+#include <ns3/pointer.h>
 #include <ns3/string.h>
 #include <ns3/wifi-mac-helper.h>
 #include <ns3/wifi-net-device.h>
@@ -11,10 +11,18 @@
 
 #include <string>
 
+#include "terrain.h"
+
+struct Model {
+  double fading;     // Nakagami's m, or 0 for none
+  std::string rate;  // "minstrel" or one of ns-3's modes
+  bool ht;           // 802.11n, with one stream on 20 MHz, and aggregation
+};
+
 class RadioFactory {
  public:
-  // `fading` is Nakagami's m, or 0 for none. `rate` is "minstrel" or one of ns-3's modes.
-  RadioFactory(double fading, const std::string& rate) {
+  RadioFactory(const Model& model, ns3::Ptr<Terrain> terrain) {
+    const auto& [fading, rate, ht] = model;
     using ns3::DoubleValue, ns3::StringValue;
     ns3::YansWifiChannelHelper channel;
     channel.SetPropagationDelay("ns3::ConstantSpeedPropagationDelayModel");
@@ -22,15 +30,22 @@ class RadioFactory {
                                "ReferenceLoss", DoubleValue(40));
     if (DoubleValue m(fading); fading)
       channel.AddPropagationLoss("ns3::NakagamiPropagationLossModel", "m0", m, "m1", m, "m2", m);
-    phy_.SetChannel(channel.Create());
+    auto medium = channel.Create();
+    ns3::PointerValue loss;
+    medium->GetAttribute("PropagationLossModel", loss);
+    terrain->SetNext(loss.Get<ns3::PropagationLossModel>());
+    medium->SetPropagationLossModel(terrain);
+    phy_.SetChannel(medium);
     phy_.SetPreambleDetectionModel("ns3::ThresholdPreambleDetectionModel", "MinimumRssi",
                                    DoubleValue(-92), "Threshold", DoubleValue(2));
     phy_.Set("RxSensitivity", DoubleValue(-101));
 
-    wifi_.SetStandard(ns3::WIFI_STANDARD_80211g);
+    wifi_.SetStandard(ht ? ns3::WIFI_STANDARD_80211n : ns3::WIFI_STANDARD_80211g);
+    if (ht) phy_.Set("ChannelSettings", StringValue("{1, 20, BAND_2_4GHZ, 0}"));
     StringValue slowest("DsssRate1Mbps");
     if (rate == "minstrel")
-      wifi_.SetRemoteStationManager("ns3::MinstrelWifiManager", "NonUnicastMode", slowest);
+      wifi_.SetRemoteStationManager(ht ? "ns3::MinstrelHtWifiManager" : "ns3::MinstrelWifiManager",
+                                    "NonUnicastMode", slowest);
     else
       wifi_.SetRemoteStationManager("ns3::ConstantRateWifiManager", "DataMode", StringValue(rate),
                                     "ControlMode", slowest, "NonUnicastMode", slowest);
@@ -40,7 +55,7 @@ class RadioFactory {
   // Addresses are 00:00:00:00:00:01 and up.
   ns3::Ptr<ns3::WifiNetDevice> Create() {
     auto node = ns3::CreateObject<ns3::Node>();
-    node->AggregateObject(ns3::CreateObject<ns3::ConstantPositionMobilityModel>());
+    node->AggregateObject(ns3::CreateObject<Site>(node->GetId()));
     return ns3::DynamicCast<ns3::WifiNetDevice>(wifi_.Install(phy_, mac_, node).Get(0));
   }
 

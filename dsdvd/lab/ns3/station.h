@@ -1,6 +1,7 @@
 // A radio joined to a host's TAP device.
 #pragma once
 
+#include <ns3/socket.h>
 #include <ns3/wifi-mac.h>
 #include <ns3/wifi-net-device.h>
 #include <unistd.h>
@@ -23,7 +24,9 @@ class Station {
       ns3::Mac48Address to;
       to.CopyFrom(frame);
       auto packet = ns3::Create<ns3::Packet>(frame + HEADER, size - HEADER);
-      radio->Send(packet, to, frame[TYPE_AT] << 8 | frame[TYPE_AT + 1]);
+      int type = frame[TYPE_AT] << 8 | frame[TYPE_AT + 1];
+      if (radio->GetMac()->GetQosSupported()) packet->AddPacketTag(Priority(type, frame + HEADER));
+      radio->Send(packet, to, type);
     }
   }
 
@@ -32,6 +35,13 @@ class Station {
 
  private:
   static constexpr int SOURCE_AT = 6, TYPE_AT = 12, HEADER = 14, LLC = 8, LONGEST_FRAME = 2400;
+
+  // As Linux picks a radio's queue: by the top three bits of the DSCP. A TAP shows nothing else.
+  static ns3::SocketPriorityTag Priority(int type, const uint8_t* ip) {
+    ns3::SocketPriorityTag tag;
+    tag.SetPriority(type == IPV4 ? ip[1] >> 5 : type == IPV6 ? ip[0] >> 1 & 7 : 0);
+    return tag;
+  }
 
   void Deliver(ns3::Ptr<const ns3::Packet> packet, ns3::Mac48Address from, ns3::Mac48Address to) {
     // The LLC header ends with the type, as Ethernet's does. The addresses overwrite the rest.
