@@ -6,6 +6,7 @@ import re
 import subprocess
 import time
 from collections.abc import Sequence
+from datetime import datetime
 from pathlib import Path
 from signal import SIGKILL, SIGTERM
 from typing import Any
@@ -92,6 +93,10 @@ class Dsdvd(Daemon):
             return False
 
         wait_for(ready, "dsdvd to be ready", timeout, interval)
+
+    def ready_at(self) -> float:
+        """When it said that it was ready, on the clock of `time.time`."""
+        return datetime.fromisoformat(self.events("ready")[0]["timestamp"]).timestamp()
 
     def events(self, name: str | None = None) -> list[dict[str, Any]]:
         """The JSON log records so far, or only those of one event."""

@@ -12,12 +12,15 @@ from signal import SIGCONT, SIGSTOP
 
 import pytest
 
-from dsdvd.lab import Airtime, Daemon, Usage, wait_for
+from dsdvd.lab import Airtime, Daemon, Lab, Usage, wait_for
+from dsdvd.lab.bench import options as command_line
 from dsdvd.lab.bench.contenders import CONTENDERS
 from dsdvd.lab.bench.figures import figures
 from dsdvd.lab.bench.jobs import Job
 from dsdvd.lab.bench.results import Result, Results
 from dsdvd.lab.bench.table import render
+from dsdvd.lab.bench.trial import Trial
+from dsdvd.lab.bench.wifi import fixed
 from dsdvd.lab.bench.wifi.catalogue import scenarios
 from dsdvd.lab.bench.wifi.conditions import Conditions
 from dsdvd.lab.bench.wifi.gate import Gate, run_gated
@@ -27,6 +30,7 @@ from dsdvd.lab.throttle import Throttle
 from dsdvd.topology import layouts
 from dsdvd.topology.generate import line
 from dsdvd.topology.static import least_time
+from dsdvd.topology.terrain import Terrain
 
 SPIN = "while :; do :; done"
 
@@ -48,6 +52,14 @@ def test_static_routes_take_two_fast_hops_over_a_slow_one_and_no_more():
     assert least_time([(0, 0), (230, 0)]) == {}
 
 
+@pytest.mark.parametrize("shaded", [(0, 2), (2, 0)])
+def test_static_routes_avoid_a_link_that_is_shaded_either_way(shaded):
+    points = [(0, 0), (40, 30), (80, 0)]
+    assert least_time(points)[0, 2] == 2
+    hops = least_time(points, {shaded: 9})
+    assert hops[0, 2] == hops[2, 0] == 1
+
+
 def results_of(scenario, key, **values):
     results = Results()
     for contender, samples in values.items():
@@ -65,6 +77,19 @@ def test_the_keyed_daemon_is_judged_too_and_by_means():
     figure = figures(results)[0]
     assert (figure.met(results), figure.met(results, "dsdvd-key")) == (True, False)
     assert figure.missed(results)
+
+
+@pytest.mark.parametrize(("changes", "met"), [(299, True), (300, False)])
+def test_terrain_needs_fewer_route_changes_than_babeld(changes, met):
+    results = results_of("terrain", "changes", dsdvd_key=[changes], babeld_h1=[300])
+    (figure,) = [figure for figure in figures(results) if figure.key == "changes"]
+    assert figure.met(results, "dsdvd-key") is met
+
+
+def test_a_second_attempt_is_told_only_beside_the_verdicts():
+    results = Results()
+    results.add(Result("chain", "dsdvd", 1, {"throughput": 1}, None, 0, "", repeated=True))
+    assert "Void once" in render(results) and "Void" not in render(results, verdicts=False)
 
 
 def test_a_missed_aim_is_no_failure():
@@ -136,6 +161,39 @@ def test_a_daemon_that_dies_in_a_phase_fails_the_run_and_does_not_void_it():
     assert not result.void and "a daemon died" in result.error
 
 
+@pytest.fixture
+def never_void(monkeypatch):
+    """For tests of what a scenario counts, which must pass on a crowded machine."""
+    monkeypatch.setattr(Phase, "end", lambda _: Usage(1, 0, {}))
+
+
+def test_static_routes_go_round_the_shade_and_flows_count_what_arrives(never_void):
+    trial = Trial(CONTENDERS["static"], 1, ask=lambda _: None)
+    with built(trial, Conditions(fading=0), layouts.chain(4, 20)) as run:
+        a, b, c, d = run.lab.nodes
+        run.lab.channel.shade({(2, 0): 60})
+        run.start()
+        assert run.lab.path(a, c) == [a, b, c]
+        run.lab.channel.vanish(d)
+        values = run.flows([(0, 2), (0, 3)], 10, 2)
+    assert 40 < values["delivered"] <= 50 and values["changes"] == 0
+
+
+def test_a_power_cut_is_timed_until_all_pairs_route(never_void, monkeypatch):
+    trial = Trial(CONTENDERS["dsdvd-key"], 1, ask=lambda _: None)
+    moments = []
+
+    def routed(lab, really=Lab.routed):
+        if not really(lab):
+            return False
+        moments.append(time.time() - max(daemon.ready_at() for daemon in trial.daemons))
+        return len(moments) > 20
+
+    monkeypatch.setattr(Lab, "routed", routed)
+    values = fixed.power_cut(trial, Conditions(), size=3)
+    assert 2 < moments[-1] <= values["routed"] < min(moments[-1] + 1, 60)
+
+
 def test_turns_fit_the_cores_and_none_is_overtaken():
     gate = Gate(1.0)
     for lab, cores in [("a", 0.5), ("b", 0.4), ("c", 2.0), ("d", 0.1)]:
@@ -194,18 +252,42 @@ def test_a_real_trial_is_kept_apart_by_its_conditions_with_its_logs(tmp_path):
     assert "ready" in (tmp_path / run["scenario"] / "dsdvd-key/1/10.0.0.5-0.log").read_text()
 
 
+def jobs_for(monkeypatch, arguments):
+    monkeypatch.setattr(sys, "argv", ["bench", "--repeats", "1", *arguments.split()])
+    return command_line.jobs(command_line.parse())
+
+
+def test_options_reach_the_channel_and_the_name(monkeypatch):
+    options = "--standard n --walls 5 --aerials 3 --fades 4 --fade-time 1"
+    (job,) = jobs_for(monkeypatch, f"chain -c dsdvd {options}")
+    assert job.scenario.name == "chain@standard=n,walls=5,aerials=3,fades=4,fade-time=1"
+    wifi = job.scenario.run.keywords["conditions"].wifi(1)
+    assert (wifi.standard, wifi.terrain) == ("n", Terrain(5, 3, 4, 1))
+
+
+@pytest.mark.parametrize(("chosen", "keyed"), [("", False), ("-c other-key", True)])
+def test_another_build_can_have_a_key(monkeypatch, chosen, keyed):
+    _, job = jobs_for(monkeypatch, f"terrain -c static {chosen} --dsdvd /bin/true")
+    assert (job.contender.keyed, job.contender.executable) == (keyed, "/bin/true")
+
+
 @pytest.mark.parametrize(
-    "arguments", [["--fading", "0.1"], ["--rate", "3"], ["-c", "other"], ["--dsdvd", "/absent"]]
+    ("arguments", "words"),
+    [
+        ("--fading 0.1", "at least 0.5"),
+        ("--rate 3", "invalid choice"),
+        ("-c other", "needs --dsdvd"),
+        ("-c other-key", "needs --dsdvd"),
+        ("--dsdvd /absent", "/absent"),
+        ("--standard n --rate 12", "needs the standard g"),
+        ("--walls -1", "walls must be from 0 to 20 dB"),
+        ("--fades 4 --fade-time 0", "above 0 seconds"),
+        ("--fade-time 1", "needs --fades"),
+        ("terrain --fading 1", "sets its own fading"),
+    ],
 )
-def test_bad_options_are_refused_in_a_line(arguments, tmp_path):
-    result = bench("chain", "--output", tmp_path, *arguments)
-    assert result.returncode and "Traceback" not in result.stderr
+def test_bad_options_are_refused_in_a_line(arguments, words, tmp_path):
+    result = bench("chain", "--output", tmp_path, *arguments.split())
+    assert result.returncode and words in result.stderr.splitlines()[-1]
+    assert "Traceback" not in result.stderr
     assert not (tmp_path / "results.json").exists()
-
-
-@pytest.mark.parametrize("shaded", [(0, 2), (2, 0)])
-def test_static_routes_avoid_a_link_that_is_shaded_either_way(shaded):
-    points = [(0, 0), (40, 30), (80, 0)]
-    assert least_time(points)[0, 2] == 2
-    hops = least_time(points, {shaded: 9})
-    assert hops[0, 2] == hops[2, 0] == 1

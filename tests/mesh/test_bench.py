@@ -6,7 +6,9 @@ import sys
 
 import pytest
 
+from dsdvd.lab import LabError
 from dsdvd.lab.bench.figures import figures, number
+from dsdvd.lab.bench.readings import summarize
 from dsdvd.lab.bench.results import Result, Results
 from dsdvd.lab.bench.table import render
 
@@ -37,6 +39,14 @@ def bench(*arguments):
 def test_a_target_is_met_only_by_complete_runs_against_a_measured_rival(runs, met):
     results = results_of(*runs)
     assert figures(results)[0].met(results) is met
+
+
+def test_readings_err_either_way_and_gaps_are_counted_apart():
+    values = summarize({10: [1.0, 0.9], 50: [0.4, 0.4, 0.4, None]})
+    expected = {"read_10": 5, "error_10": 5, "missing_10": 0}
+    assert values == pytest.approx(expected | {"read_50": 60, "error_50": 10, "missing_50": 25})
+    with pytest.raises(LabError, match="loses 30%"):
+        summarize({30: [None]})
 
 
 def test_a_share_is_never_rounded_up_to_all():

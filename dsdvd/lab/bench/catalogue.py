@@ -2,13 +2,12 @@
 
 from functools import partial
 
-from dsdvd.lab.bench import delivery, repair, scale, steady
-from dsdvd.lab.bench.contenders import DAEMONS, STATIC
-from dsdvd.lab.bench.scenario import Scenario
+from dsdvd.lab.bench import delivery, readings, repair, scale, steady
+from dsdvd.lab.bench.contenders import DAEMONS, KEYED, STATIC
+from dsdvd.lab.bench.scenario import ALONE, Scenario
 from dsdvd.topology.model import Topology
 
 MESH = "mesh:"  # begins the name of a scenario that was made from a file
-ALONE = 1000.0
 
 
 def scenarios(meshes: dict[str, Topology]) -> list[Scenario]:
@@ -16,7 +15,7 @@ def scenarios(meshes: dict[str, Topology]) -> list[Scenario]:
     one_way = partial(delivery.shortcut, loss=1.0, loss_back=0.0)
     delayed = partial(steady.slow_link, delay=0.15, jitter=0.05)
     stop = partial(repair.restart, clean_stop=True)
-    everyone = [*DAEMONS, STATIC]
+    everyone, ours = [*DAEMONS, STATIC], ["dsdvd", KEYED]
     return [
         Scenario("cut", repair.cut, 8, 120, "cut", 0.03, repeats=5),
         Scenario("merge", repair.merge, 8, 90, "cut", 0.03, repeats=3),
@@ -29,6 +28,9 @@ def scenarios(meshes: dict[str, Topology]) -> list[Scenario]:
         Scenario("delayed", delayed, 4, 110, "links", 0.03, contenders=everyone),
         Scenario("restart", repair.restart, 5, 115, "links", 0.02, repeats=6),
         Scenario("stop-start", stop, 5, 115, "links", 0.02, repeats=3),
+        Scenario(
+            "readings", readings.readings, readings.NODES, 365, "readings", 0.1, contenders=ours
+        ),
         *(
             Scenario(
                 MESH + name,

@@ -15,6 +15,8 @@ from dsdvd.wire.keys import generate_key
 STATIC = "static"  # no daemon: what the link can carry at best
 KEYED = "dsdvd-key"
 OTHER = "other"  # another build of dsdvd
+OTHER_KEYED = "other-key"
+OTHERS = (OTHER, OTHER_KEYED)
 DAEMONS = ("dsdvd", "classic", "babeld", "babeld-h1", "bird")
 _BABEL_PORT = 6696
 
@@ -78,6 +80,7 @@ CONTENDERS = {
     "dsdvd": Contender("dsdvd", "dsdvd"),
     KEYED: Contender("dsdvd with a key", "dsdvd", keyed=True),
     OTHER: Contender("other dsdvd", "dsdvd"),
+    OTHER_KEYED: Contender("other dsdvd with a key", "dsdvd", keyed=True),
     "classic": Contender("dsdvd classic", "dsdvd", ("--profile", "classic")),
     "babeld": Contender("babeld", "babeld"),
     "babeld-h1": Contender("babeld -h 1", "babeld", ("-h", "1")),

@@ -3,6 +3,7 @@
 import statistics
 
 from dsdvd.lab.bench.catalogue import MESH
+from dsdvd.lab.bench.readings import LOSSES
 from dsdvd.lab.bench.results import Results
 from dsdvd.lab.bench.targets import Figure, Target
 from dsdvd.lab.bench.wifi import figures as wifi
@@ -46,6 +47,13 @@ def _on_links(names: set[str]) -> list[Figure]:
         Figure("lossy", "delivered", "Lossy shortcut: delivered", "%", nearly_all, mean),
         Figure("one-way", "delivered", "One-way shortcut: delivered", "%", nearly_all, mean),
     ]
+    for loss in LOSSES:
+        title, close = f"Readings at {loss}% loss", Target("≤ 5", "≤", 5)
+        rows += [
+            Figure("readings", f"read_{loss}", f"{title}: mean", "%", combine=mean),
+            Figure("readings", f"error_{loss}", f"{title}: error", "points", close, mean),
+            Figure("readings", f"missing_{loss}", f"{title}: no figure", "% of polls", None, mean),
+        ]
     for name in sorted(name for name in names if name.startswith(MESH)):
         title = name.removeprefix(MESH)
         rows += [

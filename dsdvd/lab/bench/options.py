@@ -5,14 +5,21 @@ from dataclasses import replace
 from pathlib import Path
 
 from dsdvd.lab.bench.catalogue import MESH, scenarios
-from dsdvd.lab.bench.contenders import CONTENDERS, OTHER, STATIC
+from dsdvd.lab.bench.contenders import CONTENDERS, OTHER, OTHERS, STATIC
 from dsdvd.lab.bench.jobs import Job
 from dsdvd.lab.bench.scenario import WIFI, Scenario
 from dsdvd.lab.bench.wifi import catalogue
 from dsdvd.lab.bench.wifi.conditions import Conditions, split_name
-from dsdvd.lab.channel import RATES
+from dsdvd.lab.channel import RATES, STANDARDS
 from dsdvd.lab.namespaces import LabError, find_program
 from dsdvd.topology.files import load_topology
+from dsdvd.topology.terrain import Terrain
+
+_DEVIATIONS = {
+    "--walls": "a fixed loss between each pair",
+    "--aerials": "a fixed loss at each sender",
+    "--fades": "fades that last",
+}
 
 
 def parse() -> argparse.Namespace:
@@ -31,10 +38,15 @@ def parse() -> argparse.Namespace:
 
     add("scenario", nargs="*", help=f"{', '.join(names)}; the last three are groups (default: all)")
     add("-c", "--contender", action="append", choices=CONTENDERS, help="repeatable (default: all)")
-    add("--dsdvd", type=Path, metavar="PROGRAM", help=f"another build, as the contender {OTHER}")
+    add("--dsdvd", type=Path, metavar="PROGRAM", help=f"another build: {' or '.join(OTHERS)}")
     add_files("--topology", "a real mesh for the mesh scenario; repeatable")
     add("--fading", type=float, default=usual.fading, metavar="M", help="Nakagami's m; 0 for none")
     add("--rate", choices=RATES, default=usual.rate, help="of unicasts on the channel, in Mbit/s")
+    add("--standard", choices=STANDARDS, default=usual.standard, help="of 802.11 (default: g)")
+    for flag, what in _DEVIATIONS.items():
+        add(flag, type=float, default=0, metavar="DB", help=f"deviation of {what} (default: 0)")
+    lasting = "how long a fade lasts, in seconds (default: %(default)g)"
+    add("--fade-time", type=float, default=usual.terrain.fade_time, metavar="S", help=lasting)
     add("--quick", action="store_true", help="on the channel: one seed, and a third of the time")
     add("--repeats", type=int, metavar="N", help="runs of each (default: depends on the scenario)")
     add("--seed", type=int, default=1, metavar="N", help="of the first run (default: 1)")
@@ -49,8 +61,8 @@ def parse() -> argparse.Namespace:
         parser.error(f"no scenario is called {unknown.pop()!r}; choose from {', '.join(names)}")
     if "mesh" in options.scenario and not options.topology:
         parser.error("the mesh scenario needs --topology FILE")
-    if OTHER in (options.contender or []) and not options.dsdvd:
-        parser.error(f"the contender {OTHER} needs --dsdvd PROGRAM")
+    if (others := _others(options)) and not options.dsdvd:
+        parser.error(f"the contender {others[0]} needs --dsdvd PROGRAM")
     if options.repeats is not None and options.repeats < 1:
         parser.error("--repeats must be at least 1")
     if options.cores is not None and not options.cores > 0:
@@ -59,9 +71,8 @@ def parse() -> argparse.Namespace:
         parser.error("--report needs --merge FILE")
     if len({path.stem for path in options.topology}) < len(options.topology):
         parser.error("topology files need different names, which label their results")
-    options.conditions = Conditions(options.fading, options.rate, options.quick)
     try:
-        options.conditions.wifi(options.seed)
+        options.conditions = _conditions(options)
     except LabError as error:
         parser.error(str(error))
     if options.conditions != usual and not options.scenario:
@@ -69,11 +80,22 @@ def parse() -> argparse.Namespace:
     return options
 
 
+def _conditions(options: argparse.Namespace) -> Conditions:
+    terrain = Terrain(options.walls, options.aerials, options.fades, options.fade_time)
+    conditions = Conditions(options.fading, options.rate, options.quick, options.standard, terrain)
+    conditions.wifi(options.seed)  # which checks them
+    if not terrain.fades and terrain.fade_time != Conditions().terrain.fade_time:
+        raise LabError("--fade-time needs --fades DB")
+    if "terrain" in options.scenario and conditions.shapes_signal:
+        raise LabError("the terrain scenario sets its own fading, walls, aerials and fades")
+    return conditions
+
+
 def jobs(options: argparse.Namespace) -> list[Job]:
     meshes = {path.stem: load_topology(path) for path in options.topology}
     contenders = dict(CONTENDERS)
-    if options.dsdvd:
-        contenders[OTHER] = replace(CONTENDERS[OTHER], executable=find_program(options.dsdvd))
+    for name in OTHERS if options.dsdvd else ():
+        contenders[name] = replace(CONTENDERS[name], executable=find_program(options.dsdvd))
     chosen = [
         Job(scenario, name, contenders[name], options.seed + repeat, options.logs)
         for scenario in [*catalogue.scenarios(options.conditions), *scenarios(meshes)]
@@ -100,4 +122,8 @@ def _contenders(scenario: Scenario, options: argparse.Namespace) -> list[str]:
     if scenario.wave != WIFI:
         wanted.add(STATIC)  # it costs next to nothing there
     names = [name for name in scenario.contenders if name in wanted]
-    return [*names, OTHER] if options.dsdvd else names
+    return names + (_others(options) or [OTHER]) if options.dsdvd else names
+
+
+def _others(options: argparse.Namespace) -> list[str]:
+    return [name for name in OTHERS if name in (options.contender or [])]

@@ -7,6 +7,7 @@ from dsdvd.lab.bench.contenders import DAEMONS
 from dsdvd.lab.bench.trial import Trial, Values
 
 WIFI = "wifi"  # in place of a wave, for the scenarios on the 802.11 channel
+ALONE = 1000.0  # cores, for what must have the machine to itself
 
 
 @dataclass(frozen=True, slots=True)

@@ -14,7 +14,7 @@ _CROWDED = 0.9
 
 
 def render(results: Results, *, verdicts: bool = True) -> str:
-    """A page for users leaves out the targets, and how they fared."""
+    """A page for users leaves out the targets, how they fared, and which runs were made twice."""
     runs = results.all()
     lines = []
     for title, group in figures_by_medium(results).items():
@@ -28,7 +28,7 @@ def render(results: Results, *, verdicts: bool = True) -> str:
         which = f"{run.scenario}, {run.contender}, seed {run.seed}"
         if run.error:
             lines += ["", _plain(f"{'Void' if run.void else 'Failed'}: {which}: {run.error[:200]}")]
-        elif run.repeated:
+        elif run.repeated and verdicts:
             lines += ["", _plain(f"Void once, and made again: {which}.")]
     return "\n".join(lines) + "\n"
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from dsdvd.lab.bench.results import Results
 
-_COMPARISONS = {"≤": operator.le, "≥": operator.ge, ">": operator.gt}
+_COMPARISONS = {"<": operator.lt, "≤": operator.le, "≥": operator.ge, ">": operator.gt}
 
 
 @dataclass(frozen=True, slots=True)

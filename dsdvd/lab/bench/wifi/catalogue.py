@@ -19,22 +19,27 @@ _LARGE, _CROWDED = 0.19, 0.25
 
 
 def scenarios(conditions: Conditions) -> list[Scenario]:
-    """In the usual fading and rate, these include the short village in each variant."""
-    # The static routes' costs hold only in the usual fading and rate.
+    """In the usual conditions, these include the short village in each variant."""
+    # The static routes' costs hold only for the usual radios and fading.
     usual = conditions == Conditions(quick=conditions.quick)
     fixed_peers = tuple(name for name in _MOBILE if name != "babeld-h1")
-    everyone = (*fixed_peers, STATIC) if usual else fixed_peers
+    static = (STATIC,) if usual else ()
+    everyone = (*fixed_peers, *static)
     quick = conditions.quick
     variants = [
         Conditions(1.0, quick=quick),
         Conditions(0.0, quick=quick),
         Conditions(rate="12", quick=quick),
         Conditions(rate="1", quick=quick),
+        Conditions(standard="n", quick=quick),
     ]
     make = partial(_scenario, conditions)
     short = partial(fixed.village, transfers=2)
+    power_cut = partial(fixed.power_cut, size=40)
+    terrain = make("terrain", fixed.terrain, 12, 160, (*_OURS, "babeld-h1", *static), gated=20)
     return [
         make("village", fixed.village, 16, 180, everyone, gated=30),
+        *([] if conditions.shapes_signal else [terrain]),
         make("overload", _after(recovery.overload), 16, 190, _OURS, gated=48),
         make("interference", _after(recovery.interference), 16, 190, _OURS),
         make("slow-nodes", fixed.slow_nodes, 16, 165, _OURS, gated=8),
@@ -48,6 +53,7 @@ def scenarios(conditions: Conditions) -> list[Scenario]:
         ),
         make("map", fixed.mapping, 30, 150, _OURS, gated=18, cores=_LARGE),
         make("room-40", partial(fixed.room, size=40), 40, 85, everyone, gated=6, cores=_CROWDED),
+        make("power-cut", power_cut, 40, 30, _OURS, gated=10, cores=_CROWDED),
         make("room-20", partial(fixed.room, size=20), 20, 95, everyone, gated=3),
         make("chain", fixed.chain, 5, 95, everyone, gated=8),
         make("relay-idle", moving.idle_relay, 4, 90, _MOBILE),

@@ -10,6 +10,7 @@ from dsdvd.lab.bench.wifi.catalogue import TROUBLES
 from dsdvd.lab.bench.wifi.conditions import split_name
 
 _NEARLY_ALL = Target("≥ 99.5", "≥", 99.5)
+_SOON = Target("≤ 8", "≤", 8)
 _BABELD = Target("≤ babeld", "≤", 1, ["babeld"])
 
 
@@ -22,7 +23,7 @@ def figures(names: Iterable[str]) -> list[Figure]:
         for suffix in sorted({suffix for suffix, _ in chosen})
         for row in rows
         if (name := chosen.get((suffix, row.scenario)))
-        # Static routes run only in the usual fading and rate.
+        # Static routes run only in the usual conditions.
         if not ("=" in suffix and row.target and row.target.aim and STATIC in row.target.rivals)
     ]
 
@@ -55,10 +56,13 @@ def _rows() -> list[Figure]:
     return [
         *_village("village"),
         *_village("short-village"),
+        *_terrain("terrain"),
         _row("chain", "throughput", "TCP", "kbit/s", ceiling, plotted=True),
         *_under_tcp("chain"),
-        *_room("room-20"),
-        *_room("room-40"),
+        *_room("room-20", Target("≤ 20", "≤", 20)),
+        *_room("room-40", _SOON),
+        _row("power-cut", "routed", "all pairs route, worst run", "s", _SOON, max),
+        _row("power-cut", "spread", "from the first daemon ready to the last", "s"),
         _row("swarm", "delivered", "delivered", "%", as_many, plotted=True),
         _row("swarm", "airtime", "airtime", "%", two_thirds, plotted=True),
         _row("relay", "outage", "outage", "s", third, plotted=True),
@@ -96,6 +100,18 @@ def _village(name: str) -> list[Figure]:
     ]
 
 
+def _terrain(name: str) -> list[Figure]:
+    fewer = Target("< babeld -h 1", "<", 1, ["babeld-h1"])
+    ceiling = Target("≥ 90% of static routes", "≥", 0.9, [STATIC])
+    return [
+        _row(name, "delivered", "delivered", "%", Target("≥ 99", "≥", 99), plotted=True),
+        _row(name, "airtime", "airtime under the flows", "%", Target("< 3", "<", 3)),
+        _row(name, "changes", "route changes under the flows", "", fewer, plotted=True),
+        _row(name, "throughput", "TCP", "kbit/s", ceiling),
+        *_under_tcp(name),
+    ]
+
+
 def _under_tcp(name: str) -> list[Figure]:
     return [
         _row(name, "tcp_airtime", "airtime under TCP", "%"),
@@ -103,10 +119,10 @@ def _under_tcp(name: str) -> list[Figure]:
     ]
 
 
-def _room(name: str) -> list[Figure]:
+def _room(name: str, routed: Target) -> list[Figure]:
     twice = Target("≤ twice babeld", "≤", 2, ["babeld"])
     return [
-        _row(name, "routed", "all pairs route, worst run", "s", Target("≤ 20", "≤", 20), max),
+        _row(name, "routed", "all pairs route, worst run", "s", routed, max),
         _row(name, "start_airtime", "airtime at start-up", "%", twice),
         _row(name, "idle_airtime", "idle airtime", "%", _BABELD, plotted=name == "room-40"),
         _row(name, "delivered", "delivered", "%", _NEARLY_ALL),

@@ -1,11 +1,13 @@
-"""Meshes in which nothing moves or fails: the village, the chain and the room."""
+"""Meshes in which nothing moves or fails: the village, the terrain, the chain and the room."""
 
 import contextlib
 import json
 import statistics
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
+from dsdvd.lab.bench.scenario import ALONE
 from dsdvd.lab.bench.trial import Trial, Values
 from dsdvd.lab.bench.wifi.conditions import Conditions
 from dsdvd.lab.bench.wifi.recovery import idle_level
@@ -13,14 +15,17 @@ from dsdvd.lab.bench.wifi.run import VILLAGE_CORES, Phase, Run, built, settled
 from dsdvd.lab.mesh import Lab
 from dsdvd.lab.node import Node
 from dsdvd.lab.throttle import Throttle
-from dsdvd.lab.waiting import paced
+from dsdvd.lab.waiting import paced, wait_for
 from dsdvd.lab.watch import RouteWatch
 from dsdvd.topology import layouts
+from dsdvd.topology.terrain import TERRAIN_APART, TERRAIN_FADING, Terrain
 
+_TERRAIN_CORES = 0.6
 _CHAIN_CORES = 0.3
 _ROOM_CORES_PER_NODE = 0.007  # under its traffic, since every radio hears every frame
 _ROOM_START_UP = 50
 _ROOM_POLL = 0.5
+_POWER_CUT_POLL, _POWER_CUT_PATIENCE = 0.1, 60
 _MAP_NODES, _MAP_CORES, _MAP_WINDOW = 30, 0.3, 10
 _MAP_ASKERS_APART = 10
 _SLOW_SHARE = 1 / 20
@@ -36,6 +41,14 @@ def village(trial: Trial, conditions: Conditions, *, transfers: int = 4) -> Valu
             **run.light_traffic(20),
             **run.transfers(pairs, 15, VILLAGE_CORES),
         }
+
+
+def terrain(trial: Trial, conditions: Conditions) -> Values:
+    layout = layouts.hamlet(trial.seed)
+    pairs = layouts.distant_pairs(layout, trial.seed, 7, TERRAIN_APART)
+    rough = replace(conditions, fading=TERRAIN_FADING, terrain=Terrain())
+    with settled(trial, rough, layout) as run:
+        return run.flows(pairs[:4], 10, 45) | run.transfers(pairs[4:], 15, _TERRAIN_CORES)
 
 
 def chain(trial: Trial, conditions: Conditions) -> Values:
@@ -61,6 +74,21 @@ def room(trial: Trial, conditions: Conditions, *, size: int) -> Values:
         }
         with trial.turn(size * _ROOM_CORES_PER_NODE):
             return values | run.light_traffic(50)
+
+
+def power_cut(trial: Trial, conditions: Conditions, *, size: int) -> Values:
+    """A room that never routes gets the time for which it was watched."""
+    layout = layouts.room(trial.seed, size)
+    with built(trial, conditions, layout) as run, trial.turn(ALONE):
+        run.launch(together=True)
+        phase = Phase(run, "start-up")
+        with contextlib.suppress(TimeoutError):
+            wait_for(run.lab.routed, "routes", _POWER_CUT_PATIENCE, _POWER_CUT_POLL)
+        routed_at = time.time()
+        phase.end()
+        # From their logs, since this process may be slow to notice while they all start.
+        ready = [node.daemon.ready_at() for node in run.lab.nodes]
+        return {"routed": routed_at - max(ready), "spread": max(ready) - min(ready)}
 
 
 def mapping(trial: Trial, conditions: Conditions) -> Values:

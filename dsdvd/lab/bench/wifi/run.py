@@ -54,10 +54,16 @@ class Run:
         return seconds * (_QUICK if self._conditions.quick else 1)
 
     def start(self, *, together: bool = False) -> float:
+        """`launch`, and then give up the CPU that `built` holds."""
+        started_at = self.launch(together=together)
+        self.trial.ask(0)
+        return started_at
+
+    def launch(self, *, together: bool) -> float:
         """Start the daemons half a second apart, or all at once. Returns when the last began."""
-        contender, nodes = self.trial.contender, self.lab.nodes
+        contender, nodes, channel = self.trial.contender, self.lab.nodes, self.lab.channel
         if contender.program == STATIC:
-            static.install(nodes, least_time(list(self.lab.channel.positions.values())))
+            static.install(nodes, least_time(list(channel.positions.values()), channel.shades))
         else:
             for number in paced(0 if together else _START_INTERVAL, len(nodes)):
                 self.trial.daemons.append(contender.launch(nodes[number]))
@@ -65,7 +71,6 @@ class Run:
         if contender.is_dsdvd:  # Until then they take the CPU that this lab holds.
             for node in nodes:
                 contender.wait_ready(node)
-        self.trial.ask(0)
         return started_at
 
     def saturating(self, cores: float) -> contextlib.AbstractContextManager[None]:
@@ -86,6 +91,17 @@ class Run:
             control = phase.end().control
             return {"delivered": 100 * scatter.delivery(), "traffic_airtime": 100 * control}
 
+    def flows(self, pairs: Sequence[Pair], rate: float, seconds: float) -> Values:
+        """Datagrams between these pairs, out of step: frames sent at one instant collide."""
+        ends = [(self.lab.nodes[source], self.lab.nodes[sink]) for source, sink in pairs]
+        with RouteWatch(self.lab.nodes) as watch:
+            phase = Phase(self, "the flows")
+            flows = [self.lab.flow(*ends[n], rate) for n in paced(1 / rate / len(ends), len(ends))]
+            self._watch(watch, seconds)
+            values = {"airtime": 100 * phase.end().control, "changes": watch.changes()}
+        delivered = statistics.mean(flow.stop().delivery for flow in flows)
+        return {"delivered": 100 * delivered, **values}
+
     def transfers(self, pairs: Sequence[Pair], seconds: float, cores: float) -> Values:
         """One TCP transfer after another. One that never connects counts as 0."""
         rates = []
@@ -94,14 +110,17 @@ class Run:
             for source, sink in pairs:
                 with Stream(self.lab.nodes[source], self.lab.nodes[sink]) as stream:
                     began = time.monotonic()
-                    for _ in paced(1, 1 + round(self.scaled(seconds))):
-                        watch.changes()  # before the kernel's buffer fills
+                    self._watch(watch, seconds)
                     rates.append(8 * stream.received / (time.monotonic() - began))
             return {
                 "throughput": statistics.mean(rates) / 1000,
                 "tcp_airtime": 100 * phase.end().control,
                 "tcp_changes": watch.changes(),
             }
+
+    def _watch(self, watch: RouteWatch, seconds: float) -> None:
+        for _ in paced(1, 1 + round(self.scaled(seconds))):
+            watch.changes()  # before the kernel's buffer fills
 
     def _wait(self, seconds: float) -> Usage:
         phase = Phase(self, "the idle time")
