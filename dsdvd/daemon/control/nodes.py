@@ -8,7 +8,7 @@ from contextlib import aclosing, suppress
 from dsdvd.daemon.control.replies import Json
 from dsdvd.daemon.policy.filter import is_default_like
 from dsdvd.daemon.survey.report import identity
-from dsdvd.daemon.survey.survey import Answer, Survey
+from dsdvd.daemon.survey.survey import Survey
 from dsdvd.daemon.views import DaemonView
 from dsdvd.protocol.addresses import (
     Address,
@@ -19,6 +19,7 @@ from dsdvd.protocol.addresses import (
     prefix_of,
 )
 from dsdvd.protocol.messages import HOP_COST
+from dsdvd.questions.asker import Answer
 from dsdvd.wire.survey import Link, Lookup
 
 

@@ -1,26 +1,23 @@
-"""Asking nodes, one by one and as the airtime budget allows, and keeping up with their names."""
+"""Whom to ask and when: every node for a map, and each in good time for its name."""
 
 import asyncio
 import random
-import secrets
 import time
 from collections.abc import AsyncGenerator, Iterable, Sequence
 from contextlib import aclosing, suppress
 from heapq import nsmallest
-from typing import Literal, NamedTuple
 
 from dsdvd.daemon.logs import Notices
 from dsdvd.daemon.survey.directory import MAX_NODES, Directory
-from dsdvd.daemon.survey.endpoint import COOKIE_TIME, Endpoint
 from dsdvd.daemon.survey.report import identity, report
 from dsdvd.daemon.survey.resolver import ResolverFiles
+from dsdvd.daemon.survey.sockets import Sockets, path_to
 from dsdvd.daemon.views import DaemonView, GatewayChanged, RouteChanged
 from dsdvd.protocol.addresses import Address, family_of, format_address, origin_of
 from dsdvd.protocol.pacing import NEVER
-from dsdvd.wire.survey import NO_COOKIE, NONCE_SIZE, Cookie, Identity, Question, Report
+from dsdvd.questions.asker import Answer
+from dsdvd.wire.survey import NO_COOKIE, Identity, Question
 
-_TRIES = (0.4, 0.6, 0.8, 1.0)  # How long each unanswered question is waited for.
-_GAP = 0.01  # Between questions, so that their answers do not collide.
 _AT_ONCE = 48
 _SETTLE = 0.1
 _LEARN_AFTER, _LEARN_GAP = (2.0, 6.0), 0.5  # At random, since either of two nodes may ask first.
@@ -29,26 +26,16 @@ _LONGEST_PAUSE = 3600.0
 _NAMES_FILE = "names.json"
 
 
-class Answer(NamedTuple):
-    address: Address
-    outcome: Literal["answered", "silent", "unreachable"]
-    report: Report | None = None
-    round_trip: float | None = None
-
-
 class Survey:
     def __init__(self, daemon: DaemonView) -> None:
         self._daemon = daemon
-        self._endpoint = Endpoint(daemon, self._on_reply, self._learn)
-        self.directory = Directory(lambda address: bool(self._endpoint.route_to(address)))
-        self._waiting: dict[tuple[Address, bytes], asyncio.Future[Cookie | Report]] = {}
-        self._cookies: dict[Address, tuple[bytes, float]] = {}
-        self._turn = asyncio.Lock()
+        self._sockets = Sockets(daemon, self._learn)
+        self.directory = Directory(lambda address: bool(path_to(daemon, address, time.monotonic())))
         self._news, self._routes_changed = asyncio.Event(), asyncio.Event()
         self._notices = Notices()
 
     def close(self) -> None:
-        self._endpoint.close()
+        self._sockets.close()
 
     async def run(self) -> None:
         """Until cancelled. Without `resolver_dir` it has no timer, and asks nothing by itself."""
@@ -105,52 +92,12 @@ class Survey:
                 report(daemon, question, family_of(address), time.monotonic()),
                 0.0,
             )
-        tries, cookies = list(_TRIES), 0
-        while tries and cookies <= len(_TRIES):
-            if not await self._await_turn(address):
-                return Answer(address, "unreachable")
-            sent_at = time.monotonic()
-            reply = await self._exchange(address, question, tries[0])
-            if isinstance(reply, Report):
-                self._learn(address, reply.identity)
-                return Answer(address, "answered", reply, time.monotonic() - sent_at)
-            if reply is None:
-                del tries[0]
-            else:
-                cookies += 1
-                self._cookies = {a: c for a, c in self._cookies.items() if c[1] > sent_at}
-                self._cookies[address] = reply.cookie, sent_at + COOKIE_TIME
-        self.directory.note_silence(address, time.monotonic())
-        return Answer(address, "silent")
-
-    async def _await_turn(self, address: Address) -> bool:
-        async with self._turn:
-            await asyncio.sleep(_GAP)
-            while (wait := self._endpoint.ready_at(address) - time.monotonic()) > 0:
-                if wait == NEVER:
-                    return False
-                await asyncio.sleep(min(wait, 1.0))
-        return True
-
-    async def _exchange(
-        self, address: Address, question: Question, patience: float
-    ) -> Cookie | Report | None:
-        cookie, good_until = self._cookies.get(address, (NO_COOKIE, 0.0))
-        if time.monotonic() >= good_until:  # All that this can draw is a cookie.
-            cookie, question = NO_COOKIE, question._replace(asker=Identity())
-        nonce = secrets.token_bytes(NONCE_SIZE)
-        self._waiting[address, nonce] = reply = asyncio.get_running_loop().create_future()
-        try:
-            self._endpoint.ask(question._replace(nonce=nonce, cookie=cookie), address)
-            self._daemon.counters["questions_asked"] += 1
-            await asyncio.wait([reply], timeout=patience + _round_trip(self._endpoint, address))
-            return reply.result() if reply.done() else None
-        finally:
-            del self._waiting[address, nonce]
-
-    def _on_reply(self, source: Address, message: Cookie | Report) -> None:
-        if (reply := self._waiting.get((source, message.nonce))) and not reply.done():
-            reply.set_result(message)
+        answer = await self._sockets.ask(address, question)
+        if answer.report:
+            self._learn(address, answer.report.identity)
+        elif answer.outcome == "silent":
+            self.directory.note_silence(address, time.monotonic())
+        return answer
 
     def _learn(self, address: Address, told: Identity) -> None:
         if told.addresses:
@@ -166,7 +113,7 @@ class Survey:
                 self._routes_changed.set()
 
         while True:
-            self._endpoint.open()
+            self._sockets.configure()
             self.directory.set_own(identity(daemon))
             self._news.set()
             self._routes_changed.set()
@@ -217,12 +164,6 @@ class Survey:
         for address in addresses:
             if time.monotonic() >= self.directory.due_at(address):
                 self.directory.note_silence(address, time.monotonic())
-
-
-def _round_trip(endpoint: Endpoint, address: Address) -> float:
-    """An allowance for a long path."""
-    path = endpoint.route_to(address)
-    return 0.02 * min(path.hops, 50) if path else 0.0
 
 
 async def _wait(event: asyncio.Event, timeout: float | None) -> None:

@@ -1,0 +1,117 @@
+"""Gives the questions' endpoint its sockets, its clock and the daemon's routes."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+from dsdvd.daemon.config.model import Config
+from dsdvd.daemon.logs import log
+from dsdvd.daemon.survey.report import report
+from dsdvd.daemon.views import DaemonView
+from dsdvd.linux.sockets import RoutedSocket
+from dsdvd.protocol.addresses import Address, family_of
+from dsdvd.protocol.pacing import NEVER
+from dsdvd.questions.asker import Answer
+from dsdvd.questions.endpoint import Datagram, Endpoint, Policy
+from dsdvd.questions.path import Path
+from dsdvd.wire.survey import PORT, Identity, Question
+
+
+def path_to(daemon: DaemonView, address: Address, now: float) -> Path | None:
+    router = daemon.routers.get(family_of(address))
+    route = router.route(address) if router else None
+    if not (router and route and route.next_hop and route.hops) or route.state == "refused":
+        return None
+    neighbor, interface = router.neighbor(route.next_hop, now), route.next_hop.interface
+    sources = daemon.plans[family_of(address)].sources.get(interface)
+    source = sources[0].address if sources else 0
+    return Path(source, route.hops, neighbor.tries, daemon.budget(interface)) if neighbor else None
+
+
+def _policy(config: Config) -> Policy:
+    return Policy(
+        config.keys,
+        signed_only=bool(config.keys) and config.auth == "required",
+        answering=config.answer_questions and config.wire == "native",
+    )
+
+
+class Sockets:
+    """`on_asker` gets those who have proved their address."""
+
+    def __init__(self, daemon: DaemonView, on_asker: Callable[[Address, Identity], None]) -> None:
+        self._daemon, self._on_asker = daemon, on_asker
+        self._endpoint = Endpoint(
+            _policy(daemon.config),
+            partial(path_to, daemon),
+            partial(report, daemon),
+            daemon.counters,
+        )
+        self._sockets: dict[int, RoutedSocket] = {}  # By family.
+        self._waiting: dict[int, asyncio.Future[Answer]] = {}  # By ticket.
+        self._timer: asyncio.TimerHandle | None = None
+
+    def configure(self) -> None:
+        """Follows the config. A node that answers nobody keeps its port closed."""
+        policy = _policy(self._daemon.config)
+        if policy.answering != self._endpoint.policy.answering:
+            self.close()
+        self._endpoint.policy = policy
+        for family in self._daemon.routers.keys() - self._sockets.keys():
+            for port in (PORT, 0) if policy.answering else (0,):
+                try:
+                    self._sockets[family] = sock = RoutedSocket(family, port)
+                except OSError as error:
+                    log.warning("questions_off", port=port, cause=error.strerror)
+                else:
+                    asyncio.get_running_loop().add_reader(sock.socket, self._read, sock)
+                    break
+
+    def close(self) -> None:
+        while self._sockets:
+            sock = self._sockets.popitem()[1].socket
+            asyncio.get_running_loop().remove_reader(sock)
+            sock.close()
+
+    async def ask(self, address: Address, question: Question) -> Answer:
+        ticket = self._endpoint.ask(address, question)
+        self._waiting[ticket] = asyncio.get_running_loop().create_future()
+        try:
+            self._turn()
+            return await self._waiting[ticket]
+        finally:
+            del self._waiting[ticket]
+            self._endpoint.cancel(ticket)
+            self._arm()
+
+    def _read(self, sock: RoutedSocket) -> None:
+        if (received := sock.receive()) is None:
+            return
+        data, source, port, to, interface = received
+        plan = self._daemon.plans.get(family_of(to))
+        ours = plan and to in plan.addresses and self._daemon.is_mesh(interface)
+        datagram = Datagram(data, source, to, port)
+        if not (ours and self._endpoint.receive(datagram, time.monotonic())):
+            self._daemon.counters["questions_refused"] += 1
+        self._turn()
+
+    def _turn(self) -> None:
+        self._endpoint.advance(time.monotonic())
+        for datagram in self._endpoint.take_datagrams():
+            if sock := self._sockets.get(family_of(datagram.to)):
+                with suppress(OSError):  # As good as lost.
+                    sock.send(*datagram)
+        for address, identity in self._endpoint.take_askers().items():
+            self._on_asker(address, identity)
+        for ticket, answer in self._endpoint.take_answers().items():
+            if (waiting := self._waiting.get(ticket)) and not waiting.cancelled():
+                waiting.set_result(answer)
+        self._arm()
+
+    def _arm(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        at = self._endpoint.next_deadline()
+        self._timer = asyncio.get_running_loop().call_at(at, self._turn) if at < NEVER else None
