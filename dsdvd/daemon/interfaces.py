@@ -132,8 +132,8 @@ class MeshInterfaces:
             cure = _CURES.get(error.errno or 0)
             hint = "raise net.core.optmem_max" if error.errno == errno.ENOMEM else "trying again"
             problem = (
-                f"cannot open UDP port {family.codec.port} on {binding.name}: {error.strerror}; "
-                f"{cure or hint}"
+                f"cannot open UDP port {family.node.codec.port} on {binding.name}: "
+                f"{error.strerror}; {cure or hint}"
             )
             if starting and cure:
                 raise StartError(problem) from None

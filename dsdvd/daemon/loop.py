@@ -106,12 +106,10 @@ class Loop:
     def open_port(self, family: Family, binding: Binding, counters: list[Counter[str]]) -> None:
         """Raises OSError."""
         name, index, address, _ = binding
-        budget, udp_port, own = self.budgets[name], family.codec.port, NextHop(name, address)
+        budget, udp_port, own = self.budgets[name], family.node.codec.port, NextHop(name, address)
         link = LinkSocket(*binding, udp_port)
         try:
-            liveness = Liveness(
-                own, index, udp_port, family.router, budget, self._neighbors, self.turn
-            )
+            liveness = Liveness(own, index, family.node, budget, self._neighbors, self.turn)
         except OSError:
             link.socket.close()
             raise
@@ -176,7 +174,7 @@ class Loop:
     def _turn(self, now: float) -> None:
         kernel, queue_device, on_link = self.kernel, self.queue_device, self.on_link
         for port in self._ports.values():
-            if port.liveness.awaits_answer:
+            if self.families[port.family].node.awaits_answer(port.name):
                 self._read_answers(port)  # If this process was held up, it may be waiting.
                 now = time.monotonic()
         if now >= queue_device.due_at:
@@ -199,11 +197,10 @@ class Loop:
         settled = not kernel.dirty
         deadline = min(queue_device.due_at, on_link.due_at, kernel.retry_at) if settled else now
         for family in self.families.values():
-            self._state.reserve(family.number, family.router.sequence, now)
-            family.transmit(now, updates=settled)
-            for event in family.router.take_events():
+            self._state.reserve(family.number, family.router.view.sequence, now)
+            for event in family.transmit(now, updates=settled):
                 self._report(event, now)
-            deadline = min(deadline, family.next_deadline(updates=settled))
+            deadline = min(deadline, family.node.next_deadline(updates=settled))
         self._arm(deadline)
 
     def _arm(self, deadline: float) -> None:
@@ -217,16 +214,16 @@ class Loop:
 
     def _advance(self, now: float) -> None:
         for family in self.families.values():
-            family.router.advance(now)
+            family.node.advance(now)
             self._take_routes(family)
 
     def _take_routes(self, family: Family) -> None:
-        if changes := family.router.take_routes():
+        if changes := family.node.take_routes():
             if self._listeners or self._log_routes:
                 for prefix, hop in changes.items():
                     self._report_route(prefix, hop)
             self.fib.update(changes)
-        if (gateway := family.router.gateway) != family.gateway:
+        if (gateway := family.router.view.gateway) != family.gateway:
             family.gateway = gateway
             log.info("gateway_changed", gateway=format_address(gateway) if gateway else "none")
             self.publish(GatewayChanged(family.number, gateway))
@@ -283,7 +280,9 @@ class Loop:
 
     def _mac_of(self, index: int, address: Address) -> bytes | None:
         port = self._ports.get((family_of(address), index))
-        heard = port.liveness.mac_of(address) if port else None
+        heard = (
+            self.families[port.family].node.mac_of(NextHop(port.name, address)) if port else None
+        )
         return self._neighbors.mac_of(index, address) or heard
 
     def _on_held(self, address: Address, now: float) -> None:
@@ -294,7 +293,6 @@ class Loop:
 
     def _report(self, event: Event, now: float) -> None:
         if isinstance(event, NeighborChanged):
-            self.families[family_of(event.neighbor.address)].on_neighbor(event, now)
             log.info(
                 "neighbor_up" if event.up else "neighbor_down",
                 neighbor=format_address(event.neighbor.address),

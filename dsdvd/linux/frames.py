@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from dsdvd.linux import bpf, packets
-from dsdvd.linux.sockets import enlarge_buffers
+from dsdvd.linux.sockets import arrival_time, enlarge_buffers, stamp_arrivals
 from dsdvd.protocol.addresses import Address, family_of, from_bytes, to_bytes
 from dsdvd.protocol.airtime import HEADERS
 
@@ -49,6 +49,7 @@ class Frame(NamedTuple):
     mac: bytes
     answer_of: Address  # Whose ARP reply or neighbour advertisement this is, or 0.
     from_our_address: bool
+    arrived_at: float | None
 
 
 class ProbeTap:
@@ -68,14 +69,17 @@ class ProbeTap:
             self._rules = [[ip, *self._impostor], [arp, bpf.Field(6, packets.ARP_REPLY)]]
         self.socket = _open(interface, _ALL, socket.SOCK_DGRAM, 1 << 15, self._rules, keep=True)
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, _INTERACTIVE)
+        stamp_arrivals(self.socket)
         with suppress(OSError):  # Before Linux 4.20, `read` leaves them out.
             self.socket.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
 
-    def probe(self, target: Address, mac: bytes) -> None:
-        """One unicast ARP request or neighbour solicitation. Raises OSError."""
-        own_mac = self.socket.getsockname()[4]
+    def question(self, target: Address, padding: int) -> bytes:
+        """An ARP request or neighbour solicitation."""
+        return packets.solicitation(self._address, self.socket.getsockname()[4], target, padding)
+
+    def send(self, question: bytes, mac: bytes) -> None:
+        """Raises OSError."""
         ethertype = _ARP if self._family == 4 else _ETHERTYPES[6]
-        question = packets.solicitation(self._address, own_mac, target)
         self.socket.sendto(question, (self._interface, ethertype, 0, 0, mac))
 
     def watch(self, macs: Iterable[bytes]) -> None:
@@ -86,11 +90,11 @@ class ProbeTap:
         choices = ([*self._rules, *rules[:most]] for most in (_MAX_SENDERS, 4, 1, 0))
         bpf.attach_what_fits(self.socket, *choices)
 
-    def read(self) -> set[Frame]:
-        frames = set()
+    def read(self) -> list[Frame]:
+        frames = []
         for _ in range(_READS):
             try:
-                start, (_, ethertype, kind, _, mac) = self.socket.recvfrom(64)
+                start, ancillary, _, (_, ethertype, kind, _, mac) = self.socket.recvmsg(64, 64)
             except OSError:
                 break
             if kind == socket.PACKET_OUTGOING:
@@ -101,7 +105,8 @@ class ProbeTap:
             elif ethertype == _ETHERTYPES[6] and _matches(start, _icmpv6(packets.ADVERTISEMENT)):
                 answer = start[48:64]
             claimed = ethertype == _ETHERTYPES[4] and _matches(start, self._impostor)
-            frames.add(Frame(mac, from_bytes(answer) * (kind == socket.PACKET_HOST), claimed))
+            answer_of = from_bytes(answer) * (kind == socket.PACKET_HOST)
+            frames.append(Frame(mac, answer_of, claimed, arrival_time(ancillary)))
         return frames
 
 
@@ -128,7 +133,7 @@ class SenderTap:
                 break
             if packet.startswith(datagram, self._start):
                 mac: bytes = sender[4]
-                return mac
+                return mac if len(mac) == 6 else None
         return None
 
 

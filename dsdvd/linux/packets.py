@@ -11,6 +11,7 @@ _ICMP, _ICMPV6 = 1, 58
 _ICMP_ERRORS = (3, 4, 5, 11, 12)
 _ECHO, _ECHO_REPLY = {4: 8, 6: 128}, {4: 0, 6: 129}
 _HOP_LIMIT = 64
+_EXPERIMENTAL_OPTION = 253  # RFC 4727.
 
 
 def endpoints(packet: bytes) -> tuple[Address, Address] | None:
@@ -42,12 +43,18 @@ def host_unreachable(packet: bytes, sender: Address) -> bytes | None:
     return _icmpv6(1, 3, packet[: 1280 - 48], source + packet[8:24], _HOP_LIMIT)
 
 
-def solicitation(source: Address, mac: bytes, target: Address) -> bytes:
-    """An ARP request (RFC 826), or a neighbour solicitation (RFC 4861)."""
+def solicitation(source: Address, mac: bytes, target: Address, padding: int = 0) -> bytes:
+    """An ARP request (RFC 826), or a neighbour solicitation (RFC 4861).
+
+    It grows by up to `padding` bytes that the receiver skips, and leaves out of its answer.
+    """
     ours, theirs = to_bytes(source), to_bytes(target)
     if family_of(target) == 4:
-        return struct.pack("!HHBBH6s4s6x4s", 1, 0x0800, 6, 4, 1, mac, ours, theirs)
-    return _icmpv6(SOLICITATION, 0, theirs + b"\1\1" + mac, ours + theirs, 255)
+        return struct.pack("!HHBBH6s4s6x4s", 1, 0x0800, 6, 4, 1, mac, ours, theirs) + bytes(padding)
+    options = b"\1\1" + mac
+    if units := min(padding // 8, 255):
+        options += bytes([_EXPERIMENTAL_OPTION, units]).ljust(8 * units, b"\0")
+    return _icmpv6(SOLICITATION, 0, theirs + options, ours + theirs, 255)
 
 
 def echo_request(family: int, token: bytes) -> bytes:

@@ -2,6 +2,7 @@
 
 import socket
 import struct
+import time
 from typing import NamedTuple
 
 from dsdvd.linux import bpf
@@ -13,6 +14,7 @@ GROUP = parse_address("ff02::6473:6476")  # The group id spells "dsdv".
 
 _IP_PKTINFO = 8
 _FORCE = {socket.SO_SNDBUF: 32, socket.SO_RCVBUF: 33}
+_TIMESTAMPNS, _TIMESPEC = 35, struct.Struct("ll")  # The form that every kernel has.
 _BUFFER_SIZE = 1 << 20
 _LOOPED_BACK = b"\0\0\0\5"
 _NETWORK_CONTROL = 0xC0  # DSCP CS6: Wi-Fi queues it ahead of bulk traffic.
@@ -24,6 +26,20 @@ def enlarge_buffers(sock: socket.socket) -> None:
             sock.setsockopt(socket.SOL_SOCKET, forced, _BUFFER_SIZE)
         except PermissionError:  # In a user namespace, the system's maximum has to do.
             sock.setsockopt(socket.SOL_SOCKET, option, _BUFFER_SIZE)
+
+
+def stamp_arrivals(sock: socket.socket) -> None:
+    sock.setsockopt(socket.SOL_SOCKET, _TIMESTAMPNS, 1)
+
+
+def arrival_time(ancillary: list[tuple[int, int, bytes]]) -> float | None:
+    """When the kernel took a packet in, by the monotonic clock. Its stamp is by the wall clock."""
+    for level, kind, data in ancillary:
+        if (level, kind, len(data)) == (socket.SOL_SOCKET, _TIMESTAMPNS, _TIMESPEC.size):
+            seconds, nanoseconds = _TIMESPEC.unpack(data)
+            waited: float = (time.time_ns() - seconds * 10**9 - nanoseconds) / 1e9
+            return time.monotonic() - waited if waited >= 0 else None
+    return None
 
 
 def packet_info(family: int, interface: int, source: Address = 0) -> list[tuple[int, int, bytes]]:

@@ -9,7 +9,7 @@ from dsdvd.protocol.settings import Settings
 from dsdvd.sim.algorithms.dsdv import DsdvNode
 from dsdvd.sim.checks.loops import LoopChecker
 from dsdvd.sim.checks.reachability import ReachMonitor
-from dsdvd.sim.world.network import Network, Node
+from dsdvd.sim.world.network import Host, Network
 from dsdvd.sim.world.scenario import (
     MIN_DOWNTIME,
     Announce,
@@ -26,7 +26,7 @@ from dsdvd.sim.world.transfer import Connection
 from dsdvd.sim.world.wifi.airtime import AirtimeMeter
 from dsdvd.sim.world.wifi.medium import WifiMedium
 
-Algorithm: TypeAlias = Callable[[Network, int], Node]
+Algorithm: TypeAlias = Callable[[Network, int], Host]
 
 _MOVEMENT_STEP = 0.2
 _DRAIN_TIME = 1.0  # Flows stop this long before the end, so that nothing is lost to the cut-off.

@@ -40,11 +40,12 @@ class Choices:
         return options[self.number(len(options))]
 
 
-def invent_packet(choices, air):
+def invent_packet(choices, mesh):
     """A source address and a packet."""
     pick = choices.pick
-    claimed = pick(air.stations)
-    addresses = [air.stations[0].address + n for n in range(len(air.stations) + 2)]
+    names = list(mesh.routers)
+    claimed = pick(names)
+    addresses = [mesh.address(names[0]) + n for n in range(len(names) + 2)]
 
     def destination():
         address = pick(addresses)
@@ -54,7 +55,7 @@ def invent_packet(choices, air):
         return make_destination(prefix, pick(addresses))
 
     def sequence():
-        near = pick(air.stations).router.sequence
+        near = mesh.routers[pick(names)].view.sequence
         return near + pick([0, 0, 1, 2, 2, 3, 4, -1, -2, 1000, (1 << 31) - 2, 1 << 31]) & MASK
 
     def record():
@@ -87,8 +88,8 @@ def invent_packet(choices, air):
         lambda: Request(destination(), sequence(), pick([0, 1, 30, MAX_HOPS]), pick(_AGES)),
         Goodbye,
     ]
-    source = pick([claimed.address] * 4 + addresses)
-    instance = pick([claimed.router.instance] * 4 + [0, 1, MASK])
+    source = pick([mesh.source(claimed)] * 4 + [mesh.source(names[0]) + n for n in range(5)])
+    instance = pick([mesh.routers[claimed].instance] * 4 + [0, 1, MASK])
     messages = [pick(makers)() for _ in range(1 + choices.number(3))]
     return source, Packet(
         instance, pick([0, 1, 2, 9, 0x8000, 0xFFFF]), pick([True, False]), messages

@@ -8,28 +8,27 @@ from unittest import mock
 from dsdvd.daemon.config.file import load_config, parse_config
 from dsdvd.daemon.config.model import ConfigError
 from dsdvd.protocol.messages import INFINITY, MAX_HOPS, Update
-from dsdvd.topology.generate import line
 from dsdvd.wire import survey
 from dsdvd.wire.auth_trailer import EMPTY_DATAGRAM, Trailer, sign
 from dsdvd.wire.codec import MalformedError
 from dsdvd.wire.keys import KEY_SIZE, MAX_KEYS, parse_keys
 from dsdvd.wire.native import NativeCodec
 from dsdvd.wire.ns3 import Ns3Codec
-from tests.auth.air import Air
 from tests.auth.pair import KEY, OTHER_KEY, Party, Sent, converse
 from tests.fuzz.hostile import Choices, invent_packet
+from tests.protocol.mesh import RADIO, Mesh
 
 ROUTER_SETUPS = [
-    ("default", NativeCodec(4), "10.0.0.1"),
-    ("default", NativeCodec(6), "fd00::1"),
-    ("classic", NativeCodec(4), "10.0.0.1"),
-    ("classic", Ns3Codec(), "10.0.0.1"),
+    ("default", NativeCodec(4)),
+    ("default", NativeCodec(6)),
+    ("classic", NativeCodec(4)),
+    ("classic", Ns3Codec()),
 ]
 
 
 def decoders(data):
     """Any datagram is refused, or can be handled by a router."""
-    for profile, codec, first in ROUTER_SETUPS:
+    for profile, codec in ROUTER_SETUPS:
         try:
             packet = codec.decode(data).packet
         except MalformedError as error:
@@ -38,12 +37,11 @@ def decoders(data):
         for message in packet.messages:
             for record in message.records if isinstance(message, Update) else ():
                 assert 0 <= record.hops <= MAX_HOPS and 0 <= record.cost <= INFINITY
-        air = _mesh(2, profile, codec, first)
-        victim, neighbor = air.stations
+        mesh = _mesh("AB", profile, codec)
         if packet.instance:
-            packet = packet._replace(instance=neighbor.router.instance)
-        victim.router.receive("wlan0", neighbor.address, packet, air.now)
-        _settle(air, victim, 1)
+            packet = packet._replace(instance=mesh.routers["A"].instance)
+        mesh.routers["B"].receive(RADIO, mesh.source("A"), packet, mesh.now)
+        _settle(mesh, 1)
 
 
 def questions(data):
@@ -62,36 +60,31 @@ def questions(data):
 def router(data):
     """Well-formed lies from neighbours and strangers cause no crash, spin or storm."""
     choices = Choices(data)
-    air = _mesh(3, *choices.pick(ROUTER_SETUPS))
-    victim = air.stations[1]
+    mesh = _mesh("AB BC", *choices.pick(ROUTER_SETUPS))
     for _ in range(12):
         if choices.exhausted:
             break
-        source, packet = invent_packet(choices, air)
-        for datagram in air.codec.encode(packet, 1400):
-            try:
-                victim.receive(datagram, source, None)
-            except MalformedError:
-                break
-        _settle(air, victim, choices.pick([0, 0, 0, 0.01, 0.01, 0.3, 2, 6, 50]))
+        source, packet = invent_packet(choices, mesh)
+        for datagram in mesh.codec.encode(packet, 1400):
+            mesh.deliver("B", source, None, datagram)
+        _settle(mesh, choices.pick([0, 0, 0, 0.01, 0.01, 0.3, 2, 6, 50]))
 
 
-def _mesh(size, profile, codec, first):
-    air = Air(line(size), profile=profile, codec=codec, first=first)
-    air.run(60, air.routed)
-    assert air.routed()
-    return air
+def _mesh(links, profile, codec):
+    mesh = Mesh(links, profile, codec=codec)
+    assert mesh.run(60, mesh.routed)
+    return mesh
 
 
-def _settle(air, victim, seconds):
-    air.sent.clear()
-    air.wakes = 0
-    victim.step()
-    air.run(seconds)
-    assert len(air.sent) < 200 + 100 * seconds, "a storm"
-    assert air.wakes < 200 + 200 * seconds, "a timer spins"
-    for station in air.stations:
-        assert station.address not in station.router.routes
+def _settle(mesh, seconds):
+    mesh.sent.clear()
+    mesh.wakes = 0
+    mesh.step("B")
+    mesh.run(seconds)
+    assert len(mesh.sent) < 200 + 100 * seconds, "a storm"
+    assert mesh.wakes < 200 + 200 * seconds, "a timer spins"
+    for name, routes in mesh.kernel.items():
+        assert mesh.address(name) not in routes
 
 
 def authentication(data):

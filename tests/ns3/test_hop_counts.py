@@ -7,8 +7,8 @@ import pytest
 from dsdvd.protocol.addresses import format_address
 from dsdvd.topology.generate import geometric, grid, line, ring
 from dsdvd.wire.ns3 import Ns3Codec
-from tests.auth.air import Air
 from tests.ns3.peer import simulated_hops
+from tests.protocol.mesh import Mesh, address
 
 TOPOLOGIES = {
     "line of 18": line(18),
@@ -21,15 +21,15 @@ TOPOLOGIES = {
 
 def classic_hops(topology):
     """The count held most of the time from 150 s to 300 s."""
-    air = Air(topology, profile="classic", codec=Ns3Codec())
-    air.run(150)
+    mesh = Mesh.of(topology, profile="classic", codec=Ns3Codec())
+    mesh.run(150)
     seen = defaultdict(Counter)
     for _ in range(150):
-        air.run(1)
-        for station in air.stations:
-            for view in station.router.view.routes():
+        mesh.run(1)
+        for name, router in mesh.routers.items():
+            for view in router.view.routes():
                 if view.hops:
-                    seen[station.address, view.destination][view.hops] += 1
+                    seen[address(name), view.destination][view.hops] += 1
     return {
         tuple(map(format_address, pair)): counts.most_common(1)[0][0]
         for pair, counts in seen.items()

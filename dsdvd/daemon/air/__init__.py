@@ -1,1 +1,1 @@
-"""Between the routers and the radio: sockets, authentication and probes."""
+"""Between the nodes and the radio: sockets for datagrams, probes and traffic."""

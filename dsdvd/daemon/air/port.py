@@ -72,8 +72,6 @@ class Port:
             counters["bytes_received"] += size
 
     def send(self, data: bytes, to: Address | None, now: float) -> None:
-        if to is not None:
-            self.liveness.confirm(to, now)
         if any(to == waiting[1] for waiting in self._backlog) or not self._try(data, to):
             self._backlog.append((data, to, now))
             if self._retry is None:

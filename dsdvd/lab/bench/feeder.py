@@ -1,4 +1,4 @@
-"""A stand-in for the rest of a large mesh: the real router and codec, with no kernel routes."""
+"""A stand-in for the rest of a large mesh: the daemon's own node, with no kernel routes."""
 
 import random
 import select
@@ -8,15 +8,15 @@ from collections.abc import Iterable
 
 from dsdvd.lab.background import Background
 from dsdvd.lab.node import Node
+from dsdvd.node import node as core
 from dsdvd.protocol.addresses import Address, format_address, parse_address
 from dsdvd.protocol.airtime import Budget
+from dsdvd.protocol.events import NextHop
 from dsdvd.protocol.messages import Hello, Packet
-from dsdvd.protocol.router import Router
 from dsdvd.protocol.settings import PROFILES
 from dsdvd.wire.native import NativeCodec
 
 _INTERFACE = "wlan0"
-_DATAGRAM = 1472
 _WIRE_SPEED = 1e9  # So that it is the daemon under test that sets the pace.
 
 
@@ -37,14 +37,10 @@ class Feeder(Background):
         self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, 1)
         self._socket.bind(("", self._codec.port))
         now = time.monotonic()
-        self._router = Router(
-            PROFILES["default"], self._codec.measure, now=now, rng=random.Random(0)
-        )
+        self._core = core.Node(PROFILES["default"], self._codec, now=now, rng=random.Random(0))
         budget = Budget(_WIRE_SPEED)
-        self._router.set_interface(
-            _INTERFACE, self._address, now, budget=budget, kernel_probes=True
-        )
-        self._router.set_local([self._address], [], now)
+        self._core.set_interface(_INTERFACE, self._address, now, budget=budget, kernel_probes=True)
+        self._core.router.set_local([self._address], [], now)
         super().__init__(self._socket)
 
     def offer(self, addresses: Iterable[Address]) -> None:
@@ -57,34 +53,32 @@ class Feeder(Background):
         return max(self._worst_lateness, time.monotonic() - self._hello_due_at)
 
     def _run(self) -> None:
-        router, offered = self._router, False
+        node, offered = self._core, False
         while not self._closed.is_set():
-            wait = min(0.05, max(0.0, router.next_deadline() - time.monotonic()))
+            wait = min(0.05, max(0.0, node.next_deadline() - time.monotonic()))
             if select.select([self._socket], [], [], wait)[0]:
                 self._receive()
             now = time.monotonic()
             if self._offer is not None and not offered:
-                router.set_local([self._address, *self._offer], [], now)
+                node.router.set_local([self._address, *self._offer], [], now)
                 offered = True
-            router.advance(now)
-            for hop, _ in router.take_probes():  # as the kernel does, even for a stopped daemon
-                router.probe_answered(hop, now)
-            router.take_routes()
-            router.take_events()
-            for _, to, packet in router.take_packets(now):
+            node.advance(now)
+            node.take_routes()
+            output = node.take_output(now)
+            for _, to, data in output.datagrams:
+                if offered and not self.offered_at:
+                    self.offered_at = time.monotonic()
                 host = "255.255.255.255" if to is None else format_address(to)
-                for datagram in self._codec.encode(packet, _DATAGRAM):
-                    if offered and not self.offered_at:
-                        self.offered_at = time.monotonic()
-                    self._socket.sendto(datagram, (host, self._codec.port))
+                self._socket.sendto(data, (host, self._codec.port))
+            for probe in output.probes:  # as the kernel does, even for a stopped daemon
+                node.probe_answered(probe.hop, None, now)
 
     def _receive(self) -> None:
         datagram, (host, _) = self._socket.recvfrom(1 << 16)
         source, now = parse_address(host), time.monotonic()
         if source != self._address:
-            packet = self._codec.decode(datagram).packet
-            self._note_hellos(packet, now)
-            self._router.receive(_INTERFACE, source, packet, now)
+            self._note_hellos(self._codec.decode(datagram).packet, now)
+            self._core.receive(NextHop(_INTERFACE, source), None, datagram, None, now)
 
     def _note_hellos(self, packet: Packet, now: float) -> None:
         for message in packet.messages:

@@ -12,7 +12,7 @@ from typing import Any, Generic, Self, TypeVar, cast
 from dsdvd.sim.algorithms.bellman_ford import PERIOD, PLAIN, DistanceVector, Remedies, Vector
 from dsdvd.sim.algorithms.modified import ModifiedVector
 from dsdvd.sim.world.medium import DATAGRAM_OVERHEAD, FRAME_OVERHEAD, MAX_DATAGRAM
-from dsdvd.sim.world.network import Network, Node, Row
+from dsdvd.sim.world.network import Host, Network, Row
 from dsdvd.sim.world.scenario import Restart, node_address
 
 _TRIGGER_DELAY = (0.1, 0.5)
@@ -21,7 +21,7 @@ _FAILURE_REPEATS = (1.0, 2.0)
 Core = TypeVar("Core", DistanceVector, ModifiedVector)
 
 
-class _VectorNode(Node, Generic[Core]):
+class _VectorNode(Host, Generic[Core]):
     fields = 3
 
     def __init__(self, network: Network, index: int) -> None:

@@ -1,11 +1,12 @@
 """DSDV nodes that print all that they say and do about some prefixes, to explain a failure."""
 
+from dsdvd.node.node import Node
+from dsdvd.node.outputs import Datagram
 from dsdvd.protocol.addresses import Prefix, format_destination, origin_of, prefix_of
 from dsdvd.protocol.events import UNREACHABLE, NeighborChanged, NextHop
-from dsdvd.protocol.messages import Packet, Record, Request, Update
-from dsdvd.protocol.router import Router
+from dsdvd.protocol.messages import Record, Request, Update
 from dsdvd.protocol.settings import Settings
-from dsdvd.sim.algorithms.dsdv import DsdvNode
+from dsdvd.sim.algorithms.dsdv import CODEC, DsdvNode
 from dsdvd.sim.world.network import Network
 from dsdvd.sim.world.scenario import FIRST_ADDRESS, Restart
 
@@ -28,9 +29,9 @@ class TracedNode(DsdvNode):
     def _say(self, text: str) -> None:
         print(f"{self.clock.now:8.3f} node {self.index} {text}", flush=True)
 
-    def _step(self, router: Router) -> None:
+    def _step(self, node: Node) -> None:
         known = len(self.events)
-        super()._step(router)
+        super()._step(node)
         for _, event in self.events[known:]:
             if isinstance(event, NeighborChanged):
                 neighbor = event.neighbor.address - FIRST_ADDRESS
@@ -49,7 +50,10 @@ class TracedNode(DsdvNode):
             self._say(f"ROUTES {format_destination(prefix)} via {via}")
         super()._install(routes)
 
-    def _deliver(self, receiver: int, signal: float | None, packet: Packet, sent_at: float) -> None:
+    def _deliver(
+        self, receiver: int, signal: float | None, datagram: Datagram, sent_at: float
+    ) -> None:
+        packet = CODEC.decode(datagram.data).packet
         for message in packet.messages if self._peer(receiver).router else ():
             for item in message.records if isinstance(message, Update) else [message]:
                 if not isinstance(item, Record | Request):
@@ -62,4 +66,4 @@ class TracedNode(DsdvNode):
                     cost = f" cost {item.cost}" if isinstance(item, Record) else ""
                     news = f"{subject} number {item.sequence}{cost} age {item.age:.2f}"
                     self._say(f"{verb} {receiver}: {news}")
-        super()._deliver(receiver, signal, packet, sent_at)
+        super()._deliver(receiver, signal, datagram, sent_at)

@@ -4,13 +4,11 @@ A daemon gives its kernel the neighbours' hardware addresses, so the kernel itse
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from dsdvd.protocol.airtime import PROBE_SIZE
 from dsdvd.sim.world.medium import ARP, ETHERNET_HEADER
 from dsdvd.sim.world.network import Network
-
-_PATIENCE = 0.08  # Before the daemon listens for any frame, and between one and the next.
 
 
 @dataclass
@@ -21,21 +19,12 @@ class Prober:
     _node: int
     _peer: Callable[[int], "Prober"]
     _on_answer: Callable[[int], None]
-    _listen_at: dict[int, float] = field(default_factory=dict)
 
-    def probe(self, neighbor: int) -> None:
-        self._listen_at.setdefault(neighbor, self._network.clock.now + _PATIENCE)
-        self._transmit(neighbor, self._peer(neighbor)._asked)
+    def probe(self, neighbor: int, padding: int) -> None:
+        self._transmit(neighbor, PROBE_SIZE[4] + padding, self._peer(neighbor)._asked)
 
-    def is_listening(self, neighbor: int) -> bool:
-        """Whether the daemon would notice a frame from this neighbour now."""
-        now = self._network.clock.now
-        if listening := now >= self._listen_at.get(neighbor, now + 1):
-            self._listen_at[neighbor] = now + _PATIENCE
-        return listening
-
-    def _transmit(self, neighbor: int, deliver: Callable[[int], None]) -> None:
-        node, size = self._node, PROBE_SIZE[4]
+    def _transmit(self, neighbor: int, size: int, deliver: Callable[[int], None]) -> None:
+        node = self._node
         self._network.totals.probe_bytes += ETHERNET_HEADER + size
         self._network.medium.send(
             node, [neighbor], lambda *_: deliver(node), unicast=True, size=size, kind=ARP
@@ -43,9 +32,5 @@ class Prober:
 
     def _asked(self, neighbor: int) -> None:
         if self._network.medium.powered[self._node]:
-            self._transmit(neighbor, self._peer(neighbor)._answered)
+            self._transmit(neighbor, PROBE_SIZE[4], self._peer(neighbor)._on_answer)
             self._network.nodes[self._node].saw_frame(neighbor)
-
-    def _answered(self, neighbor: int) -> None:
-        self._listen_at.pop(neighbor, None)
-        self._on_answer(neighbor)

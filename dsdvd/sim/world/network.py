@@ -46,7 +46,7 @@ class Network:
         )
         self.tables = Tables(scenario.topology.size)
         self.totals = Totals()
-        self.nodes: list[Node] = []
+        self.nodes: list[Host] = []
         self.on_change: Callable[[int, list[Prefix]], None] = lambda node, prefixes: None
         self.on_step: Callable[[], None] = lambda: None  # A router has taken in some news.
 
@@ -69,7 +69,7 @@ class Network:
             self.nodes[node].forward(packet)
 
 
-class Node(ABC):
+class Host(ABC):
     def __init__(self, network: Network, index: int) -> None:
         self.network = network
         self.clock = network.clock

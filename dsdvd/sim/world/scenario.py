@@ -19,6 +19,10 @@ def node_address(node: int) -> Address:
     return FIRST_ADDRESS + node
 
 
+def node_mac(node: int) -> bytes:
+    return b"\2\0" + node.to_bytes(4)
+
+
 @dataclass(frozen=True, slots=True)
 class Channel:
     """A frame takes `delay` plus up to `jitter`; a reordered one, up to `reorder_delay` more."""
@@ -135,3 +139,4 @@ class Scenario:
     transfers: Sequence[Transfer] = ()
     airtime_from: float = 0.0  # When the report's window for airtime opens.
     start_interval: float = 0.0  # Each node starts this much later than the one before.
+    keyed: bool = False  # Whether DSDV nodes share a key.

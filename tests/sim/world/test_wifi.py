@@ -8,7 +8,7 @@ from pytest import approx
 
 from dsdvd.sim.results import simulate
 from dsdvd.sim.world.clock import Clock
-from dsdvd.sim.world.network import Node
+from dsdvd.sim.world.network import Host
 from dsdvd.sim.world.scenario import (
     Cut,
     Flow,
@@ -56,7 +56,7 @@ class Bench:
         return sum(got[0] == receiver for got in self.heard)
 
 
-class StaticNode(Node):
+class StaticNode(Host):
     """Routes along a line."""
 
     def start(self):
