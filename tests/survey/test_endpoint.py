@@ -260,8 +260,8 @@ def test_a_route_that_goes_while_a_question_waits_is_noticed_within_a_second():
     ticket = mesh.start()
     assert not mesh.run(2.5)
     del mesh.a.hops[B]
-    assert mesh.run()[ticket].outcome == "unreachable"
-    assert mesh.now == 1003 and not mesh.sent
+    assert mesh.a.endpoint.next_deadline() <= mesh.now + 1
+    assert mesh.run()[ticket].outcome == "unreachable" and not mesh.sent
 
 
 def test_a_cancelled_question_is_not_sent_again_or_answered():
