@@ -110,10 +110,10 @@ def test_shade_is_one_way(make_lab):
 def test_the_seed_draws_the_shade_that_the_simulator_has(make_lab):
     terrain = Terrain(fades=0)
     shade = terrain.shade(2, seed=2)
-    assert abs(shade[0, 1] - shade[1, 0]) > 1
+    assert shade[0, 1] - shade[1, 0] > 1
     metres = EDGE / 10 ** (statistics.mean(shade.values()) / 30)
     lab = make_lab(chain(2, metres), wifi=Wifi(2, fading=0, terrain=terrain))
-    arrive = [shade[0, 1] < shade[1, 0], shade[1, 0] < shade[0, 1]]
+    arrive = [0, 1]
     assert list(map(statistics.mean, exchange(lab, 30))) == pytest.approx(arrive, abs=0.2)
 
 
