@@ -91,11 +91,13 @@ class Screen:
         self.offset = max(0, min(self.offset, len(routes) - given[1]))
         shown = routes[self.offset : self.offset + given[1]]
 
-        up = f"{state.status['neighbors']['up']} up"
+        up = f"{state.status['neighbors']['up']} up{_part(0, given[0], len(neighbors))}"
+        if tables.shows_few_samples(neighbors[: given[0]]):
+            up += " (~ rests on few samples)"
         installed = f"{count(state.status['routes']['installed'], 'route')} in the kernel"
         return [
             *gap,
-            self._rule(f"Neighbours: {up}{_part(0, given[0], len(neighbors))}", width),
+            self._rule(f"Neighbours: {up}", width),
             *_fitted(self._with_bars(neighbors[: given[0]]), width),
             *gap,
             self._rule(f"Routes: {installed}{_part(self.offset, len(shown), len(routes))}", width),

@@ -9,6 +9,7 @@ from dsdvd.ctl import asking, documents, explain, tables
 from dsdvd.ctl.client import VERSION, Client, Json
 from dsdvd.ctl.names import Names
 from dsdvd.ctl.text import (
+    FEW_SAMPLES,
     Table,
     address_order,
     ago,
@@ -124,6 +125,8 @@ def _neighbors(document: Json, names: Names) -> None:
     if document["neighbors"]:
         expendable = ("PROFILE", ">FOR", ">RTT", ">ROUTES", "IFACE", ">HEARD", "NAME")
         print_table(tables.neighbors(document["neighbors"]), expendable)
+        if tables.shows_few_samples(document["neighbors"]):
+            say_wrapped(FEW_SAMPLES)
     else:
         say("No neighbours. `dsdvctl doctor` looks for the reason.")
     for kind in ("rejected", "tolerated"):

@@ -60,6 +60,16 @@ def _round_trip(seconds: float | None) -> str:
     return "<1ms" if seconds is not None and seconds < 0.001 else duration(seconds)
 
 
+def _qualities(neighbor: Json) -> list[str]:
+    down = neighbor["state"] == "down"  # Its last estimates would look like good news.
+    few = neighbor.get("few_samples")  # A daemon of release 1.1.0 does not say.
+    return [percent(None if down else neighbor[key], few) for key in QUALITIES]
+
+
+def shows_few_samples(neighbors: list[Json]) -> bool:
+    return any(one.get("few_samples") and one["state"] != "down" for one in neighbors)
+
+
 def neighbors(items: list[Json]) -> Table:
     headings = (
         *("NEIGHBOUR", "NAME", "IFACE", "STATE", ">RX", ">TX", ">COST", ">RTT", ">HEARD"),
@@ -71,8 +81,7 @@ def neighbors(items: list[Json]) -> Table:
             plain(item["name"]),
             item["interface"],
             item["state"],
-            # A dead link's last estimates would look like good news.
-            *(percent(None if item["state"] == "down" else item[key]) for key in QUALITIES),
+            *_qualities(item),
             cost(item["cost"]),
             _round_trip(item["round_trip"]),
             ago(item["heard_ago"]),

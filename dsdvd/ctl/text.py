@@ -19,6 +19,8 @@ _COLORS = {
     "cyan": "local note",
 }
 COLOR_OF = {word: color for color, words in _COLORS.items() for word in words.split()}
+COLOR_OF["weakest so far"] = "yellow"
+FEW_SAMPLES = "~ rests on few samples: the link is new, or its loss has just changed."
 _ANSI = {"bold": 1, "red": 31, "green": 32, "yellow": 33, "cyan": 36}
 
 
@@ -149,8 +151,9 @@ def ago(seconds: float | None) -> str:
     return "-" if seconds is None else f"{duration(round(seconds))} ago"
 
 
-def percent(share: float | None) -> str:
-    return "-" if share is None else f"{share:.0%}"
+def percent(share: float | None, few_samples: bool | None = False) -> str:
+    """Whoever shows a figure from few samples also prints FEW_SAMPLES."""
+    return "-" if share is None else f"{'~' if few_samples else ''}{share:.0%}"
 
 
 def airtime(share: float | None) -> str:

@@ -8,6 +8,7 @@ from dsdvd.ctl.client import VERSION, Client, CommandError, Json
 from dsdvd.ctl.explain import OBJECTIONS
 from dsdvd.ctl.names import Names
 from dsdvd.ctl.text import (
+    FEW_SAMPLES,
     Table,
     cost,
     count,
@@ -62,6 +63,7 @@ class _Tracer:
                 path.reason = lookup["reason"]
                 return path
             link = dict(lookup["link"])
+            link.setdefault("few_samples", None)  # Our daemon may be of release 1.1.0.
             at = link.pop("neighbor")
             path.hops.append({"address": at, **link, "round_trip": self.answer(at)["round_trip"]})
         path.end = "loop"
@@ -98,6 +100,8 @@ def run(client: Client, names: Names, args: argparse.Namespace) -> int:
         if back:
             say()
             _print("And back", back, names)
+        if any(hop["few_samples"] for hop in hops):
+            say_wrapped(FEW_SAMPLES)
         if any(path.end in ("silent", "unseen") for path in paths):
             print(asking.WHY_SILENT)
     return 0 if all(path.end in ("arrives", "exit", "unseen") for path in paths) else 1
@@ -111,14 +115,16 @@ def _weakness(hop: Json) -> tuple[float, float]:
 def _print(title: str, path: Path, names: Names) -> None:
     whole = path.end in ("arrives", "exit")
     say_wrapped(title + (f": {count(len(path.hops), 'hop')}" if whole else ""), "bold")
+    # Any link that is little measured may yet prove the weakest.
+    weakest = "weakest so far" if any(hop["few_samples"] for hop in path.hops) else "weakest"
     rows = [
         [
             str(number),
             names.label(hop["address"]),
-            *(percent(hop[key]) for key in _QUALITIES),
+            *(percent(hop[key], hop["few_samples"]) for key in _QUALITIES),
             cost(hop["cost"]),
             duration(hop["round_trip"] or None),
-            "weakest" if hop["weakest"] else "",
+            weakest if hop["weakest"] else "",
         ]
         for number, hop in enumerate(path.hops, 1)
     ]

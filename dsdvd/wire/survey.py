@@ -40,6 +40,7 @@ _PERSON = b"dsdvd-q1"
 _QUESTION, _COOKIE, _REPORT = range(3)
 _UNKNOWN = 101  # In place of a percentage.
 _RELAYS, _CUT_SHORT = 1, 2
+_FEW_SAMPLES = 1  # Among a link's flags.
 
 
 class Identity(NamedTuple):
@@ -55,6 +56,7 @@ class Link(NamedTuple):
     tx: int | None
     cost: int
     base_cost: int
+    few_samples: bool | None = None  # None if it does not say, as release 1.1.0 never does.
 
 
 class Lookup(NamedTuple):
@@ -133,7 +135,9 @@ def decode(datagram: bytes, source: Address) -> Message:
 def _write(message: Message, source: Address) -> list[object]:
     def link(one: Link) -> list[object]:
         shares = (_UNKNOWN if share is None else share for share in (one.rx, one.tx))
-        return [Rows(family_of(source)).bare(one.neighbor ^ source), *shares, *one[3:]]
+        flags = [] if one.few_samples is None else [_FEW_SAMPLES * one.few_samples]
+        neighbor = Rows(family_of(source)).bare(one.neighbor ^ source)
+        return [neighbor, *shares, one.cost, one.base_cost, *flags]
 
     def identity(one: Identity) -> list[object]:
         return [one.name or "", [to_bytes(a) if a != source else b"" for a in one.addresses]]
@@ -193,10 +197,11 @@ def _identity(name: object, addresses: object, source: Address) -> Identity:
 
 
 def _link(row: object, source: Address) -> Link:
-    neighbor, rx, tx, cost, base_cost, *_ = read_array(row)
+    neighbor, rx, tx, cost, base_cost, *later = read_array(row)
     rx, tx = (None if read_number(n, _UNKNOWN) == _UNKNOWN else n for n in (rx, tx))
-    costs = (read_number(n, INFINITY) for n in (cost, base_cost))
-    return Link(Rows(family_of(source)).address(neighbor) ^ source, rx, tx, *costs)
+    cost, base_cost = (read_number(n, INFINITY) for n in (cost, base_cost))
+    few = bool(read_number(later[0], 0xFFFF) & _FEW_SAMPLES) if later else None
+    return Link(Rows(family_of(source)).address(neighbor) ^ source, rx, tx, cost, base_cost, few)
 
 
 def _lookup(row: object, source: Address) -> Lookup:

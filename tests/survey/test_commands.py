@@ -95,17 +95,15 @@ def test_a_trace_shows_both_ways_the_weakest_link_and_where_a_path_ends(make_lab
 
     def marked():
         found = trace(a, "d")
-        weakest = (
-            [h["name"] for way in ("there", "back") for h in found[way]["hops"] if h["weakest"]]
-            if found["back"]
-            else []
-        )
-        return weakest == ["c", "b"] and found
+        ways = [found[way]["hops"] for way in ("there", "back") if found[way]]
+        weakest = [hop for way in ways for hop in way if hop["weakest"]]
+        if [hop["name"] for hop in weakest] != ["c", "b"]:
+            return None
+        return weakest[0]["tx_quality"] < 0.95 < weakest[0]["rx_quality"] and found
 
     found = wait_for(marked, "the lossy link to be marked")
     assert (hops(found["there"]), hops(found["back"])) == (["b", "c", "d"], ["c", "b", "a"])
-    lossy = found["there"]["hops"][1]
-    assert lossy["tx_quality"] < 0.95 < lossy["rx_quality"] and lossy["round_trip"] > 0
+    assert found["there"]["hops"][1]["round_trip"] > 0
     assert "It leaves the mesh at 10.0.0.4 (d)" in text(a, "trace", INTERNET)
     assert "lost at 10.0.0.1 (a), which has no route" in text(a, "trace", "10.0.0.99", status=1)
 

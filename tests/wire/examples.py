@@ -70,4 +70,13 @@ SURVEY_EXAMPLES = {
             [Lookup("via", ASKER, _LINK)],
         ),
     ),
+    "report, with flags": (
+        ASKED,
+        Report(
+            *(NONCE, Identity("pi3", (ASKED,)), "1.2.0", True),
+            [_LINK._replace(few_samples=False), Link(ip("10.0.0.4"), 80, 90, 64, 16, True)],
+            offers=[],
+            lookups=[],
+        ),
+    ),
 }

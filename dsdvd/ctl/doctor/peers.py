@@ -71,9 +71,12 @@ def _check_link(neighbor: Json, profile: str) -> Iterator[Finding]:
     spare = neighbor.get("reachable") and not neighbor["routes"]
     heard, heard_by = neighbor["rx_quality"], neighbor["tx_quality"]
     poor = any(share is not None and share < _POOR_QUALITY for share in (heard, heard_by))
+    few = neighbor.get("few_samples")  # A daemon of release 1.1.0 does not say.
+    caveat = " (judged from few samples)" if few else ""
+    wait = "run dsdvctl doctor again in a few minutes. If it says the same, " if few else ""
     if spare and (poor or state == "down" or neighbor["heard_ago"] > RECENT):
         message = f"{address} is at the edge of range, and is reached by way of other nodes"
-        yield Finding("note", "link-quality", message)
+        yield Finding("note", "link-quality", message + caveat)
     elif state == "down" or (state == "one-way" and neighbor["heard_ago"] > RECENT):
         message = f"{address} has gone silent; it was last heard {ago(neighbor['heard_ago'])}"
         yield Finding("warning", "neighbors", message, "check its power, its range and its daemon")
@@ -83,17 +86,17 @@ def _check_link(neighbor: Json, profile: str) -> Iterator[Finding]:
         yield Finding(
             "problem",
             "one-way",
-            f"this node hears {address}, but {address} does not hear this node",
+            f"this node hears {address}, but {address} does not hear this node{caveat}",
             "run dsdvctl doctor there, to see if its key or firewall turns this node away; "
             "otherwise move the nodes or their aerials, or raise this one's transmit power",
         )
     elif poor:
         message = (
-            f"the link with {address} is poor: {percent(heard)} of its broadcasts arrive "
-            f"here, and {percent(heard_by)} of ours there"
+            f"the link with {address} {'seems' if few else 'is'} poor: {percent(heard)} of its "
+            f"broadcasts arrive here, and {percent(heard_by)} of ours there{caveat}"
         )
         cure = "move the nodes or their aerials, try another channel, or add a node between"
-        yield Finding("warning", "link-quality", message, cure)
+        yield Finding("warning", "link-quality", message, wait + cure)
     if neighbor["profile"] != profile:
         message = f"{address} runs the {neighbor['profile']} profile, and this node the {profile}"
         yield Finding("warning", "profile", message, "set the same profile on every node")

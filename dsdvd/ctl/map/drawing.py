@@ -9,11 +9,10 @@ from rich.cells import cell_len, chop_cells, set_cell_size
 
 from dsdvd.ctl.client import Json
 from dsdvd.ctl.map.survey import FAIR, GOOD, Survey, Way
-from dsdvd.ctl.text import clean, count, paint, percent, say
+from dsdvd.ctl.text import FEW_SAMPLES, clean, count, paint, say
 
 _COLORS = {"good": "green", "fair": "yellow", "weak": "red", "unknown": None}
 _BAR_STEPS = (0, 50, FAIR, GOOD)  # The percentage at which each cell of the bar fills.
-_LINK_HEADING = "LINK  OUT BACK"
 _NARROWEST = 40
 _LONGEST_NAME = 20
 _LONGEST_ADDRESS = 15  # A longer one goes among the notes.
@@ -108,7 +107,9 @@ class _Tree:
         longest = max(cell_len(pen.safe(node)) for node in survey.nodes)
         fits = longest <= _LONGEST_ADDRESS and pen.width >= 60
         self._address_width = max(longest, len("ADDRESS")) + 2 if fits else 0
-        spare = pen.width - self._address_width - len(_LINK_HEADING) - 4 - _NOTES
+        self._share_width = len("~100%" if _is_marked(survey) else "100%")
+        self._link_heading = self._link_columns("LINK", "OUT", "BACK")
+        spare = pen.width - self._address_width - len(self._link_heading) - 4 - _NOTES
         self._depth = max(_SHALLOWEST, (spare - max(map(cell_len, pen.short.values()))) // 2)
         self._blocks = list(self._cut())
         titles = (self._title(row) for _, rows in self._blocks for row in rows)
@@ -147,7 +148,7 @@ class _Tree:
         return set_cell_size(title, self._title_width) + set_cell_size(address, self._address_width)
 
     def print(self) -> None:
-        headings = self._columns("NODE", "ADDRESS") + _LINK_HEADING
+        headings = self._columns("NODE", "ADDRESS") + self._link_heading
         room = self._pen.width - len(headings) - 2
         say(headings + "  NOTES" * (room >= len("NOTES")), "bold")
         for heading, rows in self._blocks:
@@ -178,12 +179,15 @@ class _Tree:
 
     def _link(self, way: Way | None) -> str:
         if way is None:
-            return " " * len(_LINK_HEADING)
+            return " " * len(self._link_heading)
         glyphs, bar = self._pen.glyphs, "?   "
         if way.quality is not None:
             shown = round(way.quality * 100)
             bar = "".join(glyphs.full if shown >= step else glyphs.empty for step in _BAR_STEPS)
-        return f"{paint(bar, _COLORS[way.grade])} {percent(way.out):>4} {percent(way.back):>4}"
+        return self._link_columns(paint(bar, _COLORS[way.grade]), *way.percents)
+
+    def _link_columns(self, bar: str, out: str, back: str) -> str:
+        return f"{bar} {out:>{self._share_width}} {back:>{self._share_width}}"
 
     def _marks(self, row: _Row) -> str:
         survey, node = self._survey, row.node
@@ -212,6 +216,11 @@ class _Tree:
         return next((text for text in briefs if len(text) <= room), "")
 
 
+def _is_marked(survey: Survey) -> bool:
+    """Whether the tree shows a figure that rests on few samples."""
+    return any(way and way.few_samples for way in survey.arrival.values())
+
+
 def _summary(survey: Survey, pen: _Pen) -> None:
     grades = Counter(way.grade for way in survey.links)
     tally = ", ".join(f"{grades[grade]} {grade}" for grade in _COLORS if grades[grade])
@@ -223,6 +232,10 @@ def _summary(survey: Survey, pen: _Pen) -> None:
             "arrive on the link to each node, and back from it. "
             f"A link is fair under {GOOD}% either way, and weak under {FAIR}%."
         )
+    if few := sum(way.few_samples for way in survey.links):
+        pen.paragraph(f"{count(few, 'link')} may yet be graded otherwise, having few samples.")
+    if _is_marked(survey):
+        pen.paragraph(FEW_SAMPLES)
     if survey.gateways:
         pen.paragraph(f"Gateway{'s' * (len(survey.gateways) > 1)}: {pen.listing(survey.gateways)}.")
     if survey.silent:
@@ -236,8 +249,8 @@ def _weak_links(survey: Survey, pen: _Pen) -> None:
     pen.paragraph("The weakest links in the tree:", "bold")
     for way in survey.weakest:
         ends = f"{pen.names[way.start]} to {pen.names[way.end]}"
-        shares = f"{percent(way.out)} out, {percent(way.back)} back"
-        pen.paragraph(f"{ends}: {shares}", _COLORS[way.grade], item=True)
+        out, back = way.percents
+        pen.paragraph(f"{ends}: {out} out, {back} back", _COLORS[way.grade], item=True)
 
 
 def _splits(survey: Survey, pen: _Pen) -> None:

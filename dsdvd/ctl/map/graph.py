@@ -56,12 +56,20 @@ def _link(source: str, target: str, link: Json, heard: dict[tuple[str, str], Jso
         "properties": {  # The receiver's own count is fresher than what it has told the sender.
             "loss_forward": loss(back.get("rx_quality"), link["tx_quality"]),
             "loss_back": loss(link["rx_quality"], back.get("tx_quality")),
+            "few_samples": _few_samples([link, back] if back else [link]),
             "base_cost": max(link["base_cost"], back.get("base_cost", 0)),
             "inferred": False,
         },
     }
 
 
+def _few_samples(ends: list[Json]) -> bool | None:
+    """Either end's doubt is the link's. None if an end that gave figures does not say."""
+    said = [end.get("few_samples") for end in ends]
+    return True if any(said) else None if None in said else False
+
+
 def _inferred(source: str, target: str) -> Json:
-    unknown = {"loss_forward": None, "loss_back": None, "base_cost": 1.0, "inferred": True}
-    return {"source": source, "target": target, "cost": 1.0, "properties": unknown}
+    unknown = dict.fromkeys(("loss_forward", "loss_back", "few_samples"))
+    properties = {**unknown, "base_cost": 1.0, "inferred": True}
+    return {"source": source, "target": target, "cost": 1.0, "properties": properties}

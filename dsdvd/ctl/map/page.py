@@ -8,7 +8,7 @@ from string import Template
 
 from dsdvd.ctl.client import Json
 from dsdvd.ctl.map.survey import FAIR, GOOD, Survey, Way
-from dsdvd.ctl.text import clean, cost, duration, percent
+from dsdvd.ctl.text import FEW_SAMPLES, clean, cost, duration
 
 _SCRIPTS = ("cytoscape/cytoscape.min.js", "web/layout.js", "web/panel.js", "web/map.js")
 
@@ -47,6 +47,7 @@ def _mesh(survey: Survey) -> Json:
         "nodes": [_node(survey, node) for node in survey.nodes],
         "links": [_link(survey, way) for way in survey.links],
         "weakest": [_link(survey, way) for way in survey.weakest],
+        "fewSamplesNote": FEW_SAMPLES,
         "splitting": [survey.place[node] for node in survey.splits],
     }
 
@@ -78,13 +79,15 @@ def _node(survey: Survey, node: str) -> Json:
 
 
 def _link(survey: Survey, way: Way) -> Json:
+    out, back = way.percents
     return {
         "a": survey.place[way.start],
         "b": survey.place[way.end],
-        "out": percent(way.out),
-        "back": percent(way.back),
+        "out": out,
+        "back": back,
         "cost": cost(way.cost),
         "quality": way.quality,
         "grade": way.grade,
         "inferred": way.inferred,
+        "fewSamples": way.few_samples,
     }

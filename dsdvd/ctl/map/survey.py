@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from dsdvd.ctl.client import Json
 from dsdvd.ctl.map.splits import splits
-from dsdvd.ctl.text import address_order
+from dsdvd.ctl.text import address_order, percent
 
 # Percent of broadcasts that arrive. Under FAIR, a link is priced as if at the lowest bitrate.
 GOOD, FAIR = 90, 75
@@ -21,11 +21,16 @@ class Way(NamedTuple):
     back: float | None
     cost: float
     inferred: bool
+    few_samples: bool
 
     @property
     def quality(self) -> float | None:
         """That of the worse direction, since a frame must be acknowledged."""
         return min((share for share in (self.out, self.back) if share is not None), default=None)
+
+    @property
+    def percents(self) -> tuple[str, str]:
+        return percent(self.out, self.few_samples), percent(self.back, self.few_samples)
 
     @property
     def grade(self) -> str:
@@ -75,9 +80,9 @@ class Survey:
             if a != b and a in ways and b in ways:
                 losses = known["loss_forward"], known["loss_back"]
                 out, back = (None if loss is None else 1 - loss for loss in losses)
-                inferred = bool(known.get("inferred"))
-                ways[a].append(Way(a, b, out, back, link["cost"], inferred))
-                ways[b].append(Way(b, a, back, out, link["cost"], inferred))
+                inferred, few = bool(known.get("inferred")), bool(known.get("few_samples"))
+                ways[a].append(Way(a, b, out, back, link["cost"], inferred, few))
+                ways[b].append(Way(b, a, back, out, link["cost"], inferred, few))
         for some in ways.values():
             some.sort(key=lambda way: (way.cost, self.place[way.end]))
         return ways

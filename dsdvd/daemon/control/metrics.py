@@ -22,6 +22,8 @@ from dsdvd.daemon.views import DaemonView
 _NEIGHBOR_GAUGES = (
     ("rx_quality", "rx_quality_ratio", "Share of the neighbour's broadcasts that arrive here"),
     ("tx_quality", "tx_quality_ratio", "Share of our broadcasts that reach the neighbour"),
+    ("samples", "samples", "Broadcasts on which the share that arrives here rests"),
+    ("few_samples", "few_samples", "Whether the shares and the cost rest on too few to trust"),
     ("cost", "cost", "Cost of the link, in clean hops"),
     ("round_trip", "round_trip_seconds", "The latest round-trip time"),
 )

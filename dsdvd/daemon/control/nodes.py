@@ -107,6 +107,7 @@ def _link(link: Link) -> Json:
         "neighbor": format_address(link.neighbor),
         "rx_quality": link.rx and link.rx / 100,
         "tx_quality": link.tx and link.tx / 100,
+        "few_samples": link.few_samples,
         "cost": round(link.cost / HOP_COST, 3),
         "base_cost": round(link.base_cost / HOP_COST, 3),
     }

@@ -149,6 +149,8 @@ def neighbors(daemon: DaemonView, now: float) -> Reply:
             "profile": view.profile,
             "rx_quality": _number(view.rx_quality),
             "tx_quality": _number(view.tx_quality),
+            "samples": None if view.rx_quality is None else view.samples,
+            "few_samples": None if view.rx_quality is None else view.few_samples,
             "cost": _number(view.cost),
             "heard_ago": _ago(view.heard_at, now),
             "changed_ago": _ago(view.since, now),

@@ -78,4 +78,5 @@ def _link(neighbor: NeighborView) -> Link:
     shares = neighbor.rx_quality, neighbor.tx_quality
     rx, tx = (None if share is None else round(100 * share) for share in shares)
     cost = INFINITY if neighbor.cost is None else round(neighbor.cost * HOP_COST)
-    return Link(neighbor.identity, rx, tx, cost, round(neighbor.base_cost * HOP_COST))
+    few = None if rx is None else neighbor.few_samples
+    return Link(neighbor.identity, rx, tx, cost, round(neighbor.base_cost * HOP_COST), few)

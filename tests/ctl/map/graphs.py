@@ -51,6 +51,7 @@ def link(a, b, forward=0.0, back=0.0):
         "properties": {
             "loss_forward": forward,
             "loss_back": back,
+            "few_samples": None,
             "base_cost": 1.0,
             "inferred": forward is None and back is None,
         },
@@ -77,6 +78,13 @@ def farm():
     nodes[2]["local_addresses"] = ["fd00::3"]
     links = [link(0, 1), link(0, 2, 0.02, 0.05), link(1, 2, 0.2, 0.1), link(3, 2, 0.4, 0.3)]
     return graph(nodes, [*links, link(3, 4, None, None)])
+
+
+def young(graph, *places):
+    """These of its links, or all, rest on few samples."""
+    for at, one in enumerate(graph["links"]):
+        one["properties"]["few_samples"] = at in places or not places
+    return graph
 
 
 def hostile():

@@ -49,6 +49,7 @@ MESHES = {
     "chain": graphs.chain(100),
     "village": graphs.village(100),
     "room": graphs.room(40),
+    "young": graphs.young(graphs.village(100)),
     "hostile": graphs.hostile(),
     "ipv6": ipv6(graphs.village(30)),
 }
@@ -76,6 +77,21 @@ def test_every_node_is_shown_within_the_width(name, width, encoding):
     text = drawn(MESHES[name], width, encoding)
     assert all(line.isprintable() and cell_len(line) <= width for line in text.split("\n"))
     assert {node["id"] for node in MESHES[name]["nodes"]} <= set(re.split(r"[\s,]+", text))
+
+
+def test_figures_from_few_samples_are_marked_and_stay_in_their_columns():
+    text = drawn(graphs.young(graphs.farm(), 0, 2, 3))
+    assert text.splitlines()[:5] == [
+        "NODE             ADDRESS    LINK   OUT  BACK  NOTES",
+        "house            10.77.0.1                    this node",
+        "├ barn           10.77.0.2  ████ ~100% ~100%  also mast",
+        "└ mast           10.77.0.3  ████   98%   95%  gateway, also barn",
+        "  └ mill         10.77.0.4  ██░░  ~70%  ~60%",
+    ]
+    assert "3 links may yet be graded otherwise" in text and "~ rests on few samples" in text
+    assert "mast to mill: ~70% out, ~60% back" in text
+    off_the_tree = drawn(graphs.young(graphs.farm(), 2))
+    assert "1 link may yet be graded otherwise" in off_the_tree and "~" not in off_the_tree
 
 
 def test_a_dense_room_takes_a_line_for_each_node():

@@ -94,6 +94,19 @@ def test_marks_and_details(browser, show):
     assert panel(browser) == overview
 
 
+def test_figures_from_few_samples_are_marked(browser, show):
+    labels = "return cy.edges().map((edge) => edge.style('label'))"
+    show(graphs.farm())
+    assert "samples" not in panel(browser) and not any(browser.execute_script(labels))
+    show(graphs.young(graphs.farm(), 2, 3))
+    assert browser.execute_script(labels) == ["", "", "", "~", ""]
+    for text in ("2 links may yet", "mast to mill ~70% ~60%", "~ rests on few samples"):
+        assert text in panel(browser)
+    browser.click_node("barn")
+    assert browser.execute_script(labels) == ["", "", "~", "~", ""]
+    assert "house 100% 100%" in panel(browser) and "mast ~80% ~90%" in panel(browser)
+
+
 def test_names_stay_text(browser, show):
     show(graphs.hostile())
     for number, name in enumerate(map(clean, graphs.HOSTILE)):

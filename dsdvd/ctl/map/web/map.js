@@ -30,11 +30,11 @@ function elements() {
       classes: classes({ own: at === mesh.own, gateway, silent, splitting: cuts.length }),
     };
   });
-  const edges = mesh.links.map(({ a, b, grade }, at) => {
+  const edges = mesh.links.map(({ a, b, grade, fewSamples }, at) => {
     const arrives = (from, to) => mesh.nodes[to].parent === from && !mesh.nodes[to].apart;
     return {
       data: { id: `l${at}`, source: `n${a}`, target: `n${b}` },
-      classes: classes({ [grade]: true, tree: arrives(a, b) || arrives(b, a) }),
+      classes: classes({ [grade]: true, tree: arrives(a, b) || arrives(b, a), fewSamples }),
     };
   });
   return [...nodes, ...edges];
@@ -76,6 +76,11 @@ function styles() {
     "edge.fair": line("fair", "dashed", [9, 4]),
     "edge.weak": line("weak", "dashed", [4, 3]),
     "edge.unknown": line("unknown", "dotted"),
+    // Only on the cheapest paths and round a chosen node, lest marks bury a crowded map.
+    "edge.fewSamples.tree, edge.fewSamples.near": {
+      label: "~", color: color("ink"), "font-family": "sans-serif", "font-size": 16,
+      "text-background-color": "#fff", "text-background-opacity": 1, "text-background-padding": 1,
+    },
     "edge.tree": { width: 3, opacity: 1, "z-index": 1 },
     "edge.tree.fair": { width: 4 },
     "edge.tree.weak": { width: 6, "z-index": 2 },

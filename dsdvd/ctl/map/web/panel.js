@@ -42,17 +42,20 @@ function makePanel(mesh, choose) {
     return [
       make("table", {}, row("th", title, "Out", "Back", "Cost"), rows),
       list.some((link) => link.inferred) && note("* Known only from this node's routes."),
+      list.some((link) => link.fewSamples) && note(mesh.fewSamplesNote),
     ];
   }
 
   function overview() {
     const gateways = places((node) => node.gateway);
     const apart = places((node) => node.apart);
+    const few = links.filter((link) => link.fewSamples).length;
     const cuts = (at) =>
       make("p", {}, name(at), `: ${count(nodes[at].cuts.length, "node")} cut off`);
     const whole = apart.length ? "the nodes whose links are known" : "the mesh";
     return [
       note("Click a node for its details."),
+      few && note(`${count(few, "link")} may yet be graded otherwise, having few samples.`),
       mesh.weakest.length &&
         section(
           "Weakest links on cheapest paths",
