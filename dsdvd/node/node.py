@@ -42,6 +42,7 @@ class _Interface(NamedTuple):
     address: Address
     budget: Budget
     mtu: int
+    mac: bytes
 
 
 class Node:
@@ -98,11 +99,12 @@ class Node:
         hello_interval: float | None = None,
         kernel_probes: bool = False,
         mtu: int = USUAL_MTU,
+        mac: bytes = b"",
     ) -> None:
         """Add or update an interface. With `kernel_probes`, the driver sends the output's probes,
         and reports their answers and the link's traffic.
         """
-        self._interfaces[name] = _Interface(address, budget, mtu)
+        self._interfaces[name] = _Interface(address, budget, mtu, mac)
         self.router.set_interface(
             name,
             address,

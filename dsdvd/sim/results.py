@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from dsdvd.sim.checks.reachability import stretch
 from dsdvd.sim.simulation import Algorithm, Simulation
-from dsdvd.sim.world.scenario import Announce, Restart, Scenario, Withdraw
+from dsdvd.sim.world.scenario import Announce, Flap, Restart, Scenario, Withdraw
 from dsdvd.sim.world.wifi.airtime import Airtime
 
 _SAMPLES = 400
@@ -140,6 +140,6 @@ def disturbances(scenario: Scenario) -> list[float]:
     for fault in scenario.faults:
         if not isinstance(fault, Announce | Withdraw):
             times.add(fault.at)
-        if isinstance(fault, Restart) and fault.kind == "cold":
+        if isinstance(fault, Flap) or (isinstance(fault, Restart) and fault.kind == "cold"):
             times.add(fault.at + fault.downtime)
     return sorted(time for time in times if 0 < time <= scenario.duration)

@@ -15,9 +15,13 @@ from dsdvd.sim.world.scenario import (
     Announce,
     Cut,
     Fault,
+    Flap,
     Mend,
+    NewAddress,
+    NewMac,
     Restart,
     Scenario,
+    Stall,
     Withdraw,
     node_address,
 )
@@ -27,6 +31,7 @@ from dsdvd.sim.world.wifi.airtime import AirtimeMeter
 from dsdvd.sim.world.wifi.medium import WifiMedium
 
 Algorithm: TypeAlias = Callable[[Network, int], Host]
+_Reload: TypeAlias = Announce | Withdraw | NewAddress
 
 _MOVEMENT_STEP = 0.2
 _DRAIN_TIME = 1.0  # Flows stop this long before the end, so that nothing is lost to the cut-off.
@@ -54,7 +59,10 @@ class Simulation:
         self._traffic_rng = network.rng("traffic")
         self._stops = [0] * len(self.nodes)  # A later stop cancels a start that is pending.
         # Per node whose daemon is not running, the reloads that wait for it.
-        self._down: dict[int, list[Announce | Withdraw]] = {i: [] for i in range(len(self.nodes))}
+        self._down: dict[int, list[_Reload]] = {i: [] for i in range(len(self.nodes))}
+        self._unpowered: set[int] = set()
+        self._flaps = [0] * len(self.nodes)  # How many are keeping its radio down.
+        self._addresses = [0] * len(self.nodes)  # How often its radio's address has changed.
 
         self.clock.at(scenario.airtime_from, self.restart_meter)
         if scenario.movement:
@@ -86,8 +94,14 @@ class Simulation:
                 self.network.medium.mend(fault.a, fault.b)
             case Restart():
                 self._stop(fault)
-            case Announce() | Withdraw():
+            case Announce() | Withdraw() | NewAddress():
                 self._offer(fault)
+            case Flap():
+                self._flap(fault)
+            case NewMac():
+                self.nodes[fault.node].change_mac()
+            case Stall():
+                self.nodes[fault.node].stall(fault.downtime)
         self._links_changed()
 
     def _routes_changed(self, node: int, prefixes: list[Prefix]) -> None:
@@ -105,7 +119,8 @@ class Simulation:
         if restart.kind != "warm":
             network.install(index, dict.fromkeys(network.tables.routes[index]))
         if restart.kind == "cold":
-            network.medium.set_powered(index, False)
+            self._unpowered.add(index)
+            self._power_radio(index)
         self._stops[index] += 1
         self._down.setdefault(index, [])
         downtime = max(restart.downtime, MIN_DOWNTIME)
@@ -113,23 +128,59 @@ class Simulation:
 
     def _start(self, index: int, stops: int) -> None:
         if stops == self._stops[index]:
-            if not self.network.medium.powered[index]:
-                self.network.medium.set_powered(index, True)
-                self._links_changed()
+            self._unpowered.discard(index)
+            self._power_radio(index, notify=True)
             self.nodes[index].start()
             for reload in self._down.pop(index):
                 self._offer(reload)
 
-    def _offer(self, fault: Announce | Withdraw) -> None:
-        tables, index, prefix = self.network.tables, fault.node, fault.prefix
-        offered = tables.local[index] - {node_address(index)}
-        if index in self._down and (isinstance(fault, Withdraw) or self._down[index]):
+    def _flap(self, flap: Flap) -> None:
+        index, network = flap.node, self.network
+        self._flaps[index] += 1
+        self._power_radio(index)
+        self.nodes[index].set_radio(up=False)
+        routes = network.tables.routes[index]
+        network.install(index, {prefix: None for prefix, hop in routes.items() if hop >= 0})
+        if flap.removed:
+            self.nodes[index].change_mac()
+        self.clock.after(flap.downtime, self._end_flap, index)
+
+    def _end_flap(self, index: int) -> None:
+        self._flaps[index] -= 1
+        if not self._flaps[index]:
+            self._power_radio(index, notify=True)
+            self.nodes[index].set_radio(up=True)
+
+    def _power_radio(self, index: int, *, notify: bool = False) -> None:
+        powered = index not in self._unpowered and not self._flaps[index]
+        if powered != self.network.medium.powered[index]:
+            self.network.medium.set_powered(index, powered)
+            if notify:
+                self._links_changed()
+
+    def _change_address(self, index: int) -> None:
+        tables, changes = self.network.tables, self._addresses[index]
+        old, new = node_address(index, changes), node_address(index, changes + 1)
+        self._addresses[index] += 1
+        tables.offer(index, new)
+        self.nodes[index].set_address(new)
+        if changes:
+            tables.local[index].remove(old)
+            self.checker.check(index, [old])
+
+    def _offer(self, fault: _Reload) -> None:
+        tables, index = self.network.tables, fault.node
+        own = {node_address(index), node_address(index, self._addresses[index])}
+        offered = tables.local[index] - own
+        if index in self._down and (not isinstance(fault, Announce) or self._down[index]):
             self._down[index].append(fault)
+        elif isinstance(fault, NewAddress):
+            self._change_address(index)
         elif isinstance(fault, Announce):
-            tables.offer(index, prefix)
+            tables.offer(index, prefix := fault.prefix)
             self.checker.check(index, [prefix])
             self.nodes[index].set_offered(offered | {prefix})
-        elif prefix in offered:
+        elif (prefix := fault.prefix) in offered:
             # As on a reload, the daemon acts while the network is still attached.
             self.nodes[index].set_offered(offered - {prefix})
             tables.local[index].remove(prefix)

@@ -2,12 +2,13 @@
 
 import math
 import random
-from functools import lru_cache
-from typing import cast
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import NamedTuple, cast
 
 from dsdvd.node.node import Node
 from dsdvd.node.outputs import Datagram
-from dsdvd.protocol.addresses import Prefix
+from dsdvd.protocol.addresses import Address, Prefix
 from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.events import UNREACHABLE, Event, NextHop
 from dsdvd.protocol.messages import HOP_COST
@@ -16,11 +17,11 @@ from dsdvd.protocol.router import Router
 from dsdvd.protocol.sequence import next_even
 from dsdvd.protocol.settings import Settings
 from dsdvd.sim.algorithms.witness import ReceivedRoutes
-from dsdvd.sim.world.arp import Prober
+from dsdvd.sim.world.arp import LinkLayer
 from dsdvd.sim.world.forwarding import NO_ROUTE, REJECT
 from dsdvd.sim.world.medium import DATAGRAM_OVERHEAD, FRAME_OVERHEAD
 from dsdvd.sim.world.network import Host, Network, Row
-from dsdvd.sim.world.scenario import FIRST_ADDRESS, Restart, node_address, node_mac
+from dsdvd.sim.world.scenario import Restart, node_address, node_of
 from dsdvd.sim.world.traffic import DataPacket
 from dsdvd.wire.codec import Decoded
 from dsdvd.wire.keys import KEY_SIZE, Key
@@ -35,6 +36,14 @@ _MAX_OVERDUE = 5000
 
 class StuckRouterError(RuntimeError):
     """The router keeps naming a deadline that has passed; a daemon would spin."""
+
+
+class Frame(NamedTuple):
+    source: Address
+    to: Address | None
+    data: bytes
+    mac: bytes
+    sent_at: float
 
 
 class _SharedCodec(NativeCodec):
@@ -61,20 +70,23 @@ class DsdvNode(Host):
         super().__init__(network, index)
         self.settings = settings
         self.node: Node | None = None
-        self.mac = node_mac(index)
         self.started_at = 0.0
         self.events: list[tuple[float, Event]] = []
-        self.prober = Prober(network, index, lambda n: self._peer(n).prober, self._on_answer)
+        self.link = LinkLayer(network, index, lambda n: self._peer(n).link, self._on_answer)
         self._budgets: dict[str, Budget] = {}
         self._secrets = network.rng(f"secrets {index}")
-        self._used: set[int] = set()
+        self._used: set[Address] = set()
         self._sampling = False
         self._costs = {
             link.a + link.b - index: round(link.cost * HOP_COST) / HOP_COST
             for link in network.scenario.topology.links
             if link.cost != 1 and index in (link.a, link.b)
         }
-        self._hops: dict[int, NextHop] = {}
+        self._hops: dict[Address, NextHop] = {}
+        self._gateways: dict[Prefix, Address] = {}  # Those that are not a node's first address.
+        self._radio_up = True
+        self._stalled_until = -math.inf
+        self._unread: list[Callable[[Node], None]] | None = None  # What waits while it is stalled.
         self._offered: set[Prefix] = set()
         self._sequence = network.scenario.first_sequence
         self._queue: PacketQueue[DataPacket] = PacketQueue(settings)
@@ -98,23 +110,19 @@ class DsdvNode(Host):
             random_bytes=self._secrets.randbytes,
             sequence=self._sequence,
             adopted={
-                prefix: UNREACHABLE if hop == REJECT else self._hop(hop)
+                prefix: UNREACHABLE if hop == REJECT else self._hop(self._gateway(prefix))
                 for prefix, hop in left.items()
             },
         )
-        address = node_address(self.index)
-        costs = {1.0}
-        if self._costs:
-            ends = (a + b - self.index for a, b in self.medium.links if self.index in (a, b))
-            costs = {self._costs.get(neighbor, 1.0) for neighbor in ends}
-        for cost in sorted(costs):
-            name = _interface(cost)
-            budget = self._budgets[name] = Budget()
-            node.set_interface(name, address, now, cost=cost, budget=budget, kernel_probes=True)
-        node.router.set_local([address], sorted(self._offered), now)
-        self._step(node)
+        self._open_interfaces(node)
+        self._set_local(node)
 
     def stop(self, restart: Restart) -> None:
+        if restart.kind == "cold":
+            self.link.entries.clear()
+        if restart.kind == "clean":
+            self._resume()
+        self._unread = None
         if node := self.node:
             if restart.kind == "clean":
                 node.router.shut_down(self.clock.now)
@@ -124,20 +132,50 @@ class DsdvNode(Host):
             self._sequence = 0
         self.node = None
         self._timer_at = math.inf
+        self._budgets.clear()
         self._queue = PacketQueue(self.settings)
         self._received.restart()
 
     def set_offered(self, prefixes: set[Prefix]) -> None:
         self._offered = prefixes
-        if node := self.node:
-            node.router.set_local([node_address(self.index)], sorted(prefixes), self.clock.now)
+        if node := self._resume():
+            self._set_local(node)
+
+    def set_radio(self, *, up: bool) -> None:
+        node, self._radio_up = self._resume(), up
+        if node:
+            self._close_interfaces(node)
+            self._open_interfaces(node)
             self._step(node)
+        self.link.entries.clear()
+
+    def set_address(self, address: Address) -> None:
+        node, self.link.address = self._resume(), address
+        if node:
+            self._close_interfaces(node)
+            self._open_interfaces(node)
+            self._set_local(node)
+
+    def change_mac(self) -> None:
+        node = self._resume()
+        self.link.change_mac()
+        if node:
+            self._open_interfaces(node)
+            self._step(node)
+
+    def stall(self, seconds: float) -> None:
+        if self.node and self._unread is None:
+            self._unread, self._stalled_until = [], self.clock.now + seconds
+            self.clock.at(self._stalled_until, self._end_stall)
+
+    def reaches_next_hop(self, prefix: Prefix) -> bool:
+        return self.link.reaches(self._gateway(prefix))
 
     def table(self) -> list[Row]:
         return [
             Row(
                 view.destination,
-                view.next_hop.address - FIRST_ADDRESS
+                node_of(view.next_hop.address)
                 if view.next_hop and view.next_hop != UNREACHABLE
                 else None,
                 view.cost,
@@ -153,21 +191,26 @@ class DsdvNode(Host):
         ]
 
     def send_data(self, hop: int, packet: DataPacket) -> None:
-        super().send_data(hop, packet)
-        if self.node and self.node.router.probes_links:
-            self._budgets[self._hop(hop).interface].note_data(1, packet.size, self.clock.now)
-            self._used.add(hop)
+        gateway = node_address(hop)
+        if self._gateways:
+            gateway = self._gateway(self.network.tables.matched(self.index, packet.target))
+        if self.link.reaches(gateway):
+            super().send_data(hop, packet)
+        if self.node and self.node.router.probes_links and self._radio_up:
+            self._budgets[self._hop(gateway).interface].note_data(1, packet.size, self.clock.now)
+            self._used.add(gateway)
             if not self._sampling:
                 self._sampling = True
                 self.clock.after(0, self._sample_traffic)
 
     def saw_frame(self, sender: int) -> None:
-        interface, macs = self._hop(sender).interface, (self._peer(sender).mac,)
-        if self.node and self.node.frames_heard(interface, macs, self.clock.now):
-            self._step(self.node)
+        if (node := self.node) and self._unread is None:
+            link = self._peer(sender).link
+            if node.frames_heard(self._hop(link.address).interface, (link.mac,), self.clock.now):
+                self._step(node)
 
     def unroutable(self, packet: DataPacket, reason: int) -> None:
-        if reason == NO_ROUTE and (node := self.node):
+        if reason == NO_ROUTE and (node := self.node) and self._unread is None:
             now = self.clock.now
             self._queue.expire(now)
             if self._queue.add(packet.target, packet, packet.size, now):
@@ -184,48 +227,96 @@ class DsdvNode(Host):
             return False
         if self.router is None or peer.router is None:
             return True
-        return not self.router.has_table_of(self._hop(neighbor), peer.router.instance)
+        return not self.router.has_table_of(self._hop(peer.link.address), peer.router.instance)
 
     def _peer(self, index: int) -> "DsdvNode":
         return cast(DsdvNode, self.network.nodes[index])
 
-    def _hop(self, neighbor: int) -> NextHop:
-        if (hop := self._hops.get(neighbor)) is None:
-            interface = _interface(self._costs.get(neighbor, 1.0))
-            hop = self._hops[neighbor] = NextHop(interface, node_address(neighbor))
+    def _hop(self, address: Address) -> NextHop:
+        if (hop := self._hops.get(address)) is None:
+            interface = _interface(self._costs.get(node_of(address), 1.0))
+            hop = self._hops[address] = NextHop(interface, address)
         return hop
+
+    def _gateway(self, prefix: Prefix) -> Address:
+        hop = self.network.tables.routes[self.index][prefix]
+        return self._gateways.get(prefix) or node_address(hop)
+
+    def _open_interfaces(self, node: Node) -> None:
+        costs, link, now = {1.0}, self.link, self.clock.now
+        if self._costs:
+            ends = (a + b - self.index for a, b in self.medium.links if self.index in (a, b))
+            costs = {self._costs.get(neighbor, 1.0) for neighbor in ends}
+        for cost in sorted(costs) if self._radio_up else ():
+            name = _interface(cost)
+            budget = self._budgets.setdefault(name, Budget())
+            node.set_interface(
+                name, link.address, now, budget=budget, cost=cost, kernel_probes=True, mac=link.mac
+            )
+
+    def _close_interfaces(self, node: Node) -> None:
+        for name in self._budgets:
+            node.remove_interface(name, self.clock.now)
+
+    def _set_local(self, node: Node) -> None:
+        own = {node_address(self.index), self.link.address}
+        node.router.set_local(own, sorted(self._offered), self.clock.now)
+        self._step(node)
+
+    def _end_stall(self) -> None:
+        if self.clock.now == self._stalled_until:
+            self._resume()
+
+    def _resume(self) -> Node | None:
+        unread, self._unread = self._unread, None
+        if unread is not None and self.node:
+            for read in unread:
+                read(self.node)
+            self._timer_at = math.inf
+            self._step(self.node)
+        return self.node
+
+    def _hand_over(self, read: Callable[[Node], None]) -> None:
+        if self._unread is not None:
+            self._unread.append(read)
+        elif self.node:
+            read(self.node)
 
     def _sample_traffic(self) -> None:
         used, self._used = self._used, set()
         self._sampling = bool(used)
         if used:
             self.clock.after(_SAMPLE_GAP, self._sample_traffic)
-        if used and self.node:
-            for neighbor in sorted(used):
-                macs = (self._peer(neighbor).mac,)
-                self.node.traffic_sent(self._hop(neighbor).interface, macs, self.clock.now)
+        if used and self.node and self._unread is None:
+            for gateway in sorted(used):
+                mac = self.link.entries.get(gateway) or self._peer(node_of(gateway)).link.mac
+                self.node.traffic_sent(self._hop(gateway).interface, (mac,), self.clock.now)
             self._step(self.node)
 
-    def _on_answer(self, neighbor: int) -> None:
-        if node := self.node:
-            node.probe_answered(self._hop(neighbor), self.clock.now, self.clock.now)
-            self._step(node)
+    def _on_answer(self, address: Address) -> None:
+        self._hand_over(partial(self._read_answer, address, self.clock.now))
 
-    def _deliver(
-        self, receiver: int, signal: float | None, datagram: Datagram, sent_at: float
-    ) -> None:
-        peer, (_, to, data) = self._peer(receiver), datagram
-        if node := peer.node:
+    def _read_answer(self, address: Address, arrived_at: float, node: Node) -> None:
+        node.probe_answered(self._hop(address), arrived_at, self.clock.now)
+        self._step(node)
+
+    def _deliver(self, receiver: int, signal: float | None, frame: Frame) -> None:
+        peer = self._peer(receiver)
+        if peer.node and self.medium.powered[receiver] and frame.to in (None, peer.link.address):
             peer.saw_frame(self.index)  # A step of its own, which has not had the packet yet.
-            if self.network.tables.origins:
-                peer._received.note(self.index, CODEC.decode(data).packet, sent_at)
-            receipt = node.receive(peer._hop(self.index), to, data, self.mac, self.clock.now)
-            if receipt.malformed or receipt.bad_records:
-                raise ValueError(f"the codec rejects what node {self.index} sent: {receipt}")
-            peer._step(node)
+            peer._hand_over(partial(peer._read, frame, self.clock.now))
+
+    def _read(self, frame: Frame, arrived_at: float, node: Node) -> None:
+        source, to, data, mac, sent_at = frame
+        if self.network.tables.origins:
+            self._received.note(node_of(source), CODEC.decode(data).packet, sent_at)
+        receipt = node.receive(self._hop(source), to, data, mac, self.clock.now)
+        if receipt.malformed or receipt.bad_records:
+            raise ValueError(f"the codec rejects what node {node_of(source)} sent: {receipt}")
+        self._step(node)
 
     def _wake(self) -> None:
-        if self.clock.now == self._timer_at and self.node:
+        if self.clock.now == self._timer_at and self.node and self._unread is None:
             self._timer_at = math.inf
             self._step(self.node)
 
@@ -234,12 +325,14 @@ class DsdvNode(Host):
         node.advance(now)
         if routes := node.take_routes():
             self._install(routes)
-        _, datagrams, probes, events = node.take_output(now)
+        entries, datagrams, probes, events = node.take_output(now)
+        for hop, mac in entries:
+            self.link.entries[hop.address] = mac
         for datagram in datagrams:
             self._send(datagram)
-        for hop, _, padding in probes:
+        for hop, mac, padding in probes:
             node.probe_sent(hop, now)
-            self.prober.probe(hop.address - FIRST_ADDRESS, padding)
+            self.link.probe(hop.address, mac, padding)
         for event in events:
             self.events.append((now, event))
         self.network.on_step()
@@ -257,10 +350,15 @@ class DsdvNode(Host):
             self.clock.at(deadline, self._wake)
 
     def _install(self, routes: dict[Prefix, NextHop | None]) -> None:
-        changes = {
-            prefix: hop and (REJECT if hop == UNREACHABLE else hop.address - FIRST_ADDRESS)
-            for prefix, hop in routes.items()
-        }
+        changes: dict[Prefix, int | None] = {}
+        for prefix, via in routes.items():
+            self._gateways.pop(prefix, None)
+            if via is None or via == UNREACHABLE:
+                changes[prefix] = None if via is None else REJECT
+            else:
+                changes[prefix] = neighbor = node_of(via.address)
+                if via.address != node_address(neighbor):
+                    self._gateways[prefix] = via.address
         self.network.install(self.index, changes)
         if self._queue.packets:
             self._queue.expire(self.clock.now)
@@ -271,13 +369,16 @@ class DsdvNode(Host):
 
     def _send(self, datagram: Datagram) -> None:
         interface, to, data = datagram
-        receivers = list(self.medium.hearers(self.index)) if to is None else [to - FIRST_ADDRESS]
-        if self._costs and to is None:
-            receivers = [n for n in receivers if self._hop(n).interface == interface]
-        totals = self.network.totals
+        totals, link = self.network.totals, self.link
         totals.control_frames += 1
         totals.control_bytes += len(data) + FRAME_OVERHEAD
-        now, size = self.clock.now, len(data) + DATAGRAM_OVERHEAD
+        if to is not None and not link.reaches(to):
+            return
+        receivers = list(self.medium.hearers(self.index)) if to is None else [node_of(to)]
+        if self._costs and to is None:
+            receivers = [n for n in receivers if self._hop(node_address(n)).interface == interface]
+        frame = Frame(link.address, to, data, link.mac, self.clock.now)
+        size = len(data) + DATAGRAM_OVERHEAD
         self.medium.send(
-            self.index, receivers, self._deliver, datagram, now, unicast=to is not None, size=size
+            self.index, receivers, self._deliver, frame, unicast=to is not None, size=size
         )

@@ -1,14 +1,13 @@
 """DSDV nodes that print all that they say and do about some prefixes, to explain a failure."""
 
 from dsdvd.node.node import Node
-from dsdvd.node.outputs import Datagram
 from dsdvd.protocol.addresses import Prefix, format_destination, origin_of, prefix_of
 from dsdvd.protocol.events import UNREACHABLE, NeighborChanged, NextHop
 from dsdvd.protocol.messages import Record, Request, Update
 from dsdvd.protocol.settings import Settings
-from dsdvd.sim.algorithms.dsdv import CODEC, DsdvNode
+from dsdvd.sim.algorithms.dsdv import CODEC, DsdvNode, Frame
 from dsdvd.sim.world.network import Network
-from dsdvd.sim.world.scenario import FIRST_ADDRESS, Restart
+from dsdvd.sim.world.scenario import Restart, node_of
 
 
 class TracedNode(DsdvNode):
@@ -34,7 +33,7 @@ class TracedNode(DsdvNode):
         super()._step(node)
         for _, event in self.events[known:]:
             if isinstance(event, NeighborChanged):
-                neighbor = event.neighbor.address - FIRST_ADDRESS
+                neighbor = node_of(event.neighbor.address)
                 self._say(f"has {neighbor} {'up' if event.up else 'down'}: {event.reason}")
 
     def _install(self, routes: dict[Prefix, NextHop | None]) -> None:
@@ -45,15 +44,13 @@ class TracedNode(DsdvNode):
                 if hop is None
                 else "UNREACHABLE"
                 if hop == UNREACHABLE
-                else hop[1] - FIRST_ADDRESS
+                else node_of(hop.address)
             )
             self._say(f"ROUTES {format_destination(prefix)} via {via}")
         super()._install(routes)
 
-    def _deliver(
-        self, receiver: int, signal: float | None, datagram: Datagram, sent_at: float
-    ) -> None:
-        packet = CODEC.decode(datagram.data).packet
+    def _deliver(self, receiver: int, signal: float | None, frame: Frame) -> None:
+        packet = CODEC.decode(frame.data).packet
         for message in packet.messages if self._peer(receiver).router else ():
             for item in message.records if isinstance(message, Update) else [message]:
                 if not isinstance(item, Record | Request):
@@ -61,9 +58,9 @@ class TracedNode(DsdvNode):
                 if prefix_of(item.destination) in self.prefixes:
                     subject = format_destination(item.destination)
                     if origin := origin_of(item.destination):
-                        subject += f" of {origin - FIRST_ADDRESS}"
+                        subject += f" of {node_of(origin)}"
                     verb = "tells" if isinstance(item, Record) else "asks"
                     cost = f" cost {item.cost}" if isinstance(item, Record) else ""
                     news = f"{subject} number {item.sequence}{cost} age {item.age:.2f}"
                     self._say(f"{verb} {receiver}: {news}")
-        super()._deliver(receiver, signal, datagram, sent_at)
+        super()._deliver(receiver, signal, frame)

@@ -63,6 +63,7 @@ def describe(scenario: Scenario) -> str:
     lines = [
         f"links (cost): {' '.join(links)}",
         f"node N is 10.0.0.N+1, and starts at sequence number {scenario.first_sequence}",
+        "the nodes share a key" if scenario.keyed else "the nodes have no key",
         str(scenario.channel),
         *map(str, scenario.flows),
     ]

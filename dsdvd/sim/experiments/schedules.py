@@ -15,6 +15,7 @@ from dsdvd.protocol.sequence import MASK
 from dsdvd.protocol.settings import Settings
 from dsdvd.sim.algorithms.trace import TracedNode
 from dsdvd.sim.checks.reachability import least_costs, path_costs
+from dsdvd.sim.experiments.host_faults import host_faults
 from dsdvd.sim.simulation import Simulation, dsdv
 from dsdvd.sim.world.medium import Medium
 from dsdvd.sim.world.scenario import (
@@ -23,11 +24,13 @@ from dsdvd.sim.world.scenario import (
     Channel,
     Cut,
     Fault,
+    Flap,
     Flow,
     Mend,
     Restart,
     RestartKind,
     Scenario,
+    Stall,
     Withdraw,
 )
 from dsdvd.topology import generate
@@ -46,7 +49,7 @@ _KINDS: list[RestartKind] = ["cold", "cold", "warm", "warm", "clean"]
 
 def make_schedule(seed: int) -> Scenario:
     """The scenario's `duration` is when its faults have ended."""
-    rng = random.Random(seed)
+    rng, host_rng = random.Random(seed), random.Random(f"{seed}/hosts")
     topology = _topology(rng)
     faults: list[Fault] = []
     offers: list[tuple[int, Prefix]] = []
@@ -68,11 +71,13 @@ def make_schedule(seed: int) -> Scenario:
             downtime = MIN_DOWNTIME + rng.choice([0.0, _pause(rng)])
             node, kind = rng.randrange(topology.size), rng.choice(_KINDS)
             new = [Restart(now, node, kind, downtime, keep_sequence=rng.random() < 0.5)]
-            end = max(end, now + downtime)
         else:
             new = list(_link_faults(rng, now, topology))
+        if host_rng.random() < 0.4:
+            at = round(now + _pause(host_rng), 3)
+            new += host_faults(host_rng, at, topology, _pause)
         faults += new
-        end = max(end, *(fault.at for fault in new))
+        end = max(end, *map(_ends_at, new))
 
     channel = Channel()
     if rng.random() < 0.6:
@@ -86,7 +91,12 @@ def make_schedule(seed: int) -> Scenario:
         flows=flows,
         channel=channel,
         first_sequence=rng.choice([0, 0, 1000, MASK - 1 - 2 * rng.randrange(4)]),
+        keyed=host_rng.random() < 0.5,
     )
+
+
+def _ends_at(fault: Fault) -> float:
+    return fault.at + (fault.downtime if isinstance(fault, Restart | Flap | Stall) else 0)
 
 
 def _pause(rng: random.Random) -> float:
@@ -155,7 +165,7 @@ def check_schedule(
         simulation.run_until(now)
         if loops := checker.loops:
             return str(loops[0])
-        if totals.route_changes != judged:
+        if wrong or totals.route_changes != judged:
             judged = totals.route_changes
             wrong = wrong_route(simulation, oracle, least=settings.metric != "hops")
         right_since = math.inf if wrong else min(right_since, now)
@@ -180,6 +190,8 @@ def wrong_route(simulation: Simulation, oracle: Oracle, *, least: bool) -> str |
                 problem = "still has a route" if routed else None
             elif node not in actual or not (routed or node in owners):
                 problem = "has no working route"
+            elif routed and not simulation.nodes[node].reaches_next_hop(target):
+                problem = "has the wrong MAC address for its next hop"
             elif least and actual[node] > best[node]:
                 problem = f"pays {actual[node]:g} instead of {best[node]:g} for its route"
             else:

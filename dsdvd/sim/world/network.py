@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dsdvd.protocol.addresses import Prefix
+from dsdvd.protocol.addresses import Address, Prefix
 from dsdvd.sim.world.clock import Clock
 from dsdvd.sim.world.forwarding import Tables
 from dsdvd.sim.world.medium import DATA, Medium
@@ -103,6 +103,10 @@ class Host(ABC):
             node, [hop], arrive, node, packet, unicast=True, size=packet.size, kind=DATA
         )
 
+    def reaches_next_hop(self, prefix: Prefix) -> bool:
+        """Whether what it forwards by this route goes to the right MAC address."""
+        return True
+
     def has_heard(self, neighbor: int, prefix: Prefix) -> bool:
         return True
 
@@ -121,4 +125,16 @@ class Host(ABC):
         return
 
     def set_offered(self, prefixes: set[Prefix]) -> None:
+        return
+
+    def set_radio(self, *, up: bool) -> None:
+        return
+
+    def set_address(self, address: Address) -> None:
+        return
+
+    def change_mac(self) -> None:
+        return
+
+    def stall(self, seconds: float) -> None:
         return

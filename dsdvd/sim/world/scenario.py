@@ -15,12 +15,13 @@ MIN_DOWNTIME = 0.5  # What starting a process takes.
 PACKET_SIZE = 128
 
 
-def node_address(node: int) -> Address:
-    return FIRST_ADDRESS + node
+def node_address(node: int, changes: int = 0) -> Address:
+    """Each change of a radio's address adds one to the first byte."""
+    return FIRST_ADDRESS + node + (changes << 24)
 
 
-def node_mac(node: int) -> bytes:
-    return b"\2\0" + node.to_bytes(4)
+def node_of(address: Address) -> int:
+    return (address - FIRST_ADDRESS) & 0xFF_FFFF
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,7 +100,42 @@ class Withdraw:
     prefix: Prefix
 
 
-Fault: TypeAlias = Cut | Mend | Restart | Announce | Withdraw
+@dataclass(frozen=True, slots=True)
+class Flap:
+    """The radio is down for a while. One that was `removed` returns with a new MAC address."""
+
+    at: float
+    node: int
+    downtime: float
+    removed: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class NewMac:
+    """The radio's MAC address changes, while its link stays up."""
+
+    at: float
+    node: int
+
+
+@dataclass(frozen=True, slots=True)
+class NewAddress:
+    """The radio's address changes. The node keeps its first one too, as if on its loopback."""
+
+    at: float
+    node: int
+
+
+@dataclass(frozen=True, slots=True)
+class Stall:
+    """The daemon is not run for a while, or until its host changes; datagrams wait for it."""
+
+    at: float
+    node: int
+    downtime: float
+
+
+Fault: TypeAlias = Cut | Mend | Restart | Announce | Withdraw | Flap | NewMac | NewAddress | Stall
 
 
 @dataclass(frozen=True, slots=True)
