@@ -71,7 +71,10 @@ class MeshInterfaces:
             for name, port in family.ports.items():
                 options, link = config.options(name), interfaces[name]
                 probed = family.router.probes_links and options.fast_liveness and bool(link.mac)
-                port.configure(link.mtu, options.bitrate * 1e6, fast_liveness=probed)
+                port.configure(link.mtu, link.mac, options.bitrate * 1e6, fast_liveness=probed)
+        # Not on a flap, or each would be worth a new burst.
+        for name in self._loop.budgets.keys() - (interfaces.keys() & config.interfaces):
+            del self._loop.budgets[name]
         self._loop.route_by_open_ports()
         self._report(config, interfaces)
 

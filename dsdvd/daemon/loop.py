@@ -113,7 +113,7 @@ class Loop:
         except OSError:
             link.socket.close()
             raise
-        port = Port(binding, link, liveness, budget, counters)
+        port = Port(binding, family.node, link, liveness, budget, counters)
         self._ports[port.family, port.index] = port
         family.add_port(port)
         self._neighbors.watch(self._ports)

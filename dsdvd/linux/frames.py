@@ -58,7 +58,7 @@ class ProbeTap:
     """
 
     def __init__(self, interface: str, address: Address, port: int) -> None:
-        self._interface, self._address = interface, address
+        self._interface, self._address, self._port = interface, address, port
         self._family = family = family_of(address)
         ip = bpf.Field(bpf.ETHERTYPE, _ETHERTYPES[family].to_bytes(4))
         # IPv6 needs no rule for impostors, as the kernel detects duplicates on a link itself.
@@ -81,6 +81,11 @@ class ProbeTap:
         """Raises OSError."""
         ethertype = _ARP if self._family == 4 else _ETHERTYPES[6]
         self.socket.sendto(question, (self._interface, ethertype, 0, 0, mac))
+
+    def send_datagram(self, data: bytes, to: Address, mac: bytes) -> None:
+        """A protocol datagram, whatever the neighbour table says. Raises OSError."""
+        packet = packets.link_datagram(self._address, to, self._port, data)
+        self.socket.sendto(packet, (self._interface, _ETHERTYPES[self._family], 0, 0, mac))
 
     def watch(self, macs: Iterable[bytes]) -> None:
         rules = [

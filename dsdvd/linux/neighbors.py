@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_REPLACE
-from pyroute2.netlink.rtnl import RTM_GETNEIGH, RTM_NEWNEIGH, RTNLGRP_NEIGH, ndmsg
+from pyroute2.netlink.rtnl import RTM_DELNEIGH, RTM_GETNEIGH, RTM_NEWNEIGH, RTNLGRP_NEIGH, ndmsg
 
 from dsdvd.linux import bpf
 from dsdvd.linux.netlink import Message, Netlink, field, request
@@ -65,6 +65,11 @@ class NeighborTable:
             entry["state"] = ndmsg.NUD_REACHABLE
             entry["attrs"].append(("NDA_LLADDR", mac.hex(":")))
             self._requests.write([entry])
+
+    def forget(self, interface: int, address: Address) -> None:
+        """Unless the owner has fixed its entry."""
+        if (state := self.state(interface, address)) and not state & FIXED:
+            self._requests.write([_entry(RTM_DELNEIGH, 0, interface, address)])
 
     def probe(self, interface: int, address: Address) -> None:
         """Checks a cached entry now, by unicast."""

@@ -1,4 +1,4 @@
-"""The little that the queue and the probes must know about packets."""
+"""The little that the queue, the probes and challenges must know about packets."""
 
 import struct
 
@@ -6,8 +6,9 @@ from dsdvd.protocol.addresses import Address, family_of, from_bytes, to_bytes
 
 SOLICITATION, ADVERTISEMENT = 135, 136
 ARP_REPLY = b"\0\2"
+NETWORK_CONTROL = 0xC0  # DSCP CS6: Wi-Fi queues it ahead of bulk traffic.
 
-_ICMP, _ICMPV6 = 1, 58
+_ICMP, _UDP, _ICMPV6 = 1, 17, 58
 _ICMP_ERRORS = (3, 4, 5, 11, 12)
 _ECHO, _ECHO_REPLY = {4: 8, 6: 128}, {4: 0, 6: 129}
 _HOP_LIMIT = 64
@@ -57,6 +58,20 @@ def solicitation(source: Address, mac: bytes, target: Address, padding: int = 0)
     return _icmpv6(SOLICITATION, 0, theirs + options, ours + theirs, 255)
 
 
+def link_datagram(source: Address, target: Address, port: int, data: bytes) -> bytes:
+    """The IP packet that a `LinkSocket` would make."""
+    addresses, size = to_bytes(source) + to_bytes(target), 8 + len(data)
+    udp = struct.pack("!HHH", port, port, size)
+    checksum = _checksum(addresses + struct.pack("!HH", _UDP, size) + udp + data) or 0xFFFF
+    udp += checksum.to_bytes(2) + data
+    if family_of(target) == 6:
+        return (
+            struct.pack("!IHBB", 6 << 28 | NETWORK_CONTROL << 20, size, _UDP, 1) + addresses + udp
+        )
+    header = struct.pack("!BBH4xBB", 0x45, NETWORK_CONTROL, 20 + size, 1, _UDP)
+    return header + _checksum(header + addresses).to_bytes(2) + addresses + udp
+
+
 def echo_request(family: int, token: bytes) -> bytes:
     """For a raw ICMP socket, which fills in the checksum for IPv6. The token starts with the id."""
     return _icmp(_ECHO[family], 0, token[4:], b"", token[:4])
@@ -75,7 +90,10 @@ def _icmpv6(kind: int, code: int, body: bytes, addresses: bytes, hop_limit: int)
 def _icmp(
     kind: int, code: int, quoted: bytes, pseudo_header: bytes, rest: bytes = bytes(4)
 ) -> bytes:
-    summed = pseudo_header + bytes([kind, code]) + rest + quoted + bytes(len(quoted) % 2)
-    # A number's remainder by 0xFFFF is the ones' complement sum of its 16-bit words.
-    checksum = -int.from_bytes(summed) % 0xFFFF
+    checksum = _checksum(pseudo_header + bytes([kind, code]) + rest + quoted)
     return struct.pack("!BBH", kind, code, checksum) + rest + quoted
+
+
+def _checksum(summed: bytes) -> int:
+    # A number's remainder by 0xFFFF is the ones' complement sum of its 16-bit words.
+    return -int.from_bytes(summed + bytes(len(summed) % 2)) % 0xFFFF

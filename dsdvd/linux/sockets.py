@@ -6,6 +6,7 @@ import time
 from typing import NamedTuple
 
 from dsdvd.linux import bpf
+from dsdvd.linux.packets import NETWORK_CONTROL
 from dsdvd.protocol.addresses import IPV6, Address, family_of, from_bytes, parse_address, to_bytes
 
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
@@ -17,7 +18,6 @@ _FORCE = {socket.SO_SNDBUF: 32, socket.SO_RCVBUF: 33}
 _TIMESTAMPNS, _TIMESPEC = 35, struct.Struct("ll")  # The form that every kernel has.
 _BUFFER_SIZE = 1 << 20
 _LOOPED_BACK = b"\0\0\0\5"
-_NETWORK_CONTROL = 0xC0  # DSCP CS6: Wi-Fi queues it ahead of bulk traffic.
 
 
 def enlarge_buffers(sock: socket.socket) -> None:
@@ -64,6 +64,7 @@ class Datagram(NamedTuple):
     data: bytes
     source: Address
     to: Address | None  # None if it was for everyone.
+    arrived_at: float | None
 
 
 class LinkSocket:
@@ -90,11 +91,12 @@ class LinkSocket:
         option = self.socket.setsockopt
         option(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name.encode())
         enlarge_buffers(self.socket)
+        stamp_arrivals(self.socket)
         if self._ipv4:
             option(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
             option(socket.SOL_SOCKET, socket.SO_DONTROUTE, 1)
             option(socket.IPPROTO_IP, socket.IP_TTL, 1)
-            option(socket.IPPROTO_IP, socket.IP_TOS, _NETWORK_CONTROL)
+            option(socket.IPPROTO_IP, socket.IP_TOS, NETWORK_CONTROL)
             option(socket.IPPROTO_IP, _IP_PKTINFO, 1)
             bpf.attach(self.socket, [[bpf.Field(bpf.PACKET_TYPE, _LOOPED_BACK)]], keep=False)
         else:
@@ -103,7 +105,7 @@ class LinkSocket:
                 (socket.IPV6_MULTICAST_LOOP, 0),
                 (socket.IPV6_MULTICAST_HOPS, 1),
                 (socket.IPV6_UNICAST_HOPS, 1),
-                (socket.IPV6_TCLASS, _NETWORK_CONTROL),
+                (socket.IPV6_TCLASS, NETWORK_CONTROL),
                 (socket.IPV6_RECVPKTINFO, 1),
             ):
                 option(socket.IPPROTO_IPV6, key, value)
@@ -116,17 +118,17 @@ class LinkSocket:
 
     def receive(self) -> Datagram | None:
         try:
-            size, ancillary, _, sender = self.socket.recvmsg_into(self._buffers, 64)
+            size, ancillary, _, sender = self.socket.recvmsg_into(self._buffers, 128)
         except OSError:
             return None
-        data, info = self._buffers[0][:size].tobytes(), ancillary[0][2]
+        data, info = self._buffers[0][:size].tobytes(), ancillary[-1][2]
+        arrived_at = arrival_time(ancillary)
         if self._ipv4:
             # The kernel names the local address that took it, and then the one in the header.
             to = from_bytes(info[8:]) if info[4:8] == info[8:] else None
-            return Datagram(data, int.from_bytes(socket.inet_aton(sender[0])), to)
-        return Datagram(
-            data, host_address(sender[0]), None if info[0] == 0xFF else from_bytes(info[:16])
-        )
+            return Datagram(data, int.from_bytes(socket.inet_aton(sender[0])), to, arrived_at)
+        to = None if info[0] == 0xFF else from_bytes(info[:16])
+        return Datagram(data, host_address(sender[0]), to, arrived_at)
 
 
 class Received(NamedTuple):

@@ -10,23 +10,27 @@ What concerns routing alone, such as the node's own addresses, goes straight to 
 import random
 import secrets
 from collections.abc import Callable, Container, Mapping, Sequence
+from math import inf
 from typing import NamedTuple
 
+from dsdvd.node.dating import aged
 from dsdvd.node.outputs import Datagram, LinkProbe, NeighborEntry, Receipt
 from dsdvd.node.probes import Probes
 from dsdvd.node.stations import Stations
 from dsdvd.protocol.addresses import LINK_LOCAL, Address, Destination, Prefix, contains, is_martian
 from dsdvd.protocol.airtime import HEADERS, PROBE_SIZE, USUAL_MTU, Budget, Priority
 from dsdvd.protocol.events import Event, NeighborChanged, NextHop
-from dsdvd.protocol.messages import Hello, Packet
+from dsdvd.protocol.messages import Goodbye, Hello, Packet
 from dsdvd.protocol.router import Router
 from dsdvd.protocol.settings import Settings
 from dsdvd.wire.auth import Authenticator
+from dsdvd.wire.auth_peers import Arrival
 from dsdvd.wire.codec import Codec, MalformedError, VersionError
 from dsdvd.wire.keys import Key
 
 EVERY_STATION = b"\xff" * 6
 _TAKEN = Receipt()
+_NO_LIMIT = 0xFFFF
 
 
 class Output(NamedTuple):
@@ -104,7 +108,14 @@ class Node:
         """Add or update an interface. With `kernel_probes`, the driver sends the output's probes,
         and reports their answers and the link's traffic.
         """
-        self._interfaces[name] = _Interface(address, budget, mtu, mac)
+        old, self._interfaces[name] = (
+            self._interfaces.get(name),
+            _Interface(address, budget, mtu, mac),
+        )
+        if old and old.mac != mac:
+            self._stations.entries_lost(name)  # The kernel empties its table.
+            # Neighbours send to the old one until they hear us. A new interval has that happen now.
+            self.router.set_interface(name, address, now, cost=cost, hello_interval=inf)
         self.router.set_interface(
             name,
             address,
@@ -119,41 +130,51 @@ class Node:
     def remove_interface(self, name: str, now: float) -> None:
         self._interfaces.pop(name, None)
         self.router.remove_interface(name, now)
+        self._auth.remove_interface(name, now)
         self._stations.remove_interface(name)
         self._probes.remove_interface(name, now)
 
-    def receive(
-        self, sender: NextHop, to: Address | None, data: bytes, mac: bytes | None, now: float
-    ) -> Receipt:
-        """`to` is None if it was for everyone, and `mac` is the sender's, if the link has any."""
-        router, interface = self.router, self._interfaces.get(sender.interface)
+    def receive(self, arrival: Arrival, now: float) -> Receipt:
+        router, sender, mac = self.router, arrival.sender, arrival.mac
+        interface = self._interfaces.get(sender.interface)
         if interface is None:
             return _TAKEN
         if not router.has_neighbor(sender) and not self._is_on_link(sender.address):
             return Receipt("bad-source")
         if not self._keyed:
-            return self._deliver(sender, data, mac, now, _TAKEN)
+            return self._deliver(arrival, mac, now, _TAKEN)
         # By then an idle stranger has said hello. Classic has no hellos for echoes to ride.
         self._auth.echo_wait = router.settings.hello_interval + 1 if router.probes_links else 0
-        opened = self._auth.open(data, *sender, to, now, interface.address)
-        if mac and not opened.rejected and not router.is_up(sender):
-            self._stations.learn(sender, mac)  # Unproven, so only to send it the challenge.
-        self._replies += [Datagram(*sender, reply) for reply in opened.replies]
-        authentic = bool(opened.accepted) and not opened.tolerated
+        opened = self._auth.open(arrival, interface.address, now)
+        self._replies += [Datagram(*sender, reply, mac) for reply in opened.replies]
+        authentic = () if opened.tolerated else opened.accepted
         receipt = Receipt(
             opened.rejected, opened.tolerated, authentic, opened.rejected == "malformed"
         )
-        for accepted in opened.accepted:
-            receipt = self._deliver(
-                sender, accepted, mac if accepted is data else None, now, receipt
-            )
+        for accepted in opened.accepted:  # A held one says where its sender was, not where it is.
+            receipt = self._deliver(accepted, mac, now, receipt)
         return receipt
+
+    def redate(self, datagram: Datagram, waited: float, now: float) -> Datagram:
+        """What to send in place of one of the output's datagrams that could not leave at once."""
+        packet = self.codec.decode(datagram.data).packet
+        interface = self._interfaces.get(datagram.interface)
+        if interface is None or (older := aged(packet, waited)) == packet:
+            return datagram
+        (plain,) = self.codec.encode(older, _NO_LIMIT)
+        return datagram._replace(data=self._auth.seal(plain, interface.address, datagram.to, now))
 
     def probe_sent(self, hop: NextHop, now: float) -> None:
         """One of the output's probes is leaving at this very moment."""
         self._probes.sent(hop, now)
 
-    def probe_answered(self, hop: NextHop, arrived_at: float | None, now: float) -> None:
+    def probe_answered(
+        self, hop: NextHop, arrived_at: float | None, now: float, mac: bytes | None = None
+    ) -> None:
+        """The kernel's own questions draw answers too, so `mac` may be another host's."""
+        if mac and self._stations.mac_of(hop) not in (None, mac):
+            return
+        self._stations.answered(hop)
         self.router.probe_answered(hop, now, self._probes.answered(hop, arrived_at, now))
 
     def awaits_answer(self, interface: str) -> bool:
@@ -178,7 +199,7 @@ class Node:
     def traffic_sent(self, interface: str, macs: Container[bytes], now: float) -> None:
         """The kernel has sent users' traffic to these MAC addresses."""
         for hop in self._stations.at(interface, macs):
-            self._stations.confirm(hop, now)
+            self._stations.use(hop, now)
             self.router.link_used(hop, now)
 
     def mac_of(self, hop: NextHop) -> bytes | None:
@@ -200,33 +221,46 @@ class Node:
             datagrams += self._seal(name, to, packet, now)
         if self._keyed:
             datagrams += [Datagram(*retry) for retry in self._auth.take_retries(now)]
-        for name, to, _ in datagrams:
-            if to is not None:
-                stations.confirm(NextHop(name, to), now)
-        probes = [self._probe(*probe) for probe in router.take_probes()]
         events = router.take_events()
         for event in events:
             if isinstance(event, NeighborChanged) and event.up:
-                stations.confirm(event.neighbor, now)
-        return Output(stations.take_entries(now), datagrams, probes, events)
+                stations.use(event.neighbor, now)
+            elif isinstance(event, NeighborChanged):
+                stations.link_down(event.neighbor)
+        for name, to, _, mac in datagrams:
+            if to is not None and mac is None:
+                stations.use(NextHop(name, to), now)
+        probes = [self._probe(*probe) for probe in router.take_probes()]
+        return Output(stations.take_changes(), datagrams, probes, events)
 
     def next_deadline(self, *, updates: bool = True) -> float:
         deadline = min(self.router.next_deadline(updates=updates), self._probes.due_at)
         return min(deadline, self._auth.next_deadline()) if self._keyed else deadline
 
     def _deliver(
-        self, sender: NextHop, data: bytes, mac: bytes | None, now: float, receipt: Receipt
+        self, arrival: Arrival, mac: bytes | None, now: float, receipt: Receipt
     ) -> Receipt:
+        data, sender, _, _, arrived_at = arrival
         try:
             packet, bad_records = self.codec.decode(data)
         except MalformedError as error:
             reason = "version" if isinstance(error, VersionError) else "malformed"
             return receipt._replace(rejected=reason, malformed=True)
-        if self.router.receive(*sender, packet, now) and mac:
-            self._stations.learn(sender, mac)
+        is_new = not self.router.has_neighbor(sender)
+        if self.router.receive(*sender, aged(packet, now - arrived_at), now) and mac:
+            self._stations.learn(sender, mac, packet.instance, now)
+            if is_new:
+                self._drop_former_addresses(sender, mac, packet, now)
         if bad_records:
             return receipt._replace(bad_records=receipt.bad_records + bad_records)
         return receipt
+
+    def _drop_former_addresses(self, hop: NextHop, mac: bytes, packet: Packet, now: float) -> None:
+        """A radio cannot say goodbye from an address that it has lost. Routes by that address
+        would still reach it, but never hear its retractions.
+        """
+        for old in self._stations.former_addresses(hop, mac, packet.instance):
+            self.router.receive(*old, packet._replace(messages=[Goodbye()]), now)
 
     def _seal(self, name: str, to: Address | None, packet: Packet, now: float) -> list[Datagram]:
         if (interface := self._interfaces.get(name)) is None:

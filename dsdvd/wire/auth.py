@@ -19,7 +19,7 @@ from dsdvd.protocol.airtime import MAX_TRIES
 from dsdvd.protocol.events import NextHop
 from dsdvd.protocol.pacing import Bucket
 from dsdvd.wire.auth_echoes import Echoes
-from dsdvd.wire.auth_peers import MAX_HELD, NONCE_TIME, REORDER_TIME, Handshake, Session
+from dsdvd.wire.auth_peers import MAX_HELD, NONCE_TIME, REORDER_TIME, Arrival, Handshake, Session
 from dsdvd.wire.auth_trailer import (
     EMPTY_DATAGRAM,
     INDEX_SIZE,
@@ -52,7 +52,7 @@ class Opened(NamedTuple):
     `tolerated` is why an accepted datagram would have been rejected, were a key required.
     """
 
-    accepted: list[bytes]
+    accepted: list[Arrival]
     replies: list[bytes]
     rejected: str | None = None
     tolerated: str | None = None
@@ -62,6 +62,7 @@ class Retry(NamedTuple):
     interface: str
     to: Address
     datagram: bytes
+    mac: bytes | None
 
 
 class Authenticator:
@@ -88,6 +89,7 @@ class Authenticator:
         self._run = random_bytes(INDEX_SIZE)
         self._counter = 0
         self._started_at = inf
+        self._forgot_at = -inf
         self._swept_at = -inf
         self._keys: Sequence[Key] = ()
         self._sessions: dict[NextHop, Session] = {}
@@ -105,6 +107,12 @@ class Authenticator:
             self._retry_at.clear()
         self._keys = tuple(keys)
         self._required = required
+
+    def remove_interface(self, name: str, now: float) -> None:
+        self._forgot_at = now
+        self._sessions = {p: s for p, s in self._sessions.items() if p.interface != name}
+        for peer in [peer for peer in self._handshakes if peer.interface == name]:
+            self._forget_handshake(peer)
 
     @property
     def overhead(self) -> int:
@@ -126,29 +134,21 @@ class Authenticator:
             trailer = self._echoes.add_to(trailer, source, room, now)
         return sign(datagram, trailer, self._keys, source, to)
 
-    def open(
-        self,
-        datagram: bytes,
-        interface: str,
-        source: Address,
-        to: Address | None,
-        now: float,
-        local: Address,
-    ) -> Opened:
+    def open(self, arrival: Arrival, local: Address, now: float) -> Opened:
         """`local` is the address that replies will be sent from."""
+        datagram, peer, to, _, _ = arrival
         if not self._keys:
-            return Opened([datagram], [])
+            return Opened([arrival], [])
         self._started_at = min(self._started_at, now)
         self._sweep(now)
-        trailer = verify(datagram, self._keys, source, to)
+        trailer = verify(datagram, self._keys, peer.address, to)
         if isinstance(trailer, Refusal):
             if self._required:
                 return Opened([], [], rejected=trailer)
-            return Opened([datagram], [], tolerated=trailer)
+            return Opened([arrival], [], tolerated=trailer)
         if trailer.run == self._run:
             return Opened([], [])  # Our own, heard by another radio.
 
-        peer = NextHop(interface, source)
         session = self._session(peer, trailer)
         was_proven = session is not None
         if (held := self._take_proof(peer, trailer, now)) is not None:
@@ -156,7 +156,7 @@ class Authenticator:
         if session is None:
             if held is not None:
                 return Opened([], [], rejected=Refusal.LIMIT)
-            opened = self._open_unproven(datagram, trailer, peer, local, now)
+            opened = self._open_unproven(arrival, trailer, local, now)
             if to is None and not opened.replies:
                 self._echoes.owe(peer, local, trailer, now)
             return opened
@@ -173,7 +173,7 @@ class Authenticator:
         if not session.admit(trailer.counter, now):
             return Opened(accepted, [], rejected=Refusal.REPLAY)
         if has_body(datagram):
-            accepted.append(datagram)
+            accepted.append(arrival)
         if trailer.challenge:
             replies = self._reply(local, peer, _USUAL_TRIES, now, response=trailer.challenge)
         return Opened(accepted, replies, rejected)
@@ -183,11 +183,11 @@ class Authenticator:
         retries = []
         for peer in [peer for peer, at in self._retry_at.items() if at <= now]:
             handshake = self._handshakes[peer]
-            if handshake.held and not self._is_needed(peer, handshake.held[-1][1]):
+            if handshake.held and not self._is_needed(peer, handshake.held[-1][1].data):
                 del self._retry_at[peer]
             elif nonce := self._challenge(peer, handshake, now):
                 replies = self._reply(handshake.local, peer, MAX_TRIES, now, challenge=nonce)
-                retries += [Retry(*peer, datagram) for datagram in replies]
+                retries += [Retry(*peer, datagram, handshake.mac) for datagram in replies]
         return retries
 
     def next_deadline(self) -> float:
@@ -200,13 +200,13 @@ class Authenticator:
 
     def _take_proof(
         self, peer: NextHop, trailer: Trailer, now: float
-    ) -> list[tuple[Trailer, bytes]] | None:
+    ) -> list[tuple[Trailer, Arrival]] | None:
         """If this answers or echoes us, trusts its index and returns what was held."""
         if not trailer.response and not trailer.echoes:
             return None
         handshake, old = self._handshakes.get(peer), self._sessions.get(peer)
         passed_at = handshake.passed_at if handshake else -inf
-        taken_at = max(self._started_at, passed_at, old.heard_at if old else -inf)
+        taken_at = max(self._started_at, self._forgot_at, passed_at, old.heard_at if old else -inf)
         asked_at = handshake.nonces.get(trailer.response, -inf) if handshake else -inf
         # A response uses its nonce up. An echo cannot, so it must be newer than all that was taken.
         if (sent_at := self._echoes.sent_at(trailer)) > taken_at:
@@ -223,11 +223,12 @@ class Authenticator:
         return handshake.finish() if handshake else []
 
     def _open_unproven(
-        self, datagram: bytes, trailer: Trailer, peer: NextHop, local: Address, now: float
+        self, arrival: Arrival, trailer: Trailer, local: Address, now: float
     ) -> Opened:
+        datagram, peer, _, mac, _ = arrival
         is_stranger = peer not in self._handshakes and peer not in self._sessions
-        handshake = self._handshakes.pop(peer, None) or Handshake(local, now)
-        handshake.local, handshake.heard_at = local, now
+        handshake = self._handshakes.pop(peer, None) or Handshake(local, mac, now)
+        handshake.local, handshake.mac, handshake.heard_at = local, mac, now
         self._handshakes[peer] = handshake
         if len(self._handshakes) > MAX_HANDSHAKES:
             self._forget_handshake(next(iter(self._handshakes)))
@@ -258,9 +259,9 @@ class Authenticator:
             return Opened([], replies)
         if not self._required:
             handshake.passed_at = now
-            return Opened([datagram], replies)
+            return Opened([arrival], replies)
         overflow = len(handshake.held) == MAX_HELD and tries == MAX_TRIES
-        handshake.held.append((trailer, datagram))
+        handshake.held.append((trailer, arrival))
         return Opened([], replies, rejected=Refusal.UNPROVEN if overflow else None)
 
     def _challenge(self, peer: NextHop, handshake: Handshake, now: float) -> bytes:

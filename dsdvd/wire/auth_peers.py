@@ -3,8 +3,10 @@
 from collections import OrderedDict, deque
 from dataclasses import dataclass, field
 from math import inf
+from typing import NamedTuple
 
 from dsdvd.protocol.addresses import Address
+from dsdvd.protocol.events import NextHop
 from dsdvd.protocol.pacing import Bucket
 from dsdvd.wire.auth_trailer import Trailer
 
@@ -16,6 +18,16 @@ MAX_HELD = 8
 _MAX_ANSWERED = 16
 _STEADY, _STEADY_TIME = 3, 15.0  # So many datagrams in so long are more than a freak of fading.
 _FIRST_REST, _LONGEST_REST = 2.0, 120.0
+
+
+class Arrival(NamedTuple):
+    """A datagram as it came. `to` is None if it was for everyone; `mac` is the link's address."""
+
+    data: bytes
+    sender: NextHop
+    to: Address | None
+    mac: bytes | None
+    at: float
 
 
 @dataclass(slots=True)
@@ -45,9 +57,10 @@ class Handshake:
     """Dealings with a sender whose datagrams have a good MAC, but may be recordings."""
 
     local: Address
+    mac: bytes | None
     heard_at: float
     passed_at: float = -inf  # When optional mode last let an unproven datagram through.
-    held: deque[tuple[Trailer, bytes]] = field(default_factory=lambda: deque(maxlen=MAX_HELD))
+    held: deque[tuple[Trailer, Arrival]] = field(default_factory=lambda: deque(maxlen=MAX_HELD))
     nonces: dict[bytes, float] = field(default_factory=dict)
     tries_left: int = 0
     unanswered: bool = False
@@ -82,7 +95,7 @@ class Handshake:
             del self.answered[next(iter(self.answered))]
         return True
 
-    def finish(self) -> list[tuple[Trailer, bytes]]:
+    def finish(self) -> list[tuple[Trailer, Arrival]]:
         held = list(self.held)
         self.held.clear()
         self.nonces.clear()

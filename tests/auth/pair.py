@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 from dsdvd.protocol.addresses import parse_address
+from dsdvd.protocol.events import NextHop
 from dsdvd.wire.auth import Authenticator
+from dsdvd.wire.auth_peers import Arrival
 from dsdvd.wire.auth_trailer import EMPTY_DATAGRAM
 from dsdvd.wire.keys import Key
 
@@ -35,10 +37,9 @@ class Party:
         return Sent(sealed, self.address, address)
 
     def hear(self, sent, now, interface="wlan0"):
-        opened = self.auth.open(sent.datagram, interface, sent.source, sent.to, now, self.address)
-        self.delivered += [
-            datagram[4 : len(datagram) - datagram[3]] for datagram in opened.accepted
-        ]
+        arrival = Arrival(sent.datagram, NextHop(interface, sent.source), sent.to, None, now)
+        opened = self.auth.open(arrival, self.address, now)
+        self.delivered += [data[4 : len(data) - data[3]] for data, *_ in opened.accepted]
         return opened
 
     def replies(self, sent, now):

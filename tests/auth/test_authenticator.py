@@ -72,7 +72,8 @@ def test_a_stranger_is_refused_with_the_reason(keys, reason):
     sent = Party("10.0.0.1", keys).say(b"routes", 1)
     assert Party("10.0.0.2").hear(sent, 1) == ([], [], reason, None)
     lenient = Party("10.0.0.2", required=False)
-    assert lenient.hear(sent, 1) == ([sent.datagram], [], None, reason)
+    assert lenient.hear(sent, 1)[1:] == ([], None, reason)
+    assert lenient.delivered == [b"routes"]
 
 
 def test_a_later_format_is_named_as_such():
@@ -114,6 +115,16 @@ def test_a_whole_recording_is_useless_after_a_restart(strangers, restarted, paus
             # The real sender is in range, and answers the challenges that the tape provokes.
             converse(sent, *((b, a) if sent.source == a.address else (a, b)), now)
     assert b.delivered == [b"new", b"new"]
+
+
+def test_an_interface_that_returns_needs_a_new_proof_and_takes_nothing_twice(friends):
+    a, b = friends
+    b.hear(taken := a.say(b"once", 2), 2)
+    b.auth.remove_interface("wlan0", 2.1)
+    assert not b.hear(a.say(b"held", 2.2), 2.2).accepted
+    b.hear(taken, 2.2)
+    converse(*b.retries(2.5), a, b, 2.5)
+    assert b.delivered == [b"once", b"held"]
 
 
 def test_what_a_receiver_missed_of_an_earlier_run_is_refused(friends):

@@ -20,6 +20,6 @@ def test_the_released_daemon_routes_on_its_own_code_alone(make_lab):
     assert not any(f"{released.ROOT}/dsdvd/" in row for row in sources)
     path = "dsdvd/protocol/router.py"
     original = subprocess.check_output(
-        ["git", "show", f"{released.COMMIT}:{path}"], cwd=released.ROOT
+        ["git", "show", f"{released.COMMITS[released.FIRST]}:{path}"], cwd=released.ROOT
     )
     assert (program.parents[1] / path).read_bytes() == original

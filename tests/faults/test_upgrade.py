@@ -1,4 +1,4 @@
-"""A mesh moves from release 1.0.0 one node at a time, with that release's own daemon."""
+"""A mesh moves from each earlier release one node at a time, with that release's own daemon."""
 
 from signal import SIGUSR2
 
@@ -6,9 +6,16 @@ import pytest
 
 from dsdvd.lab import wait_for
 from dsdvd.topology.generate import line, ring
-from dsdvd.wire.keys import generate_key
 from tests import released
-from tests.faults.tools import ask, assert_lossless, assert_no_bug, flowing, ours, running
+from tests.faults.tools import (
+    ask,
+    assert_lossless,
+    assert_no_bug,
+    flowing,
+    key_arguments,
+    ours,
+    running,
+)
 from tests.gateway.networks import reload
 
 EVERY_PROTOCOL_KEY = """
@@ -24,16 +31,15 @@ fast_liveness = true
 """
 
 
+@pytest.mark.parametrize("release", released.COMMITS)
 @pytest.mark.parametrize(("family", "keyed"), [("ipv4", False), ("dual", True)])
-def test_no_packet_is_lost_and_news_crosses_at_every_stage(make_lab, family, keyed):
+def test_no_packet_is_lost_and_news_crosses_at_every_stage(make_lab, family, keyed, release):
     lab = make_lab(line(4), family=family)
     first, *_, last = lab.nodes
-    key = lab.directory / "key"
-    key.touch(0o600)
-    key.write_text(generate_key())
-    arguments = ["--key-file", key] * keyed
-    running(lab, *arguments, config=EVERY_PROTOCOL_KEY, executable=released.executable())
-    assert first.sysctl("net.ipv4.neigh.wlan0.retrans_time_ms") != "1000"
+    arguments = key_arguments(lab, keyed)
+    running(lab, *arguments, config=EVERY_PROTOCOL_KEY, executable=released.executable(release))
+    if release == "1.0.0":
+        assert first.sysctl("net.ipv4.neigh.wlan0.retrans_time_ms") != "1000"
     flows = [flowing(lab, first, last), flowing(lab, last, first)]
     if family == "dual":
         lab.wait_routed(version=6)
@@ -55,11 +61,12 @@ def test_no_packet_is_lost_and_news_crosses_at_every_stage(make_lab, family, key
     assert_no_bug(lab)
 
 
+@pytest.mark.parametrize("release", released.COMMITS)
 @pytest.mark.parametrize("old", [0, 1])
-def test_a_mesh_of_both_releases_repairs_a_cut(make_lab, old):
+def test_a_mesh_of_both_releases_repairs_a_cut(make_lab, old, release):
     lab = make_lab(ring(5))
     a, b, c, d, e = lab.nodes
-    lab.start(nodes=lab.nodes[old::2], executable=released.executable())
+    lab.start(nodes=lab.nodes[old::2], executable=released.executable(release))
     lab.start(nodes=lab.nodes[1 - old :: 2])
     lab.wait_routed()
     wait_for(lambda: lab.path(a, c) == [a, b, c], "the short path")

@@ -6,6 +6,7 @@ from ipaddress import ip_address
 from dsdvd.ctl.client import Client
 from dsdvd.lab import wait_for
 from dsdvd.lab.mishaps import PROTOCOL
+from dsdvd.wire.keys import generate_key
 from dsdvd.wire.native import NativeCodec
 
 PORT = NativeCodec(4).port
@@ -46,6 +47,13 @@ def wait_event(node, name, **fields):
         return next((e for e in node.daemon.events(name) if fields.items() <= e.items()), None)
 
     return wait_for(find, f"{node} to log {name} {fields}")
+
+
+def key_arguments(lab, keyed=True):
+    key = lab.directory / "key"
+    key.touch(0o600)
+    key.write_text(generate_key())
+    return ["--key-file", key] * keyed
 
 
 def running(lab, *arguments, **options):

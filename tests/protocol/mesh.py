@@ -12,6 +12,7 @@ from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.events import NextHop
 from dsdvd.protocol.messages import HOP_COST, INFINITY, Packet, Record, Update
 from dsdvd.protocol.settings import PROFILES
+from dsdvd.wire.auth_peers import Arrival
 from dsdvd.wire.native import NativeCodec
 
 RADIO = "wlan0"
@@ -116,7 +117,7 @@ class Mesh:
                 self.kernel[name][prefix] = via
         output = node.take_output(self.now)
         self.events += [(name, event) for event in output.events]
-        for _, to, data in output.datagrams:
+        for _, to, data, _ in output.datagrams:
             packet = self.codec.decode(data).packet
             self.sent.append((self.now, name, to, packet))
             for (a, b), loss in self.loss.items():
@@ -128,7 +129,8 @@ class Mesh:
 
     def deliver(self, name, source, to, data):
         """`source` and `to` are addresses."""
-        receipt = self.nodes[name].receive(NextHop(RADIO, source), to, data, None, self.now)
+        arrival = Arrival(data, NextHop(RADIO, source), to, None, self.now)
+        receipt = self.nodes[name].receive(arrival, self.now)
         if receipt.rejected:
             self.rejected[name, receipt.rejected] += 1
         self.step(name)

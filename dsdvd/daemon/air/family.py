@@ -13,6 +13,7 @@ from dsdvd.linux.sockets import Datagram
 from dsdvd.node.node import Node
 from dsdvd.protocol.addresses import Address, Prefix, format_address, format_prefix
 from dsdvd.protocol.events import Event, NextHop
+from dsdvd.wire.auth_peers import Arrival
 from dsdvd.wire.native import NativeCodec
 from dsdvd.wire.ns3 import Ns3Codec
 
@@ -66,6 +67,7 @@ class Family:
                 budget=port.budget,
                 kernel_probes=port.fast_liveness,
                 mtu=port.mtu,
+                mac=port.mac,
             )
         if (config.settings, plan.filter) != (self.router.settings, self.plan.filter):
             self.router.reconfigure(config.settings, plan.filter.accepts, now)
@@ -99,9 +101,9 @@ class Family:
         for (interface, address), mac in entries:
             if port := self.ports.get(interface):
                 port.liveness.set_entry(address, mac)
-        for interface, to, data in datagrams:
-            if port := self.ports.get(interface):
-                port.send(data, to, now)
+        for datagram in datagrams:
+            if port := self.ports.get(datagram.interface):
+                port.send(datagram, now)
         for probe in probes:
             if port := self.ports.get(probe.hop.interface):
                 port.liveness.probe(probe)
@@ -110,11 +112,11 @@ class Family:
         return events
 
     def _receive(self, port: Port, datagram: Datagram, now: float) -> None:
-        data, source, to = datagram
+        data, source, to, arrived_at = datagram
         port.count_received(len(data))
         sender, mac = NextHop(port.name, source), port.liveness.sender_of(data)
         try:
-            receipt = self.node.receive(sender, to, data, mac, now)
+            receipt = self.node.receive(Arrival(data, sender, to, mac, arrived_at or now), now)
         except Exception as error:  # A bug must not let one datagram stop every node in range.
             port.count("internal_errors")
             log.error("internal_error", sender=format_address(source), exc_info=error)

@@ -67,8 +67,11 @@ class Liveness:
     def sender_of(self, datagram: bytes) -> bytes | None:
         return self._senders.sender_of(datagram)
 
-    def set_entry(self, address: Address, mac: bytes) -> None:
-        self._table.confirm(self._index, address, mac)
+    def set_entry(self, address: Address, mac: bytes | None) -> None:
+        if mac:
+            self._table.confirm(self._index, address, mac)
+        else:
+            self._table.forget(self._index, address)
 
     def probe(self, probe: LinkProbe) -> None:
         with suppress(OSError):  # As good as lost.
@@ -88,7 +91,7 @@ class Liveness:
         for frame in frames:
             if frame.answer_of:
                 hop = NextHop(self._name, frame.answer_of)
-                self._node.probe_answered(hop, frame.arrived_at, now)
+                self._node.probe_answered(hop, frame.arrived_at, now, frame.mac)
         self._node.frames_heard(self._name, {frame.mac for frame in frames}, now)
         return {frame.mac for frame in frames if frame.from_our_address}
 

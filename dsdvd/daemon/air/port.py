@@ -8,12 +8,14 @@ from typing import NamedTuple
 from dsdvd.daemon.air.liveness import Liveness
 from dsdvd.daemon.logs import log
 from dsdvd.linux.sockets import LinkSocket
+from dsdvd.node.node import Node
+from dsdvd.node.outputs import Datagram
 from dsdvd.protocol.addresses import Address, family_of
 from dsdvd.protocol.airtime import Budget
 
 _BACKLOG = 512
 _FIRST_RETRY = 0.01
-# Older news is better left to the protocol, which repeats what matters and dates what it says.
+# Older news is better left to the protocol, which repeats what matters.
 _MAX_DELAY = 0.5
 _ERROR_MEMORY = 60.0
 
@@ -31,6 +33,7 @@ class Port:
     def __init__(
         self,
         binding: Binding,
+        node: Node,
         link: LinkSocket,
         liveness: Liveness,
         budget: Budget,
@@ -41,11 +44,11 @@ class Port:
         self.binding = binding
         self.name, self.index, self.address, _ = binding
         self.family = family_of(self.address)
-        self.mtu = 0
+        self.mtu, self.mac = 0, b""
         self.fast_liveness = False
         self.error: str | None = None
-        self._counters = counters
-        self._backlog: deque[tuple[bytes, Address | None, float]] = deque(maxlen=_BACKLOG)
+        self._node, self._counters = node, counters
+        self._backlog: deque[tuple[Datagram, float]] = deque(maxlen=_BACKLOG)
         self._retry: asyncio.TimerHandle | None = None
         self._failed_at = -_ERROR_MEMORY
         self._loop = asyncio.get_running_loop()
@@ -57,8 +60,8 @@ class Port:
         self.link.socket.close()
         self.liveness.close()
 
-    def configure(self, mtu: int, bitrate: float, *, fast_liveness: bool) -> None:
-        self.mtu = mtu
+    def configure(self, mtu: int, mac: bytes, bitrate: float, *, fast_liveness: bool) -> None:
+        self.mtu, self.mac = mtu, mac
         self.budget.bitrate, self.fast_liveness = bitrate, fast_liveness
         self.liveness.sample_traffic(fast_liveness)
 
@@ -71,26 +74,32 @@ class Port:
             counters["datagrams_received"] += 1
             counters["bytes_received"] += size
 
-    def send(self, data: bytes, to: Address | None, now: float) -> None:
-        if any(to == waiting[1] for waiting in self._backlog) or not self._try(data, to):
-            self._backlog.append((data, to, now))
+    def send(self, datagram: Datagram, now: float) -> None:
+        if any(datagram.to == earlier.to for earlier, _ in self._backlog) or not self._try(
+            datagram
+        ):
+            self._backlog.append((datagram, now))
             if self._retry is None:
                 self._retry = self._loop.call_later(_FIRST_RETRY, self._drain, _FIRST_RETRY)
 
     def _drain(self, delay: float) -> None:
         self._retry = None
-        oldest = time.monotonic() - _MAX_DELAY
         waiting, self._backlog = self._backlog, deque(maxlen=_BACKLOG)
-        for data, to, queued_at in waiting:  # One barred neighbour must not hold up the rest.
-            if queued_at >= oldest and not self._try(data, to):
-                self._backlog.append((data, to, queued_at))
+        for datagram, queued_at in waiting:  # One barred neighbour must not hold up the rest.
+            waited = (now := time.monotonic()) - queued_at
+            if waited <= _MAX_DELAY and not self._try(self._node.redate(datagram, waited, now)):
+                self._backlog.append((datagram, queued_at))
         if self._backlog:
             delay = min(2 * delay, _MAX_DELAY / 2)
             self._retry = self._loop.call_later(delay, self._drain, delay)
 
-    def _try(self, data: bytes, to: Address | None) -> bool:
+    def _try(self, datagram: Datagram) -> bool:
+        _, to, data, mac = datagram
         try:
-            self.link.send(data, to)
+            if mac and to:
+                self.liveness.probes.send_datagram(data, to, mac)
+            else:
+                self.link.send(data, to)
         except OSError as error:
             self.count("send_errors")
             now = time.monotonic()

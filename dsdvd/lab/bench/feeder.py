@@ -14,6 +14,7 @@ from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.events import NextHop
 from dsdvd.protocol.messages import Hello, Packet
 from dsdvd.protocol.settings import PROFILES
+from dsdvd.wire.auth_peers import Arrival
 from dsdvd.wire.native import NativeCodec
 
 _INTERFACE = "wlan0"
@@ -65,7 +66,7 @@ class Feeder(Background):
             node.advance(now)
             node.take_routes()
             output = node.take_output(now)
-            for _, to, data in output.datagrams:
+            for _, to, data, _ in output.datagrams:
                 if offered and not self.offered_at:
                     self.offered_at = time.monotonic()
                 host = "255.255.255.255" if to is None else format_address(to)
@@ -78,7 +79,7 @@ class Feeder(Background):
         source, now = parse_address(host), time.monotonic()
         if source != self._address:
             self._note_hellos(self._codec.decode(datagram).packet, now)
-            self._core.receive(NextHop(_INTERFACE, source), None, datagram, None, now)
+            self._core.receive(Arrival(datagram, NextHop(_INTERFACE, source), None, None, now), now)
 
     def _note_hellos(self, packet: Packet, now: float) -> None:
         for message in packet.messages:

@@ -23,6 +23,7 @@ from dsdvd.sim.world.medium import DATAGRAM_OVERHEAD, FRAME_OVERHEAD
 from dsdvd.sim.world.network import Host, Network, Row
 from dsdvd.sim.world.scenario import Restart, node_address, node_of
 from dsdvd.sim.world.traffic import DataPacket
+from dsdvd.wire.auth_peers import Arrival
 from dsdvd.wire.codec import Decoded
 from dsdvd.wire.keys import KEY_SIZE, Key
 from dsdvd.wire.native import NativeCodec
@@ -91,6 +92,7 @@ class DsdvNode(Host):
         self._sequence = network.scenario.first_sequence
         self._queue: PacketQueue[DataPacket] = PacketQueue(settings)
         self._received = ReceivedRoutes()
+        self._sent_at: dict[bytes, float] = {}  # Of datagrams that the node may be holding.
         self._timer_at = math.inf
         self._overdue = 0
 
@@ -308,9 +310,13 @@ class DsdvNode(Host):
 
     def _read(self, frame: Frame, arrived_at: float, node: Node) -> None:
         source, to, data, mac, sent_at = frame
+        arrival = Arrival(data, self._hop(source), to, mac, arrived_at)
+        receipt = node.receive(arrival, self.clock.now)
         if self.network.tables.origins:
-            self._received.note(node_of(source), CODEC.decode(data).packet, sent_at)
-        receipt = node.receive(self._hop(source), to, data, mac, self.clock.now)
+            self._sent_at[data] = sent_at
+            for taken, *_ in receipt.authentic if self.network.scenario.keyed else [arrival]:
+                packet, sent_at = CODEC.decode(taken).packet, self._sent_at.pop(taken, sent_at)
+                self._received.note(node_of(source), packet, sent_at)
         if receipt.malformed or receipt.bad_records:
             raise ValueError(f"the codec rejects what node {node_of(source)} sent: {receipt}")
         self._step(node)
@@ -326,8 +332,8 @@ class DsdvNode(Host):
         if routes := node.take_routes():
             self._install(routes)
         entries, datagrams, probes, events = node.take_output(now)
-        for hop, mac in entries:
-            self.link.entries[hop.address] = mac
+        for entry in entries:
+            self.link.set_entry(entry.hop.address, entry.mac)
         for datagram in datagrams:
             self._send(datagram)
         for hop, mac, padding in probes:
@@ -368,11 +374,11 @@ class DsdvNode(Host):
                         self.forward(packet)
 
     def _send(self, datagram: Datagram) -> None:
-        interface, to, data = datagram
+        interface, to, data, mac = datagram
         totals, link = self.network.totals, self.link
         totals.control_frames += 1
         totals.control_bytes += len(data) + FRAME_OVERHEAD
-        if to is not None and not link.reaches(to):
+        if to is not None and not link.reaches(to, mac):
             return
         receivers = list(self.medium.hearers(self.index)) if to is None else [node_of(to)]
         if self._costs and to is None:

@@ -33,6 +33,12 @@ class LinkLayer:
         self.mac = (int.from_bytes(self.mac) + (1 << 32)).to_bytes(6)
         self.entries.clear()
 
+    def set_entry(self, address: Address, mac: bytes | None) -> None:
+        if mac:
+            self.entries[address] = mac
+        else:
+            self.entries.pop(address, None)
+
     def reaches(self, address: Address, mac: bytes | None = None) -> bool:
         """Whether a frame for this next hop gets there, sent to `mac` or else by the table."""
         peer, mac = self._peer(node_of(address)), mac or self.entries.get(address)

@@ -39,15 +39,6 @@ def test_an_entry_that_the_owner_fixed_is_left_alone_and_its_link_still_probed(m
     assert_lossless(flow)
 
 
-def test_a_neighbour_is_followed_to_a_new_mac_address(make_lab):
-    lab = running(make_lab(line(2)))
-    a, b = lab.nodes
-    flow = flowing(lab, a, b)
-    b.ip("link set wlan0 address 02:00:00:00:00:77")
-    wait_for(lambda: "02:00:00:00:00:77" in a.ip(f"neigh show {b.address}"), "the new address")
-    flow.wait_delivering()
-
-
 def test_a_sweep_stays_within_the_budget_and_the_owner_still_gets_in(make_lab):
     lab = make_lab(line(2))
     node, laptop = lab.nodes

@@ -15,7 +15,7 @@ STOP = FIRST + 0.3
 SECOND = STOP + MIN_DOWNTIME  # Node 1 starts again.
 HOLD_UPS = {
     "during a challenge": (True, [Cut(STOP, 1, 0, 1.0, 0.0), Mend(SECOND + 2, 1, 0)]),
-    "in the socket": (False, [Stall(SECOND + 0.001, 1, 2)]),
+    "in the socket": (False, [Stall(SECOND + 0.01, 1, 2)]),
 }
 
 
@@ -26,7 +26,7 @@ def test_a_dump_that_waits_for_a_restarted_relay_causes_no_loop(hold_up):
     faults = [*restarts, *faults, Cut(STOP, 2, 1, 1.0, 0.0), Mend(SECOND + 6, 2, 1)]
 
     def host(network, index):
-        talkative = {"update_interval": 0.5, "hello_interval": 0.2}
+        talkative = {"update_interval": 0.5, "hello_interval": 0.25, "probe_timeout": 3}
         return DsdvNode(network, index, replace(PROFILES["default"], **talkative))
 
     for seed in range(10):

@@ -1,15 +1,17 @@
 """Random meshes under random faults: no loop ever, and the right routes in the end."""
 
 from dataclasses import replace
+from typing import get_args
 
 import networkx as nx
 import pytest
 
+from dsdvd.node.stations import Stations
 from dsdvd.protocol.settings import PROFILES
 from dsdvd.sim.checks.reachability import least_costs
 from dsdvd.sim.experiments import campaign
 from dsdvd.sim.experiments.schedules import check_schedule, make_schedule, wrong_route
-from dsdvd.sim.world.scenario import Announce, Cut, Mend, Restart, Withdraw, node_address
+from dsdvd.sim.world.scenario import Fault, Flap, NewMac, Restart, Scenario, node_address
 from dsdvd.topology.generate import ring
 from tests.sim.runs import DEFAULT, run
 
@@ -47,7 +49,9 @@ def test_a_lossy_link_that_died_at_both_ends_is_taken_up_again_once_it_is_clean(
 
 def test_those_seeds_cover_every_kind_of_fault():
     faults = [fault for seed in range(BATCHES * BATCH) for fault in make_schedule(seed).faults]
-    assert {type(fault) for fault in faults} == {Cut, Mend, Restart, Announce, Withdraw}
+    assert {type(fault) for fault in faults} == set(get_args(Fault))
+    assert {fault.removed for fault in faults if isinstance(fault, Flap)} == {False, True}
+    assert {make_schedule(seed).keyed for seed in range(BATCH)} == {False, True}
     assert len({(f.kind, f.keep_sequence) for f in faults if isinstance(f, Restart)}) == 6
 
 
@@ -60,6 +64,18 @@ def test_the_final_check_notices_a_missing_or_dear_route(hop, problem):
     assert wrong_route(simulation, networkx_costs, least=True) is None
     simulation.network.install(0, {node_address(2): hop})
     assert wrong_route(simulation, networkx_costs, least=True) == f"{problem} to 10.0.0.3"
+
+
+def test_a_node_that_keeps_a_wrong_mac_address_fails_its_schedule(monkeypatch):
+    scenario = Scenario(ring(5), duration=30, faults=[NewMac(20, 1)])
+    assert not check_schedule(scenario, PROFILES["classic"])
+    learn, first = Stations.learn, {}
+    monkeypatch.setattr(
+        Stations,
+        "learn",
+        lambda s, hop, mac, *more: learn(s, hop, first.setdefault(hop, mac), *more),
+    )
+    assert "wrong MAC address" in check_schedule(scenario, PROFILES["classic"])
 
 
 def test_a_router_that_never_settles_fails_its_schedule():
