@@ -1,28 +1,10 @@
 """Reports between this daemon and the real one of release 1.1.0."""
 
 import json
-import subprocess
-import sys
-
-import pytest
 
 from tests import released
 from tests.survey.test_commands import chain, hops, text, trace
 from tests.survey.test_questions import KEY, keyed
-
-COMMIT = "e8fbec1"
-
-
-@pytest.fixture
-def old_daemon(tmp_path):
-    archive = subprocess.check_output(["git", "archive", COMMIT, "dsdvd"], cwd=released.ROOT)
-    subprocess.run(["tar", "-x", "-C", tmp_path], input=archive, check=True)
-    (tmp_path / "bin").mkdir()
-    for name, package in [("dsdvd", "daemon"), ("dsdvctl", "ctl")]:
-        (tmp_path / "bin" / name).touch(0o755)
-        launcher = released.LAUNCHER.format(python=sys.executable, package=package)
-        (tmp_path / "bin" / name).write_text(launcher)
-    return tmp_path / "bin" / "dsdvd"
 
 
 def reported(asker):
@@ -30,13 +12,11 @@ def reported(asker):
     return {node["name"]: node["links"] for node in asker.daemon.show("nodes")["nodes"]}
 
 
-def test_each_reads_the_others_links_and_only_the_new_says_how_well_they_are_measured(
-    make_lab, old_daemon
-):
+def test_each_reads_the_others_links_and_only_the_new_says_how_well_they_are_measured(make_lab):
     lab = make_lab(chain("a", "b", "old"))
     a, b, old = lab.nodes
     config = keyed(lab, KEY)
-    lab.start(nodes=[old], config=config, executable=old_daemon)
+    lab.start(nodes=[old], config=config, executable=released.executable("1.1.0"))
     lab.start(nodes=[a, b], config=config)
     lab.wait_routed()
 
