@@ -1,6 +1,7 @@
 """The 802.11 channel itself, with no daemons. Airtime is on the channel's clock, so it is exact."""
 
 import contextlib
+import itertools
 import math
 import operator
 import socket
@@ -155,6 +156,19 @@ def test_an_aggregate_is_counted_by_its_frames_and_urgent_ones_go_alone(make_lab
                 routing.sendto(bytes(10), (b.address, 26269))
     spent = (drained(lab) - before).nodes[a]
     assert least < spent.routing / spent.data < most  # by size, 0.05
+
+
+def test_n_outlasts_lost_acknowledgements_while_pairs_agree_to_aggregate(make_lab):
+    lab = make_lab(chain(16, 0.01), wifi=Wifi(fading=1, standard="n"))
+    pairs = list(itertools.combinations(range(16), 2))
+    lab.channel.shade(dict.fromkeys(pairs, 64))  # a third of all frames, in one direction
+    for number in paced(0.05, len(pairs)):
+        a, b = (lab.nodes[index] for index in pairs[number])
+        a.ip(f"neighbor add {b.address} lladdr {lab.channel.radios[b].mac} dev wlan0")
+        with a.socket() as sender:
+            for _ in range(6):
+                sender.sendto(bytes(10), (b.address, 10_000))
+    assert drained(lab).total.data > 0
 
 
 @pytest.mark.parametrize("standard", "gn")

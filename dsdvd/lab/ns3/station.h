@@ -6,6 +6,7 @@
 #include <ns3/wifi-net-device.h>
 #include <unistd.h>
 
+#include "agreements.h"
 #include "airtime.h"
 
 class Station {
@@ -15,6 +16,7 @@ class Station {
     radio->GetMac()->SetForwardUpCallback(ns3::MakeCallback(&Station::Deliver, this));
     radio->GetPhy()->TraceConnectWithoutContext("PhyTxPsduBegin",
                                                 ns3::MakeCallback(&Airtime::Count, &airtime));
+    Agreements::KeepOnceSent(radio);
   }
 
   // Queues all that the host has sent.
