@@ -37,6 +37,10 @@ _OUT_OF_RANGE = 10_000.0
 _WIDEST_DEVIATION = 20  # dB; much more could bring a vanished node back into range
 
 
+class ChannelEnded(LabError):
+    """The channel's program is gone."""
+
+
 @dataclass(frozen=True, slots=True)
 class Wifi:
     """The channel's conditions. Broadcasts always go at 1 Mbit/s."""
@@ -151,8 +155,8 @@ class Channel:
         except ValueError:
             raise LabError("this lab has been closed") from None
 
-    def _ended(self) -> LabError:
-        return LabError(f"the 802.11 channel has ended: {self._log_path.read_text().strip()}")
+    def _ended(self) -> ChannelEnded:
+        return ChannelEnded(f"the 802.11 channel has ended: {self._log_path.read_text().strip()}")
 
 
 def _radio(node: Node, number: int) -> Radio:

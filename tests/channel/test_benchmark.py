@@ -134,6 +134,17 @@ def test_a_late_run_is_void_and_made_once_more():
     assert second.values == {} and "of the stall" in second.error
 
 
+def test_a_run_whose_channel_dies_is_void():
+    def kill_the_channel(run):
+        phase = Phase(run, "the crash")
+        run.lab.channel.process.kill()
+        run.lab.channel.process.wait()
+        return {"airtime": phase.end().control}
+
+    first, second = on_a_chain(kill_the_channel)
+    assert first.void and second.void and "channel has ended" in second.error
+
+
 def test_a_run_whose_daemon_starves_is_void():
     def starve(run):
         daemon, hog = (shell(node, SPIN) for node in run.lab.nodes)

@@ -11,6 +11,7 @@ from dsdvd.lab.bench import static
 from dsdvd.lab.bench.contenders import STATIC
 from dsdvd.lab.bench.trial import Trial, Values, Void
 from dsdvd.lab.bench.wifi.conditions import Conditions
+from dsdvd.lab.channel import ChannelEnded
 from dsdvd.lab.load import Scatter, Stream
 from dsdvd.lab.mesh import Lab
 from dsdvd.lab.waiting import paced
@@ -139,7 +140,10 @@ def built(trial: Trial, conditions: Conditions, layout: Topology) -> Iterator[Ru
     ):
         if not is_dsdvd:
             trial.ask(0)
-        yield Run(trial, conditions, lab)
+        try:
+            yield Run(trial, conditions, lab)
+        except ChannelEnded as error:  # which is no fault of the contender's
+            raise Void(str(error)) from None
 
 
 @contextlib.contextmanager
