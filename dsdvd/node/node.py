@@ -143,8 +143,6 @@ class Node:
             return Receipt("bad-source")
         if not self._keyed:
             return self._deliver(arrival, mac, now, _TAKEN)
-        # By then an idle stranger has said hello. Classic has no hellos for echoes to ride.
-        self._auth.echo_wait = router.settings.hello_interval + 1 if router.probes_links else 0
         opened = self._auth.open(arrival, interface.address, now)
         self._replies += [Datagram(*sender, reply, mac) for reply in opened.replies]
         authentic = () if opened.tolerated else opened.accepted
@@ -282,8 +280,8 @@ class Node:
     def _measure(self, packet: Packet) -> int:
         return self.codec.measure(packet, self._auth.trailer_size)
 
-    def _may_authenticate(self, peer: NextHop, size: int, tries: float, now: float) -> bool:
-        interface, size = self._interfaces.get(peer.interface), size + HEADERS[self.codec.family]
+    def _may_authenticate(self, name: str, size: int, tries: float, now: float) -> bool:
+        interface, size = self._interfaces.get(name), size + HEADERS[self.codec.family]
         return interface is not None and interface.budget.spend(Priority.NEWS, size, now, tries)
 
     def _is_needed(self, peer: NextHop, data: bytes) -> bool:

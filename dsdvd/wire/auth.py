@@ -7,6 +7,9 @@ index is trusted once its owner has answered a random challenge, or echoed a rec
 The counter follows the sender's monotonic clock. So a response also dates the datagrams that were
 held while it was awaited, and those too young for anyone here to have taken before are released:
 first contact costs one round trip, and no broadcast has to be repeated.
+
+A sender that the mesh needs is challenged at once, and again with back-off while it is heard; in a
+crowd, echoes get a turn first. Any other sender is challenged only once it is heard steadily.
 """
 
 import secrets
@@ -19,11 +22,20 @@ from dsdvd.protocol.airtime import MAX_TRIES
 from dsdvd.protocol.events import NextHop
 from dsdvd.protocol.pacing import Bucket
 from dsdvd.wire.auth_echoes import Echoes
-from dsdvd.wire.auth_peers import MAX_HELD, NONCE_TIME, REORDER_TIME, Arrival, Handshake, Session
+from dsdvd.wire.auth_peers import (
+    MAX_HANDSHAKES,
+    MAX_HELD,
+    NONCE_TIME,
+    REORDER_TIME,
+    Arrival,
+    Handshake,
+    Session,
+)
 from dsdvd.wire.auth_trailer import (
     EMPTY_DATAGRAM,
     INDEX_SIZE,
     MAX_DATA_TRAILER,
+    MAX_TRAILER,
     NONCE_SIZE,
     TICKS_PER_SECOND,
     Refusal,
@@ -36,14 +48,18 @@ from dsdvd.wire.auth_trailer import (
 from dsdvd.wire.keys import MAX_KEYS, Key
 
 MAX_SESSIONS = 1024
-MAX_HANDSHAKES = 512
 SESSION_TIME = 300.0
 HANDSHAKE_TIME = 30.0
-_RETRY_INTERVAL = 0.1  # And as much again for each other challenge that is open,
-_FEW = 4  # and for each so many neighbours. In a crowd, a late response is seldom a lost one.
+_RETRY = 0.1  # The first wait for a response, but for a crowd.
+_ECHO_TURNS = 3  # Such waits: one for our echo, one for the sender's, and one to spare.
+_TRIES = 8  # Challenges for each step of the back-off: a poor link loses most round trips.
+_LONGEST_REST = 120.0
 _USUAL_TRIES = 1.5  # By the radio, of a frame to a sender that has just been heard.
-_FIRST_TRIES = 10
-_LATER_TRIES = 3  # After a round with no response: the link may well be one-way.
+CROWD = 8
+
+
+def back_off(first: float, attempts: int, longest: float) -> float:
+    return min(first * (1 << min(attempts, 64)), max(first, longest))
 
 
 class Opened(NamedTuple):
@@ -60,7 +76,7 @@ class Opened(NamedTuple):
 
 class Retry(NamedTuple):
     interface: str
-    to: Address
+    to: Address | None
     datagram: bytes
     mac: bytes | None
 
@@ -74,15 +90,12 @@ class Authenticator:
         *,
         required: bool,
         is_needed: Callable[[NextHop, bytes], bool] = lambda peer, datagram: True,
-        may_send: Callable[[NextHop, int, float, float], bool] = lambda *_: True,
+        may_send: Callable[[str, int, float, float], bool] = lambda *_: True,
         random_bytes: Callable[[int], bytes] = secrets.token_bytes,
     ) -> None:
-        """A sender that `is_needed` is challenged at once, and others once they are heard well.
-
-        `may_send` is given the size of each challenge or response, the times that the radio may
-        have to send it, and the time; it charges the airtime or refuses.
+        """`may_send` is given the interface and size of each datagram of our own, the times that
+        the radio may have to send it, and the time; it charges the airtime or refuses.
         """
-        self.echo_wait = 0.0  # How long a crowd of strangers gets, before each is challenged.
         self._echoes = Echoes()
         self._is_needed, self._may_send = is_needed, may_send
         self._random_bytes = random_bytes
@@ -156,12 +169,9 @@ class Authenticator:
         if session is None:
             if held is not None:
                 return Opened([], [], rejected=Refusal.LIMIT)
-            opened = self._open_unproven(arrival, trailer, local, now)
-            if to is None and not opened.replies:
-                self._echoes.owe(peer, local, trailer, now)
-            return opened
-        if to is None and not was_proven:  # It may still be waiting for our proof.
-            self._echoes.owe(peer, local, trailer, now)
+            return self._open_unproven(arrival, trailer, local, now)
+        if to is None and not was_proven and peer not in self._echoes.latest(trailer).echoed:
+            self._echoes.owe(peer, local, trailer, now, self._soon(now))  # It awaits our proof.
 
         accepted, replies, rejected = [], [], None
         for stamp, waiting in held or ():
@@ -179,20 +189,24 @@ class Authenticator:
         return Opened(accepted, replies, rejected)
 
     def take_retries(self, now: float) -> list[Retry]:
-        """Challenges to unicast again. On a lossy link the next broadcast may be long in coming."""
+        """Challenges to unicast again, and echoes that have found no broadcast to ride."""
         retries = []
         for peer in [peer for peer, at in self._retry_at.items() if at <= now]:
+            del self._retry_at[peer]
             handshake = self._handshakes[peer]
-            if handshake.held and not self._is_needed(peer, handshake.held[-1][1].data):
-                del self._retry_at[peer]
-            elif nonce := self._challenge(peer, handshake, now):
-                replies = self._reply(handshake.local, peer, MAX_TRIES, now, challenge=nonce)
+            latest = handshake.held[-1][1].data if handshake.held else EMPTY_DATAGRAM
+            if handshake.heard_at > now - REORDER_TIME and self._is_needed(peer, latest):
+                replies = self._challenge(peer, handshake, now)
                 retries += [Retry(*peer, datagram, handshake.mac) for datagram in replies]
+        for interface, local in sorted(self._echoes.due(now)):
+            datagram = self.seal(EMPTY_DATAGRAM, local, None, now, MAX_TRAILER)
+            if self._may_send(interface, len(datagram), 0, now):
+                retries.append(Retry(interface, None, datagram, None))
         return retries
 
     def next_deadline(self) -> float:
         """When to call `take_retries`."""
-        return min(self._retry_at.values(), default=inf)
+        return min(self._echoes.due_at, min(self._retry_at.values(), default=inf))
 
     def _session(self, peer: NextHop, trailer: Trailer) -> Session | None:
         session = self._sessions.get(peer)
@@ -209,7 +223,7 @@ class Authenticator:
         taken_at = max(self._started_at, self._forgot_at, passed_at, old.heard_at if old else -inf)
         asked_at = handshake.nonces.get(trailer.response, -inf) if handshake else -inf
         # A response uses its nonce up. An echo cannot, so it must be newer than all that was taken.
-        if (sent_at := self._echoes.sent_at(trailer)) > taken_at:
+        if (sent_at := self._echoes.latest(trailer).sent_at) > taken_at:
             asked_at = max(asked_at, sent_at)
         if asked_at < now - NONCE_TIME:
             return None
@@ -225,62 +239,69 @@ class Authenticator:
     def _open_unproven(
         self, arrival: Arrival, trailer: Trailer, local: Address, now: float
     ) -> Opened:
-        datagram, peer, _, mac, _ = arrival
-        is_stranger = peer not in self._handshakes and peer not in self._sessions
+        datagram, peer, to, mac, _ = arrival
         handshake = self._handshakes.pop(peer, None) or Handshake(local, mac, now)
         handshake.local, handshake.mac, handshake.heard_at = local, mac, now
         self._handshakes[peer] = handshake
         if len(self._handshakes) > MAX_HANDSHAKES:
             self._forget_handshake(next(iter(self._handshakes)))
 
-        if is_stranger and self.echo_wait and self._echoes.is_one_of_a_crowd(now):
-            handshake.tries_left, self._retry_at[peer] = _FIRST_TRIES, now + self.echo_wait
-
-        response = challenge = b""
+        replies, echo_at = [], inf
         if (
             trailer.challenge
             and handshake.is_new_challenge(trailer)
-            and self._within_limits(peer, handshake.responses, now)
+            and handshake.responses.take(now)
         ):
-            response = trailer.challenge
-        tries = MAX_TRIES if handshake.unanswered else _USUAL_TRIES
-        due = peer not in self._retry_at and (
-            bool(response) or self._is_needed(peer, datagram) or handshake.is_steady(now)
-        )
-        if due:
-            handshake.tries_left = _LATER_TRIES if handshake.unanswered else _FIRST_TRIES
-        if due or response:
-            challenge = self._challenge(peer, handshake, now)
-        replies = []
-        if challenge or response:
-            replies = self._reply(local, peer, tries, now, challenge, response)
+            replies = self._challenge(peer, handshake, now, trailer.challenge)
+        elif peer not in self._retry_at:
+            needed = self._is_needed(peer, datagram)
+            crowded = peer not in self._sessions and (trailer.echoes or self._senders > CROWD)
+            if needed and crowded and to is None and not handshake.challenges:
+                echo_at, self._retry_at[peer] = self._soon(now), now + _ECHO_TURNS * self._turn
+            elif needed or handshake.is_steady(now):
+                replies = self._challenge(peer, handshake, now)
+        if to is None and not replies:
+            self._echoes.owe(peer, local, trailer, now, echo_at)
 
         if not has_body(datagram):
             return Opened([], replies)
         if not self._required:
             handshake.passed_at = now
             return Opened([arrival], replies)
-        overflow = len(handshake.held) == MAX_HELD and tries == MAX_TRIES
+        overflow = len(handshake.held) == MAX_HELD and handshake.challenges > 1
         handshake.held.append((trailer, arrival))
         return Opened([], replies, rejected=Refusal.UNPROVEN if overflow else None)
 
-    def _challenge(self, peer: NextHop, handshake: Handshake, now: float) -> bytes:
-        """A nonce to send, or nothing if too many have been sent."""
-        self._retry_at.pop(peer, None)
-        if not self._within_limits(peer, handshake.challenges, now):
-            return b""
-        handshake.unanswered = True
-        handshake.tries_left -= 1
-        if handshake.tries_left > 0:
-            crowd = 1 + len(self._retry_at) + len(self._sessions) // _FEW
-            self._retry_at[peer] = now + min(_RETRY_INTERVAL * crowd, NONCE_TIME)
-        nonce = self._random_bytes(NONCE_SIZE)
-        handshake.issue(nonce, now)
-        return nonce
+    @property
+    def _senders(self) -> int:
+        return max(len(self._sessions), len(self._handshakes))
 
-    def _within_limits(self, peer: NextHop, budget: Bucket, now: float) -> bool:
+    @property
+    def _turn(self) -> float:
+        """How long an answer may take. In a crowd, a late one is seldom a lost one."""
+        return min(_RETRY * max(1, self._senders / CROWD), NONCE_TIME / _ECHO_TURNS)
+
+    def _soon(self, now: float) -> float:
+        """In the second half of a turn, so that one broadcast gathers many echoes."""
+        return now + self._turn * (1 + self._random_bytes(1)[0] / 256) / 2
+
+    def _challenge(
+        self, peer: NextHop, handshake: Handshake, now: float, response: bytes = b""
+    ) -> list[bytes]:
+        """The datagram, or none if too much has been sent."""
+        self._retry_at.pop(peer, None)
+        first = min(self._turn + _RETRY * len(self._retry_at), NONCE_TIME)
+        self._retry_at[peer] = now + back_off(first, handshake.challenges // _TRIES, NONCE_TIME)
+        handshake.rest_until = now + back_off(NONCE_TIME, handshake.challenges, _LONGEST_REST)
         # Recordings of many other addresses must not keep a restarted neighbour out.
-        return budget.take(now) and (peer in self._sessions or self._strangers.take(now))
+        if peer not in self._sessions and not self._strangers.take(now):
+            return []
+        nonce = self._random_bytes(NONCE_SIZE)
+        tries = MAX_TRIES if handshake.challenges else _USUAL_TRIES
+        if replies := self._reply(handshake.local, peer, tries, now, nonce, response):
+            handshake.issue(nonce, now)
+            handshake.challenges += 1
+        return replies
 
     def _reply(
         self,
@@ -293,7 +314,7 @@ class Authenticator:
     ) -> list[bytes]:
         """The datagram, or none if there is no airtime for it."""
         size = len(EMPTY_DATAGRAM + challenge + response) + self.trailer_size
-        if not self._may_send(peer, size, tries, now):
+        if not self._may_send(peer.interface, size, tries, now):
             return []
         trailer = self._stamp(now)._replace(challenge=challenge, response=response)
         return [sign(EMPTY_DATAGRAM, trailer, self._keys, local, peer.address)]

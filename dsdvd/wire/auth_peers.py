@@ -14,10 +14,10 @@ from dsdvd.wire.auth_trailer import Trailer
 REORDER_TIME = 3.0
 REORDER_DATAGRAMS = 1024
 NONCE_TIME = 3.0
+MAX_HANDSHAKES = 512
 MAX_HELD = 8
 _MAX_ANSWERED = 16
-_STEADY, _STEADY_TIME = 3, 15.0  # So many datagrams in so long are more than a freak of fading.
-_FIRST_REST, _LONGEST_REST = 2.0, 120.0
+_STEADY_TIME = 15.0  # Three datagrams in so long are more than a freak of fading.
 
 
 class Arrival(NamedTuple):
@@ -62,24 +62,15 @@ class Handshake:
     passed_at: float = -inf  # When optional mode last let an unproven datagram through.
     held: deque[tuple[Trailer, Arrival]] = field(default_factory=lambda: deque(maxlen=MAX_HELD))
     nonces: dict[bytes, float] = field(default_factory=dict)
-    tries_left: int = 0
-    unanswered: bool = False
-    arrivals: deque[float] = field(default_factory=lambda: deque(maxlen=_STEADY))
-    rest: float = _FIRST_REST
-    rest_until: float = -inf
+    challenges: int = 0  # That have gone unanswered.
+    rest_until: float = -inf  # Before the next, if we can do without this sender.
     answered: dict[bytes, int] = field(default_factory=dict)
-    # Apart, so that replays which use up one cannot starve the other.
-    challenges: Bucket = field(default_factory=lambda: Bucket(rate=3, burst=12))
     responses: Bucket = field(default_factory=lambda: Bucket(rate=3, burst=12))
 
     def is_steady(self, now: float) -> bool:
-        """Notes a datagram. Whether a sender that we can do without is worth a challenge now."""
-        self.arrivals.append(now)
-        often = len(self.arrivals) == _STEADY and now - self.arrivals[0] < _STEADY_TIME
-        if not often or now < self.rest_until:
-            return False
-        self.rest_until, self.rest = now + self.rest, min(2 * self.rest, _LONGEST_REST)
-        return True
+        """Whether one more datagram makes a sender that we can do without worth a challenge."""
+        often = len(self.held) > 1 and now - self.held[-2][1].at < _STEADY_TIME
+        return often and now >= self.rest_until
 
     def issue(self, nonce: bytes, now: float) -> None:
         """Earlier nonces stay good, or a stream of replays would outrun every response."""
@@ -99,7 +90,5 @@ class Handshake:
         held = list(self.held)
         self.held.clear()
         self.nonces.clear()
-        self.tries_left = 0
-        self.unanswered = False
-        self.rest, self.rest_until = _FIRST_REST, -inf
+        self.challenges, self.rest_until = 0, -inf
         return held

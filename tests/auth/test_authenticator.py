@@ -248,12 +248,12 @@ def test_one_broadcast_is_enough_on_a_link_that_loses_four_in_five():
     assert times[485] < 1
 
 
-@pytest.mark.parametrize(("known", "slow", "most"), [(0, 12, 12), (36, 1, 1)])
+@pytest.mark.parametrize(("known", "slow", "most"), [(0, 12, 12), (36, 1, 2)])
 def test_in_a_crowd_a_slow_sender_is_not_challenged_again_and_again(known, slow, most):
     a, others = Party("10.0.0.1"), [Party(f"10.0.1.{n}") for n in range(known + slow)]
     for other in others[:known]:
-        converse(other.say(b"hi", 1), a, other, 1)
-    challenges = [(other, *a.replies(other.say(b"slow", 2), 2)) for other in others[known:]]
+        converse(other.say(b"hi", 1, to=a), a, other, 1)
+    challenges = [(other, *a.replies(other.say(b"slow", 2, to=a), 2)) for other in others[known:]]
     assert sum(len(a.retries(2 + step / 100)) for step in range(100)) <= most
     for other, challenge in challenges:
         converse(challenge, other, a, 3)
@@ -275,9 +275,12 @@ def test_a_flood_of_replays_draws_few_replies_and_does_not_keep_the_sender_out(s
         replies += len(a.replies(tape[step % len(tape)], now)) + len(a.retries(now))
     assert replies < 60
     converse(a.say(b"hello", 20), b, a, 20)
+    converse(b.say(b"new", 20.01), a, b, 20.01)
+    for step in range(2, 50):
+        for sender, receiver in ((a, b), (b, a)):
+            for retry in sender.retries(now := 20 + step / 100):
+                converse(retry, receiver, sender, now)
     assert b.delivered[-1] == b"hello"
-    for retry in a.retries(20.4) + a.replies(b.say(b"new", 20.4), 20.4):
-        converse(retry, b, a, 20.4)
     assert a.delivered == [b"new"]
 
 

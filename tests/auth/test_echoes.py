@@ -1,12 +1,13 @@
+from collections import Counter
+
 import pytest
 
 from dsdvd.protocol.airtime import Budget, Priority
+from dsdvd.wire.auth import CROWD
 from dsdvd.wire.auth_peers import NONCE_TIME
 from dsdvd.wire.auth_trailer import ECHO_SIZE, MAX_ECHOES, verify
 from dsdvd.wire.keys import MAX_KEYS, Key
 from tests.auth.pair import KEY, Party, converse
-
-WAIT = 8
 
 
 def mute(address, keys=(KEY,)):
@@ -25,36 +26,41 @@ def test_three_broadcasts_introduce_two_nodes_and_lose_nothing():
     assert (a.delivered, b.delivered) == ([b"two"], [])
     b.hear(a.say(b"three", 5.6), 5.6)
     assert b.delivered == [b"one", b"three"]
-    a.hear(b.say(b"four", 6), 6)
-    assert not echoes_in(a.say(b"five", 7)) and not echoes_in(b.say(b"six", 7))
+    assert not echoes_in(a.say(b"four", 6)) and not echoes_in(b.say(b"five", 6))
 
 
-def test_a_room_meets_with_few_unicasts():
+def test_a_room_meets_on_one_broadcast_each_with_few_unicasts():
     parties = [Party(f"10.0.0.{n}") for n in range(1, 61)]
-    unicasts, now = 0, 5
-    for party in parties:
-        party.auth.echo_wait = WAIT
-    for speaker in 6 * parties:
-        now += 0.01
-        sent = speaker.say(bytes([speaker.address & 255]), now)
-        for listener in parties:
-            if listener is not speaker:
-                unicasts += len(converse(sent, listener, speaker, now)) - 1
+    by_address, sent = {party.address: party for party in parties}, Counter()
+    for step in range(400):
+        now = 5 + step / 100
+        flying = [one for party in parties for one in party.retries(now)]
+        flying += [party.say(bytes([step]), now) for party in parties[step : step + 1]]
+        for one in flying:
+            sent["unicast" if one.to else "broadcast"] += 1
+            for listener in [by_address[one.to]] if one.to else parties:
+                flying += listener.replies(one, now)
     assert all(len(set(party.delivered)) == 59 for party in parties)
-    assert not any(party.retries(now + WAIT) for party in parties)
-    assert unicasts <= 3 * 12 * 60  # Of 5,310, were each pair to shake hands.
+    assert sent["unicast"] <= 3 * CROWD * 60  # Of 5,310, were each pair to shake hands.
+    assert sent["broadcast"] < 6 * 60
 
 
-def test_a_stranger_that_never_echoes_is_challenged_after_the_wait():
-    a, strangers = Party("10.0.0.1"), [Party(f"10.0.0.{n}") for n in range(2, 15)]
-    a.auth.echo_wait = WAIT
-    assert [len(converse(b.say(b"hi", 1), a, b, 1)) - 1 for b in strangers] == [3] * 12 + [0]
-    now = a.auth.next_deadline()
-    assert now == pytest.approx(1 + WAIT, abs=0.01)
-    a.hear(strangers[-1].say(b"at last", now), now)
-    (challenge,) = a.retries(now)
+def test_in_a_crowd_a_stranger_that_never_echoes_is_challenged_in_time_to_lose_nothing():
+    a, strangers = Party("10.0.0.1"), [Party(f"10.0.0.{n + 2}") for n in range(CROWD + 1)]
+    assert [len(converse(b.say(b"hi", 1), a, b, 1)) - 1 for b in strangers] == [3] * CROWD + [0]
+    (echo,) = a.retries(a.auth.next_deadline())
+    assert echo.to is None and len(echoes_in(echo)) == 1
+    (challenge,) = a.retries(now := a.auth.next_deadline())
     converse(challenge, strangers[-1], a, now)
-    assert a.delivered[-1] == b"at last"
+    assert now < 1.5 and len(a.delivered) == CROWD + 1
+
+
+def test_a_flood_of_recorded_broadcasts_draws_few_echoes():
+    a, b = Party("10.0.0.1"), mute("10.0.0.2")
+    b.hear(Party("10.0.0.3").say(b"hi", 1), 1)
+    recorded = b.say(b"with an echo", 1)
+    sent = [a.replies(recorded, 2 + n / 100) + a.retries(2 + n / 100) for n in range(6000)]
+    assert 0 < sum(map(len, sent)) < 60
 
 
 def test_a_late_echo_proves_nothing():
