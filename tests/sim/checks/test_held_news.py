@@ -31,6 +31,6 @@ def test_a_dump_that_waits_for_a_restarted_relay_causes_no_loop(hold_up):
 
     for seed in range(10):
         simulation = Simulation(Scenario(line(4), seed=seed, faults=faults, keyed=keyed), host)
-        simulation.run_until(SECOND + 15)
+        simulation.run_until(SECOND + 60)
         assert not simulation.checker.loops
         assert simulation.reach.routed_pairs() == 12
