@@ -1,3 +1,4 @@
+import random
 from collections import Counter
 
 import pytest
@@ -30,7 +31,7 @@ def test_three_broadcasts_introduce_two_nodes_and_lose_nothing():
 
 
 def test_a_room_meets_on_one_broadcast_each_with_few_unicasts():
-    parties = [Party(f"10.0.0.{n}") for n in range(1, 61)]
+    parties = [Party(f"10.0.0.{n}", random_bytes=random.Random(n).randbytes) for n in range(1, 61)]
     by_address, sent = {party.address: party for party in parties}, Counter()
     for step in range(400):
         now = 5 + step / 100
@@ -41,7 +42,7 @@ def test_a_room_meets_on_one_broadcast_each_with_few_unicasts():
             for listener in [by_address[one.to]] if one.to else parties:
                 flying += listener.replies(one, now)
     assert all(len(set(party.delivered)) == 59 for party in parties)
-    assert sent["unicast"] <= 3 * CROWD * 60  # Of 5,310, were each pair to shake hands.
+    assert sent["unicast"] < 5310 / 3  # Were each pair to shake hands, there would be 5,310.
     assert sent["broadcast"] < 6 * 60
 
 
