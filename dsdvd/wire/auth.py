@@ -52,7 +52,7 @@ SESSION_TIME = 300.0
 HANDSHAKE_TIME = 30.0
 _RETRY = 0.1  # The first wait for a response, but for a crowd.
 _ECHO_TURNS = 3  # Such waits: one for our echo, one for the sender's, and one to spare.
-_TRIES = 8  # Challenges for each step of the back-off: a poor link loses most round trips.
+_TRIES = 8  # For each step of the back-off, but in a crowd: a poor link loses most round trips.
 _LONGEST_REST = 120.0
 _USUAL_TRIES = 1.5  # By the radio, of a frame to a sender that has just been heard.
 CROWD = 8
@@ -291,7 +291,8 @@ class Authenticator:
         """The datagram, or none if too much has been sent."""
         self._retry_at.pop(peer, None)
         first = min(self._turn + _RETRY * len(self._retry_at), NONCE_TIME)
-        self._retry_at[peer] = now + back_off(first, handshake.challenges // _TRIES, NONCE_TIME)
+        steps = handshake.challenges // (1 if self._senders > CROWD else _TRIES)
+        self._retry_at[peer] = now + back_off(first, steps, NONCE_TIME)
         handshake.rest_until = now + back_off(NONCE_TIME, handshake.challenges, _LONGEST_REST)
         # Recordings of many other addresses must not keep a restarted neighbour out.
         if peer not in self._sessions and not self._strangers.take(now):
