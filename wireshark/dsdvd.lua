@@ -48,6 +48,7 @@ local f, malformed = declare(native, "dsdvd.", {
   { "asked6", "ipv6", "Neighbour asked" },
   { "heard", "ipv4", "Neighbour" },
   { "heard6", "ipv6", "Neighbour" },
+  { "few_samples", "bool", "From few samples" },
   { "quality", "uint32", "Broadcasts heard (%)" },
   { "head", "uint64", "Newest serial" },
   { "after", "uint64", "After serial" },
@@ -249,17 +250,23 @@ messages["Hello"] = function(tree, fields, family)
     tree:add(f[name], fields[4].range, has_bit(flags, 2 ^ (place - 1)))
   end
   add_age(tree, "uptime", fields[5])
+  local marks = has_bit(flags, 2) and fields[10]
   for at = 1, #heard, 2 do
     address = advance(address, heard[at])
     local item = add_address(tree, "heard", heard[at].range, address)
     add_number(item, "quality", heard[at + 1])
     item:append_text((", %u%%"):format(number(heard[at + 1])))
+    local byte, place = math.floor((at - 1) / 16), math.floor((at - 1) / 2) % 8
+    if marks and marks.kind == "bin" and marks.payload and byte < marks.payload:len() then
+      item:add(f.few_samples, marks.range, has_bit(marks.payload:bytes():get_index(byte), 2 ^ place))
+    end
   end
   if has_bit(flags, 2) then
     add_serial(tree, "lag", fields[7])
     local identity = advance(zero_address(family), fields[8])
     if not is_zero(identity) then add_address(tree, "identity", fields[8].range, identity) end
-    if fields[9] and fields[9].kind == "uint" then add_number(tree, "mtu", fields[9]) end
+    local mtu = fields[9] -- The usual one is there only to make way for the marks.
+    if mtu and mtu.kind == "uint" and number(mtu) ~= 1500 then add_number(tree, "mtu", mtu) end
   end
 end
 

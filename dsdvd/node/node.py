@@ -10,7 +10,6 @@ What concerns routing alone, such as the node's own addresses, goes straight to 
 import random
 import secrets
 from collections.abc import Callable, Container, Mapping, Sequence
-from math import inf
 from typing import NamedTuple
 
 from dsdvd.node.dating import aged
@@ -114,8 +113,7 @@ class Node:
         )
         if old and old.mac != mac:
             self._stations.entries_lost(name)  # The kernel empties its table.
-            # Neighbours send to the old one until they hear us. A new interval has that happen now.
-            self.router.set_interface(name, address, now, cost=cost, hello_interval=inf)
+            self.router.announce(name, now)  # Neighbours send to the old one until they hear us.
         self.router.set_interface(
             name,
             address,

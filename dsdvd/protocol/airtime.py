@@ -11,7 +11,8 @@ import math
 from collections import Counter
 from enum import IntEnum
 
-from dsdvd.protocol.pacing import NEVER
+from dsdvd.protocol.load import ChannelLoad
+from dsdvd.protocol.pacing import NEVER, Average
 
 BROADCAST_BITRATE = 1_000_000  # 802.11b and g. Unicast may go faster, but can fall as low.
 MAX_TRIES = 7  # Of a unicast frame that is not acknowledged.
@@ -27,9 +28,6 @@ WINDOW = 10.0
 
 _FRAME_BYTES = 60  # The preamble's time, the MAC and LLC headers and the checksum.
 _ACK_BYTES = 38
-_LOADED = 0.15  # Of the time, were our data sent at the broadcast rate.
-_LOAD_MEMORY = 1.0
-_USE_MEMORY = 20.0
 
 
 class Priority(IntEnum):
@@ -48,19 +46,17 @@ class Budget:
 
     def __init__(self, bitrate: float = BROADCAST_BITRATE) -> None:
         self.bitrate = bitrate
+        self.load = ChannelLoad()
         self.spent: Counter[Priority] = Counter()  # In microseconds.
         self.exhausted_at = -NEVER  # When routing messages last had to wait.
         self._neighbors: dict[int, int] = {}
         self._refilled_at = -NEVER
         self._repaid_at = -NEVER  # The same, with relays' airtime.
-        self._recent = _Average(_USE_MEMORY)
-        self._load = _Average(_LOAD_MEMORY)
-        self._loaded_until = -NEVER
-        self._busy_until = -NEVER
+        self._recent = Average(2 * WINDOW)
 
     def share(self, now: float) -> float:
         share = min(MAX_SHARE, NEIGHBORHOOD_SHARE / (1 + max(self._neighbors.values(), default=0)))
-        return max(MIN_SHARE, share / 2 if self.is_busy(now) else share)
+        return max(MIN_SHARE, share / 2 if self.load.is_busy(now) else share)
 
     def used(self, now: float) -> float:
         """The share of the time that was spent lately."""
@@ -120,34 +116,5 @@ class Budget:
         self._neighbors[family] = count
 
     def note_data(self, frames: int, size: int, now: float) -> None:
-        """This node has sent or relayed users' traffic."""
-        self._load.add(8 * (size + frames * _FRAME_BYTES) / self.bitrate, now)
-        if self._load.read(now) > _LOADED:
-            self._loaded_until = now + _LOAD_MEMORY
-            self.note_busy(self._loaded_until)
-
-    def note_busy(self, until: float) -> None:
-        self._busy_until = max(self._busy_until, until)
-
-    def is_loaded(self, now: float) -> bool:
-        """Whether this node itself keeps the channel busy."""
-        return now < self._loaded_until
-
-    def is_busy(self, now: float) -> bool:
-        """Whether this node or a neighbour does, so that a lost frame says little about a link."""
-        return now < self._busy_until
-
-
-class _Average:
-    """A rate that forgets exponentially."""
-
-    def __init__(self, memory: float) -> None:
-        self._memory = memory
-        self._value = 0.0
-        self._at = -NEVER
-
-    def read(self, now: float) -> float:
-        return self._value * math.exp(min(0.0, self._at - now) / self._memory)
-
-    def add(self, amount: float, now: float) -> None:
-        self._value, self._at = self.read(now) + amount / self._memory, now
+        """This node has sent or relayed users' traffic. That is not charged, but it is load."""
+        self.load.note_data(size + frames * _FRAME_BYTES, now)

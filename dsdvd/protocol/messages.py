@@ -10,6 +10,7 @@ from dsdvd.protocol.airtime import USUAL_MTU
 HOP_COST = 16  # Costs are whole numbers, in sixteenths of a clean hop.
 MAX_HOPS = 4095
 INFINITY = 1 << 24
+COUNTER_MASK = 0xFFFF
 OLD = float("inf")  # The age of a sequence number issued too long ago to matter.
 
 
@@ -54,6 +55,7 @@ class Hello:
     The rest is there only with `takes_nacks`, which 1.0.0 does not set. `urgent` is the serial of
     its latest change that should not wait, `identity` one of its destinations if its source
     address is none, `loaded` says that it is sending much data, and `mtu` is its interface's.
+    `unsure` are those of `heard` whose percentage rests on few samples.
     """
 
     interval: float
@@ -66,6 +68,7 @@ class Hello:
     identity: Address = 0
     loaded: bool = False
     mtu: int = USUAL_MTU
+    unsure: frozenset[Address] = frozenset()
 
 
 @dataclass(frozen=True, slots=True)

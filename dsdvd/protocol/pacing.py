@@ -1,10 +1,38 @@
-"""Rate limits and per-key timers."""
+"""Rates, rate limits, back-off and per-key timers."""
 
 import heapq
+import math
+import random
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 NEVER = float("inf")
+_JITTER = 0.15
+
+
+def jittered(interval: float, rng: random.Random) -> float:
+    """A little shorter, so that neighbours' timers do not keep in step."""
+    return interval * rng.uniform(1 - _JITTER, 1)
+
+
+def back_off(first: float, attempts: int, longest: float) -> float:
+    """The wait after so many earlier attempts: it doubles with each, up to `longest`."""
+    return min(math.ldexp(first, min(attempts, 64)), max(first, longest))
+
+
+@dataclass(slots=True)
+class Average:
+    """A rate a second, which forgets exponentially over `memory` seconds."""
+
+    memory: float
+    _value: float = 0.0
+    _at: float = -NEVER
+
+    def read(self, now: float) -> float:
+        return self._value * math.exp(min(0.0, self._at - now) / self.memory)
+
+    def add(self, amount: float, now: float) -> None:
+        self._value, self._at = self.read(now) + amount / self.memory, now
 
 
 @dataclass(slots=True)

@@ -19,7 +19,7 @@ from dsdvd.protocol.addresses import (
 )
 from dsdvd.protocol.core.context import Context
 from dsdvd.protocol.core.entry import Entry, Need
-from dsdvd.protocol.core.link import LinkState
+from dsdvd.protocol.core.liveness import LinkState
 from dsdvd.protocol.core.neighbor import Neighbor, Offer
 from dsdvd.protocol.core.profile import Profile
 from dsdvd.protocol.core.selection import is_feasible
@@ -190,17 +190,17 @@ class RouterView:
             identity=_identity(neighbor),
             state=_link_state(neighbor),
             profile="default" if neighbor.peer.says_hello else "classic",
-            rx_quality=link.history.quality if neighbor.peer.counts_broadcasts else None,
-            tx_quality=link.reported if link.state is not LinkState.ONE_WAY else None,
-            samples=link.history.samples,
-            few_samples=link.history.samples < 16,
+            rx_quality=link.estimator.rx if neighbor.peer.counts_broadcasts else None,
+            tx_quality=link.estimator.tx if link.state is not LinkState.ONE_WAY else None,
+            samples=link.estimator.samples,
+            few_samples=link.estimator.few_samples,
             cost=link.cost / HOP_COST if link.up else None,
             base_cost=neighbor.interface.cost / HOP_COST,
             tries=link.tries,
             heard_at=neighbor.heard_at,
             since=link.since,
             round_trip=link.round_trip,
-            probe_timeout=link.probe_timeout(self._context.settings.probe_timeout, now),
+            probe_timeout=link.probe_timeout(neighbor.interface.timing, now, busy=False),
             routes=routes,
             reachable=self._context.is_reachable(neighbor.identity),
             mtu=neighbor.mtu,
@@ -295,7 +295,7 @@ def _offer(entry: Entry, neighbor: Neighbor) -> Offer | None:
     return neighbor.offers.get(entry.destination)
 
 
-_WANTS_CHEAPER = (Need.SLIGHTLY_BETTER, Need.BETTER, Need.MUCH_BETTER)
+_WANTS_CHEAPER = (Need.BETTER, Need.MUCH_BETTER)
 _FIXED_REASONS = {
     "local": "it belongs to this node",
     "refused": "the kernel refused this route, so it is not advertised",

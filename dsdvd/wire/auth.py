@@ -20,7 +20,8 @@ from typing import NamedTuple
 from dsdvd.protocol.addresses import Address
 from dsdvd.protocol.airtime import MAX_TRIES
 from dsdvd.protocol.events import NextHop
-from dsdvd.protocol.pacing import Bucket
+from dsdvd.protocol.pacing import Bucket, back_off
+from dsdvd.protocol.timing import CROWD
 from dsdvd.wire.auth_echoes import Echoes
 from dsdvd.wire.auth_peers import (
     MAX_HANDSHAKES,
@@ -55,11 +56,6 @@ _ECHO_TURNS = 3  # Such waits: one for our echo, one for the sender's, and one t
 _TRIES = 8  # For each step of the back-off, but in a crowd: a poor link loses most round trips.
 _LONGEST_REST = 120.0
 _USUAL_TRIES = 1.5  # By the radio, of a frame to a sender that has just been heard.
-CROWD = 8
-
-
-def back_off(first: float, attempts: int, longest: float) -> float:
-    return min(first * (1 << min(attempts, 64)), max(first, longest))
 
 
 class Opened(NamedTuple):

@@ -142,7 +142,9 @@ class NativeCodec(Codec):
                 hello = [_HELLO, interval, message.head, flags, write_age(message.uptime), heard]
                 if message.takes_nacks:
                     hello += (message.head - message.urgent, self._rows.bare(message.identity))
-                    hello += [message.mtu] * (message.mtu != USUAL_MTU)
+                    unsure = _write_marks(message)
+                    hello += [message.mtu] * bool(unsure or message.mtu != USUAL_MTU)
+                    hello += [unsure] * bool(unsure)
                 return hello
             case Update():
                 ranges = (message.after, message.upto, message.head)
@@ -237,7 +239,20 @@ class NativeCodec(Codec):
             identity and rows.flag | identity,
             bool(flags & _LOADED),
             read_number(later[2], MASK) if flags & _TAKES_NACKS and later[2:] else USUAL_MTU,
+            _read_marks(heard, later[3]) if flags & _TAKES_NACKS and later[3:] else frozenset(),
         )
+
+
+def _write_marks(hello: Hello) -> bytes:
+    """A bit for each neighbour, in the order that they are listed."""
+    listed = sorted(hello.heard) if hello.unsure else []
+    bits = sum((address in hello.unsure) << place for place, (address, _) in enumerate(listed))
+    return bits.to_bytes((bits.bit_length() + 7) // 8, "little")
+
+
+def _read_marks(heard: list[tuple[int, int]], marks: object) -> frozenset[int]:
+    bits = int.from_bytes(marks, "little") if isinstance(marks, bytes) else 0
+    return frozenset(address for place, (address, _) in enumerate(heard) if bits >> place & 1)
 
 
 def _read_serials(*values: object) -> list[int]:

@@ -4,7 +4,7 @@ from collections import Counter
 import pytest
 
 from dsdvd.protocol.airtime import Budget, Priority
-from dsdvd.wire.auth import CROWD
+from dsdvd.protocol.timing import CROWD
 from dsdvd.wire.auth_peers import NONCE_TIME
 from dsdvd.wire.auth_trailer import ECHO_SIZE, MAX_ECHOES, verify
 from dsdvd.wire.keys import MAX_KEYS, Key

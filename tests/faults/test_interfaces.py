@@ -1,5 +1,6 @@
 """Interfaces that come late, flap, are made anew or change address."""
 
+import time
 from signal import SIGCONT, SIGSTOP
 
 import pytest
@@ -8,7 +9,9 @@ from dsdvd.lab import mishaps, wait_for
 from dsdvd.topology.generate import line
 from tests.faults.tools import (
     QUIET,
+    ask,
     assert_no_bug,
+    counter,
     flowing,
     interface,
     ours,
@@ -107,3 +110,23 @@ def test_a_sysctl_that_someone_resets_is_set_again(make_lab):
     b.set_sysctls({"net.ipv4.ip_forward": 1})
     b.set_sysctls({"net.ipv4.ip_forward": 0})  # This clears it on every interface.
     flowing(lab, a, c)
+
+
+def test_a_link_is_still_measured_after_its_radio_was_down(make_lab):
+    lab = running(make_lab(line(2)), config="hello_interval = 0.1")
+    a, b = lab.nodes
+
+    def reading():
+        return next((row["rx_quality"] for row in ask(a, "neighbors").items), None)
+
+    # Its count of broadcasts begins again, and takes as long to get back here.
+    wait_for(lambda: counter(b, "datagrams_sent") > 300, "a high count of broadcasts", 90, 0.5)
+    assert reading() > 0.9
+    b.ip("link set wlan0 down")
+    down_at = time.monotonic()
+    wait_for(lambda: time.monotonic() > down_at + 1, "a second with no radio")
+    lab.air.link(a, b, 0, 0.5)
+    b.ip("link set wlan0 up")
+    before = counter(b, "datagrams_sent")
+    wait_for(lambda: counter(b, "datagrams_sent") > before + 200, "new broadcasts", 90, 0.5)
+    assert 0.3 < reading() < 0.7

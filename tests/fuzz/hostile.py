@@ -72,7 +72,8 @@ def invent_packet(choices, mesh):
         interval = pick([5, 1, 0, 0.01, 40_000_000])
         urgent, head = sorted([pick(_SERIALS), pick(_SERIALS)])
         adopting, takes_nacks, loaded = (pick([False, True]) for _ in range(3))
-        later = (urgent, pick([0, *addresses]), loaded)
+        unsure = frozenset(address for address, _ in heard if pick([False, True]))
+        later = (urgent, pick([0, *addresses]), loaded, 1500, unsure)
         return Hello(interval, head, heard, pick(_AGES), adopting, takes_nacks, *later)
 
     makers = [

@@ -85,7 +85,7 @@ def test_only_a_warm_restart_keeps_forwarding(kind, keep_sequence):
     assert bool(simulation.network.tables.routes[2]) == (kind == "warm")
     simulation.run_until(60)
     assert measure(simulation).reachable == 1
-    assert (simulation.nodes[2].router.sequence > 1000) == keep_sequence
+    assert (simulation.nodes[2].router.view.sequence > 1000) == keep_sequence
 
 
 def test_a_node_that_never_returns():

@@ -20,6 +20,7 @@ from dsdvd.protocol.messages import (
 from dsdvd.wire.survey import Cookie, Identity, Link, Lookup, Question, Report
 
 LAN = make_destination(net("192.168.1.0/24"), ip("10.0.0.3"))
+NEW = ip("10.0.0.5")
 
 
 def broadcast(message):
@@ -40,6 +41,19 @@ EXAMPLES = {
     "hello, with its later fields": (
         4,
         broadcast(Hello(7.0, 12, [], OLD, False, True, 9, ip("10.0.1.1"), True)),
+    ),
+    "hello, with few samples": (
+        4,
+        broadcast(
+            Hello(
+                1.0,
+                12,
+                [(ip("10.0.0.2"), 98), (NEW, 75)],
+                takes_nacks=True,
+                urgent=12,
+                unsure={NEW},
+            )
+        ),
     ),
     "hello, with an MTU": (4, broadcast(Hello(7.0, 12, [], takes_nacks=True, urgent=12, mtu=1400))),
     "update": (4, broadcast(Update(HOSTS, 9, 12, 12))),

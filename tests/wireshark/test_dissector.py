@@ -65,6 +65,13 @@ def ours(fields, prefix="dsdvd."):
     return {k.removeprefix(prefix): " ".join(v) for k, v in fields.items() if k.startswith(prefix)}
 
 
+def test_figures_from_few_samples_are_marked(tmp_path):
+    heard = [(A + n, 90) for n in range(10)]
+    hello = Hello(1.0, 0, heard, takes_nacks=True, unsure={A + 1, A + 9})
+    (fields,) = dissect([frame(native(hello))], tmp_path)
+    assert ours(fields)["few_samples"] == "0 1 0 0 0 0 0 0 0 1"
+
+
 def test_every_field_of_every_message(tmp_path):
     (fields,) = dissect([frame(native(*EVERY_MESSAGE))], tmp_path)
     assert ours(fields) == {

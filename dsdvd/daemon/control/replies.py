@@ -226,7 +226,7 @@ def _airtime(budget: Budget, now: float) -> Json:
     return {
         "budget": _number(budget.share(now), 6),
         "used": _number(budget.used(now), 6),
-        "busy": budget.is_busy(now),
+        "busy": budget.load.is_busy(now),
         "exhausted_ago": _ago(budget.exhausted_at, now),
         "seconds": {kind.name.lower(): budget.spent[kind] / 1e6 for kind in Priority},
     }

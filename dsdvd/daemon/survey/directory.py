@@ -11,6 +11,7 @@ from pathlib import Path
 
 from dsdvd.daemon.state import replace_file
 from dsdvd.protocol.addresses import Address, format_address, parse_address
+from dsdvd.protocol.pacing import back_off
 from dsdvd.text import is_label
 from dsdvd.wire.survey import Identity
 
@@ -19,7 +20,7 @@ _MAX_ADDRESSES = 4 * MAX_NODES
 _VERSION = 1
 _MAX_SIZE = 1 << 20
 _FRESH_FOR = 86_400.0
-_FIRST_REST, _SLOWING, _LONGEST_REST = 15.0, 4, 6 * 3600.0  # For a node that does not answer.
+_FIRST_REST, _LONGEST_REST = 15.0, 6 * 3600.0  # For a node that does not answer.
 
 
 @dataclass(slots=True)
@@ -27,7 +28,7 @@ class _Listing:
     node: Address  # The first of its node's addresses.
     name: str | None = None
     due_at: float = 0.0
-    rest: float = _FIRST_REST
+    silences: int = 0
 
 
 class Directory:
@@ -62,8 +63,9 @@ class Directory:
 
     def note_silence(self, address: Address, now: float) -> None:
         listing = self._listings.get(address) or _Listing(address)
-        listing.due_at = now + listing.rest
-        listing.rest = min(_SLOWING * listing.rest, _LONGEST_REST)
+        # Two doublings at a time, since most silent nodes will never answer.
+        listing.due_at = now + back_off(_FIRST_REST, 2 * listing.silences, _LONGEST_REST)
+        listing.silences += 1
         self._put(address, listing)
 
     def names(self) -> dict[Address, str]:

@@ -12,7 +12,7 @@ from dsdvd.protocol.core.advertiser import BATCH_GAP
 from dsdvd.protocol.core.context import Context
 from dsdvd.protocol.core.entry import record_of
 from dsdvd.protocol.core.forwarding import Forwarding
-from dsdvd.protocol.core.link import LinkState
+from dsdvd.protocol.core.liveness import LinkEvent
 from dsdvd.protocol.core.neighbor import CLASSIC_PEER, FIRST_RELEASE_PEER, Interface, Neighbor
 from dsdvd.protocol.core.profile import Accepts, Adopted, Profile
 from dsdvd.protocol.messages import INFINITY, OLD, Message, Outgoing, Packet, Record, Update
@@ -64,9 +64,8 @@ class ClassicProfile(Profile):
         return min(self.advertiser.trigger_at, self.advertiser.dump_at) if updates else NEVER
 
     def _on_messages(self, neighbor: Neighbor, packet: Packet, now: float) -> None:
-        neighbor.link.history.note(packet.counter, packet.counted, now)
-        if not neighbor.link.up:
-            self.set_state(neighbor, LinkState.UP, now)
+        neighbor.link.estimator.note_broadcast(packet.counter, packet.counted, now)
+        self.on_link_event(neighbor, LinkEvent.UNCHECKED, now)
         for update in packet.messages:
             if isinstance(update, Update):
                 if neighbor.peer.dates_numbers:

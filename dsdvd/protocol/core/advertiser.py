@@ -14,16 +14,13 @@ from dsdvd.protocol.pacing import NEVER, Bucket
 
 BATCH = 2000  # Records sent at once; a larger burst would overflow receivers' socket buffers.
 BATCH_GAP = 0.05
-_JITTER, _RATE, _BURST = 0.01, 10, 20  # Of triggered updates, until `pace` says otherwise.
-_SOON = (0.2, 0.4)
 _DUMP_JITTER = 0.05
 
 
 class Urgency(IntEnum):
     MINOR = 0  # Waits for the next full dump.
     LAZY = 1  # Rides the next hello, by when it may have changed again.
-    SOON = 2
-    URGENT = 3
+    URGENT = 2
 
 
 class Advertiser:
@@ -37,37 +34,26 @@ class Advertiser:
         self._pending: dict[Destination, Entry] = {}
         self._lazy: dict[Destination, Entry] = {}
         self._minor: dict[Destination, Entry] = {}
-        self._urgent = False
-        self._jitter = _JITTER
-        self._triggers = Bucket(_RATE, _BURST)
+        self._triggers = Bucket(1, 1)
 
     @property
     def idle(self) -> bool:
         return not self._pending and not self._lazy
-
-    def pace(self, jitter: float, rate: float, burst: int) -> None:
-        """Urgent news waits up to `jitter`, and triggered updates come `rate` times a second."""
-        self._jitter = jitter
-        self._triggers.resize(rate, burst)
 
     def note(self, entry: Entry, urgency: Urgency, now: float) -> None:
         if urgency is Urgency.MINOR:
             self._minor[entry.destination] = entry
             return
         (self._lazy if urgency is Urgency.LAZY else self._pending)[entry.destination] = entry
-        if urgency is Urgency.LAZY or self._urgent:
+        if urgency is Urgency.LAZY or self.trigger_at != NEVER:
             return
-        settings, rng = self._context.settings, self._context.rng
+        settings, timing = self._context.settings, self._context.timing
         if settings.aggregation:
             delay = settings.aggregation_time
-        elif urgency is Urgency.URGENT:
-            delay = rng.uniform(self._jitter / 10, self._jitter)
-        elif self.trigger_at == NEVER:
-            delay = rng.uniform(*_SOON)
         else:
-            return
-        self._urgent = urgency is Urgency.URGENT
-        self.trigger_at = min(self.trigger_at, max(now + delay, self._triggers.ready_at()))
+            delay = self._context.rng.uniform(timing.jitter / 10, timing.jitter)
+        self._triggers.resize(1 / timing.trigger_gap, max(2, round(2 / timing.trigger_gap)))
+        self.trigger_at = max(now + delay, self._triggers.ready_at())
 
     def repeat(self, entry: Entry, now: float) -> None:
         """Advertise an entry again although it has not changed."""
@@ -93,7 +79,7 @@ class Advertiser:
     def commit(self, now: float, *, everything: bool) -> None:
         """Move pending changes to the log."""
         triggered = now >= self.trigger_at
-        urgent, self._urgent, self.trigger_at = self._urgent, False, NEVER
+        urgent, self.trigger_at = self.trigger_at != NEVER, NEVER
         before = self.head
         if everything and self._lazy:
             self._pending, self._lazy = self._lazy | self._pending, {}
@@ -101,7 +87,7 @@ class Advertiser:
         while pending and self.head - before < BATCH:
             self._commit(pending.popitem()[1])
         if pending:
-            self._urgent, self.trigger_at = urgent, now + BATCH_GAP
+            self.trigger_at = now + BATCH_GAP
         if self.head > before:
             if triggered:
                 self._triggers.take(now)

@@ -9,12 +9,10 @@ from dsdvd.protocol.addresses import Address, Destination
 from dsdvd.protocol.airtime import Priority
 from dsdvd.protocol.core.entry import Entry
 from dsdvd.protocol.core.neighbor import Interface, Neighbor
-from dsdvd.protocol.core.quality import COUNTER_MASK
 from dsdvd.protocol.events import Event, NextHop
-from dsdvd.protocol.messages import Message, Outgoing, Packet
+from dsdvd.protocol.messages import COUNTER_MASK, Message, Outgoing, Packet
 from dsdvd.protocol.settings import Settings
-
-_CROWD = 7
+from dsdvd.protocol.timing import Timing, derive
 
 
 @dataclass(slots=True)
@@ -26,7 +24,6 @@ class Context:
     measure: Callable[[Packet], int]  # The bytes of the IP packets that carry it.
     identity: Address = 0  # The address that names this node.
     relaying: bool = True
-    density: int = 0  # How many neighbours share the channel round here.
     interfaces: dict[str, Interface] = field(default_factory=dict)
     neighbors: dict[NextHop, Neighbor] = field(default_factory=dict)
     entries: dict[Destination, Entry] = field(default_factory=dict)
@@ -36,15 +33,19 @@ class Context:
     def broadcast(
         self, interface: Interface, messages: list[Message], priority: Priority, now: float
     ) -> Outgoing:
-        interface.counter = (interface.counter + 1) & COUNTER_MASK
-        packet = Packet(self.instance, interface.counter, True, messages)
+        # A burst shares one fade, so it counts as one sample. Every hello counts.
+        apart = now >= interface.counted_at + interface.timing.retry
+        if counted := apart or priority is Priority.VITAL:
+            interface.counter, interface.counted_at = (interface.counter + 1) & COUNTER_MASK, now
+        packet = Packet(self.instance, interface.counter, counted, messages)
         interface.budget.charge(priority, self.measure(packet), now)
         return Outgoing(interface.name, None, packet)
 
     @property
-    def crowded(self) -> bool:
-        """Whether what every neighbour has to say about a newcomer had better ride hellos."""
-        return self.density > _CROWD
+    def timing(self) -> Timing:
+        """For what goes out on every interface: that of the most crowded."""
+        crowded = max(self.interfaces.values(), key=lambda one: one.neighbors, default=None)
+        return crowded.timing if crowded else derive(self.settings)
 
     def is_reachable(self, destination: Destination) -> bool:
         entry = self.entries.get(destination)

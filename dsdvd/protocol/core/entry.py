@@ -15,12 +15,10 @@ class Need(IntEnum):
     """Why an entry wants another sequence number, least pressing first (default profile)."""
 
     NONE = 0
-    LAGGING = 1  # Others have a newer number than our route does.
-    SLIGHTLY_BETTER = 2  # A cheaper route isn't provably safe.
-    BETTER = 3
-    GUARDED = 4  # No other next hop can be proved safe, since we restarted.
-    MUCH_BETTER = 5
-    ROUTE = 6  # There are offers, but none is safe.
+    LAGGING = 1  # Others have a newer number, as when two nodes share an address.
+    BETTER = 2  # A cheaper route isn't provably safe.
+    MUCH_BETTER = 3
+    ROUTE = 4  # There are offers, but none is safe.
 
 
 @dataclass(slots=True, eq=False)

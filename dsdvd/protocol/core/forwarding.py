@@ -20,9 +20,6 @@ from dsdvd.protocol.events import UNREACHABLE, NextHop
 from dsdvd.protocol.messages import HOP_COST
 from dsdvd.protocol.pacing import NEVER
 
-_HOLD_POLL = 0.2  # Between questions to unaware neighbours, at first.
-_HOLD_PATIENCE = 8  # Later, the age of the newest unreachable route divided by this.
-
 
 class Forwarding:
     def __init__(
@@ -113,7 +110,8 @@ class Forwarding:
             for prefix in dirty:
                 self._decide(prefix, now)
         if self._held and self._poll_at == NEVER:
-            self._poll_at = now + max(_HOLD_POLL, (now - self._held_at) / _HOLD_PATIENCE)
+            # Unaware neighbours are asked ever more rarely, as the newest held route ages.
+            self._poll_at = now + max(self._context.timing.retry, (now - self._held_at) / 8)
 
     def take_changes(self) -> dict[Prefix, NextHop | None]:
         if not self._changes:
@@ -146,7 +144,8 @@ class Forwarding:
             if self._unreachable.needed(prefix, entries, now):
                 hop = UNREACHABLE
                 if prefix not in self._held:
-                    self._held_at, self._poll_at = now, min(self._poll_at, now + _HOLD_POLL)
+                    self._held_at = now
+                    self._poll_at = min(self._poll_at, now + self._context.timing.retry)
         if hop != self.routes.get(prefix):
             self._set(prefix, hop)
 

@@ -9,6 +9,7 @@ from dsdvd.protocol.core.link import Link
 from dsdvd.protocol.events import NextHop
 from dsdvd.protocol.messages import HOP_COST
 from dsdvd.protocol.pacing import NEVER
+from dsdvd.protocol.timing import Timing
 
 
 class Offer(NamedTuple):
@@ -25,11 +26,14 @@ class Interface:
     name: str
     address: Address
     budget: Budget
+    timing: Timing
     cost: int = HOP_COST
     hello_interval: float | None = None
     kernel_probes: bool = False  # The driver can probe by ARP or neighbour discovery.
     counter: int = 0  # Of broadcasts.
     mtu: int = USUAL_MTU
+    counted_at: float = -NEVER
+    neighbors: int = 0  # Those that share its channel.
 
 
 class Peer(NamedTuple):

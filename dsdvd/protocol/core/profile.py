@@ -7,8 +7,10 @@ from typing import TypeAlias
 from dsdvd.protocol.addresses import Address, Destination, Prefix
 from dsdvd.protocol.core.advertiser import Advertiser
 from dsdvd.protocol.core.context import Context
+from dsdvd.protocol.core.estimator import Estimator
 from dsdvd.protocol.core.forwarding import Forwarding
-from dsdvd.protocol.core.link import Link, LinkState
+from dsdvd.protocol.core.link import Link
+from dsdvd.protocol.core.liveness import TRANSITIONS, LinkEvent, LinkState
 from dsdvd.protocol.core.neighbor import FIRST_RELEASE_PEER, NS3_PEER, Interface, Neighbor
 from dsdvd.protocol.core.origin import Origin
 from dsdvd.protocol.core.table import Table
@@ -24,8 +26,6 @@ from dsdvd.protocol.pacing import NEVER
 
 Accepts: TypeAlias = Callable[[Destination], bool]
 Adopted: TypeAlias = Mapping[Prefix, NextHop]
-
-_REORDER_TIME = 2.0
 
 
 class Profile(ABC):
@@ -66,7 +66,13 @@ class Profile(ABC):
     def link_used(self, neighbor: Neighbor, now: float) -> None:
         return
 
-    def probe_answered(self, neighbor: Neighbor, now: float) -> None:
+    def interface_removed(self, interface: Interface) -> None:
+        return
+
+    def announce(self, interface: Interface, now: float) -> None:
+        self.advertiser.dump_by(now)
+
+    def probe_answered(self, neighbor: Neighbor, now: float, timed: float | None) -> None:
         return
 
     def neighbor_seen(self, neighbor: Neighbor, now: float) -> None:
@@ -136,16 +142,18 @@ class Profile(ABC):
 
     def remove(self, neighbor: Neighbor, reason: str, now: float) -> None:
         del self.context.neighbors[neighbor.hop]
-        self.set_state(neighbor, LinkState.SILENT, now, reason)
+        self._enter(neighbor, LinkState.SILENT, reason, now)
 
-    def set_state(
-        self, neighbor: Neighbor, state: LinkState, now: float, reason: str | None = None
-    ) -> None:
+    def on_link_event(self, neighbor: Neighbor, event: LinkEvent, now: float) -> None:
+        if state := TRANSITIONS[neighbor.link.state].get(event):
+            self._enter(neighbor, state, state.value, now)
+
+    def _enter(self, neighbor: Neighbor, state: LinkState, reason: str, now: float) -> None:
         link = neighbor.link
         was_up = link.up
-        link.enter(state, now)
+        link.state, link.up, link.since, link.check = state, state is LinkState.UP, now, None
         if link.up != was_up:
-            self.context.report(NeighborChanged(neighbor.hop, link.up, reason or state.value))
+            self.context.report(NeighborChanged(neighbor.hop, link.up, reason))
             if was_up:
                 self.forwarding.disown(lambda prefix, hop: hop == neighbor.hop)
             self.table.neighbor_changed(neighbor, now)
@@ -165,7 +173,8 @@ class Profile(ABC):
             if idle is None:
                 return None
             self.remove(idle, "displaced", now)
-        link = Link(interface.cost, now, context.settings.hello_interval)
+        timing = interface.timing
+        link = Link(interface.cost, now, timing.slow_hello, Estimator(timing.link_memory))
         peer = FIRST_RELEASE_PEER if instance else NS3_PEER  # Until its messages show otherwise.
         neighbor = Neighbor(hop, interface, hop.address, peer, instance, now, link)
         context.neighbors[hop] = neighbor
@@ -175,13 +184,13 @@ class Profile(ABC):
         """Follow a neighbour into its new run, keeping its routes; False for a bygone run."""
         current_is_alive = now - neighbor.heard_at < 2 * neighbor.link.interval
         if packet.instance == neighbor.previous_instance and current_is_alive:
-            if now - neighbor.restarted_at > _REORDER_TIME:
+            if now - neighbor.restarted_at > neighbor.interface.timing.flow_gap:  # Not just late.
                 self.context.report(DuplicateAddress(neighbor.hop.address, ours=False))
             return False
         neighbor.previous_instance, neighbor.instance = neighbor.instance, packet.instance
         neighbor.restarted_at, neighbor.mtu = now, None
         neighbor.declined.clear()
         neighbor.peer = FIRST_RELEASE_PEER if packet.instance else NS3_PEER
-        neighbor.link.count_from(packet.counter - packet.counted)
+        neighbor.link.estimator.note_restart()
         self._on_restart(neighbor, now)
         return True

@@ -112,7 +112,7 @@ class Table(ABC):
             self.origin.claim(entry, now)
             self.forwarding.touch(entry)
 
-    def hurry(self, entry: Entry, now: float) -> None:
+    def route_wanted(self, entry: Entry, now: float) -> None:
         """A packet is waiting for it."""
         return
 

@@ -10,8 +10,6 @@ from dsdvd.protocol.core.entry import Entry
 from dsdvd.protocol.core.neighbor import Neighbor
 from dsdvd.protocol.sequence import newer
 
-_MEETING_TIME = 3.0  # After a start, until the neighbours have been heard.
-
 
 class UnreachableRoutes:
     def __init__(self, context: Context, keeps_offers: bool) -> None:
@@ -65,7 +63,7 @@ class UnreachableRoutes:
     def _in_doubt(self, prefix: Prefix, entries: list[Entry], now: float) -> bool:
         """A route that we cannot use yet may well lead through us, and so may one not yet heard."""
         context = self._context
-        if now < context.started_at + _MEETING_TIME:
+        if now < context.started_at + 3 * context.timing.fast_hello:  # Too soon to know.
             return True
         if not self._keeps_offers:
             guarded = context.just_started(now) and any(entry.guarded for entry in entries)

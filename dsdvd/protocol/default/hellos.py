@@ -1,40 +1,32 @@
 """When to say hello, and what it says.
 
-After the manner of Trickle (RFC 6206): often while something is changing, since neighbours measure
-links by hellos, and ever more rarely once it is not. The more neighbours, the slower "often" is.
+After the manner of Trickle (RFC 6206). Neighbours measure links by hellos, so a start or a change
+brings a run of quick ones, and then the interval doubles.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from dsdvd.protocol.airtime import Priority
 from dsdvd.protocol.core.advertiser import Advertiser
 from dsdvd.protocol.core.context import Context
+from dsdvd.protocol.core.estimator import FEW_SAMPLES
 from dsdvd.protocol.core.neighbor import Interface, Neighbor
-from dsdvd.protocol.messages import OLD, Hello
-from dsdvd.protocol.pacing import NEVER, Bucket
+from dsdvd.protocol.messages import OLD, Hello, Packet
+from dsdvd.protocol.pacing import NEVER, Bucket, jittered
 
-_FAST = 1.0
-_FAST_UP_TO = 12  # Neighbours; with more, fast hellos slow down in proportion.
-_FAST_AFTER_CHANGE = 9.0
-_AT_START, _START_TIME = 0.3, 10.0  # Enough hellos to tell a fast link from a slow one.
-_SLOWING = 3
-_LOSSY_INTERVAL = 5.0  # While a next hop loses any, since its cost rests on a few misses.
-_JITTER = 0.15
-_HELLO_BYTES, _NEIGHBOR_BYTES = 70, 3
-_MOST_OF_BUDGET = 0.5  # Or a short hello_interval would leave no airtime for updates.
-_POOR_INTERVAL = 2.0  # A poor next hop must be measured well, and hear us within the hold time.
-_EARLY_RATE, _EARLY_BURST = 3, 15  # Shared out among a node and its neighbours.
-_SPREAD = 0.02  # For each neighbour, who may all have the same reason to speak early.
+_AFTER_CHANGE = 8  # Quick hellos. After a start, there are enough for a measurement.
+_EARLY_GAP = 5.0  # Early hellos come this many times more rarely than triggered updates.
+_LOSS_POWER = 6.0  # A next hop that loses a tenth about halves the interval.
 
 
 @dataclass(slots=True)
 class _Timer:
-    early: Bucket
-    due_at: float = NEVER
+    first: int = FEW_SAMPLES  # How many are still to come at `first_hello`,
+    fast: int = 0  # and how many at `fast_hello`.
     interval: float = 0.0
-    fast_until: float = -NEVER
-    start_until: float = -NEVER
+    due_at: float = NEVER
+    early: Bucket = field(default_factory=lambda: Bucket(1, 1))
 
 
 @dataclass
@@ -42,67 +34,73 @@ class Hellos:
     _context: Context
     _advertiser: Advertiser
     _adopting: Callable[[], bool]
-    _timers: dict[str, _Timer] = field(default_factory=dict)
+    _timers: dict[Interface, _Timer] = field(default_factory=dict)
 
     def start(self, interface: Interface, now: float) -> None:
-        timer = self._timers[interface.name] = _Timer(Bucket(_EARLY_RATE, _EARLY_BURST))
-        timer.fast_until = timer.start_until = now + _START_TIME
-        self.hurry(interface, now)
+        self._timers[interface] = _Timer()
+        self.send_early(interface, now)
+
+    def stop(self, interface: Interface) -> None:
+        del self._timers[interface]
 
     def due_at(self, interface: Interface) -> float:
-        return max(self._timers[interface.name].due_at, interface.budget.ready_at(Priority.VITAL))
+        return max(self._timers[interface].due_at, interface.budget.ready_at(Priority.VITAL))
 
-    def are_fast(self, now: float) -> bool:
-        return all(now < self._timers[name].fast_until for name in self._context.interfaces)
+    def reset(self, interface: Interface, now: float) -> None:
+        """Something has changed, and has to be measured."""
+        timer, fast = self._timers[interface], interface.timing.fast_hello
+        timer.fast = _AFTER_CHANGE
+        if timer.due_at > now + fast:
+            timer.due_at = now + fast * self._context.rng.random()
 
-    def speed_up(self, interface: Interface, now: float) -> None:
-        timer = self._timers[interface.name]
-        timer.fast_until = max(timer.fast_until, now + _FAST_AFTER_CHANGE)
-        if timer.due_at > now + (fast := self._fast()):
-            timer.due_at = now + fast * self._context.rng.uniform(0.2, 1)
-
-    def hurry(self, interface: Interface, now: float) -> None:
+    def send_early(self, interface: Interface, now: float) -> None:
         """Someone is waiting for the next one."""
-        timer = self._timers[interface.name]
-        crowd = self._context.density + 1
-        timer.early.resize(_EARLY_RATE / crowd, max(1, _EARLY_BURST // crowd))
-        spread = _SPREAD * crowd
-        if timer.due_at > now + spread and timer.early.take(now):
-            timer.due_at = now + spread * self._context.rng.uniform(0.1, 1)
+        timer, timing = self._timers[interface], interface.timing
+        gap, wait = _EARLY_GAP * timing.trigger_gap, _EARLY_GAP * timing.jitter
+        timer.early.resize(1 / gap, max(1, int(_EARLY_GAP / gap)))
+        if timer.due_at > now + wait and timer.early.take(now):
+            timer.due_at = now + wait * self._context.rng.random()
 
     def to_all(self, interface: Interface, now: float) -> Hello:
-        timer, neighbors = self._timers[interface.name], self._context.neighbors_on(interface)
-        longest = interface.hello_interval or self._context.settings.hello_interval
-        if any(n.routes and n.link.history.quality < 1 for n in neighbors):
-            longest = min(longest, _LOSSY_INTERVAL)
-        if any(n.routes and n.link.poor for n in neighbors):
-            longest = min(longest, _POOR_INTERVAL * self._fast())
-        wanted = self._fast() if now < timer.fast_until else max(_FAST, timer.interval * _SLOWING)
-        if now < timer.start_until:
-            wanted *= _AT_START
-        size = _HELLO_BYTES + _NEIGHBOR_BYTES * len(neighbors)
-        affordable = interface.budget.airtime(size) / interface.budget.share(now) / _MOST_OF_BUDGET
-        timer.interval = max(min(wanted, longest), affordable)
-        timer.due_at = now + timer.interval * self._context.rng.uniform(1 - _JITTER, 1)
+        context, timer, timing = self._context, self._timers[interface], interface.timing
+        neighbors, budget = context.neighbors_on(interface), interface.budget
+        # A lossy next hop needs more samples than a clean one, and must hear us in the hold time.
+        quality = min((n.link.estimator.quality for n in neighbors if n.routes), default=1.0)
+        longest = max(2 * timing.fast_hello, timing.slow_hello * quality**_LOSS_POWER)
+        wanted = timing.fast_hello if timer.fast else min(2 * timer.interval, longest)
+        wanted = timing.first_hello if timer.first else min(wanted, timing.slow_hello)
+        timer.first, timer.fast = max(0, timer.first - 1), max(0, timer.fast - 1)
+        # Half of the budget at most, or a short hello_interval would leave none for updates.
+        size = context.measure(Packet(0, 0, False, [self._hello(interface, neighbors, now)]))
+        timer.interval = max(wanted, 2 * budget.airtime(size) / budget.share(now))
+        timer.due_at = now + jittered(timer.interval, context.rng)
         return self._hello(interface, neighbors, now)
 
     def to_one(self, neighbor: Neighbor, now: float) -> Hello:
         return self._hello(neighbor.interface, [neighbor], now)
 
-    def _hello(self, interface: Interface, heard: Iterable[Neighbor], now: float) -> Hello:
-        context, timer = self._context, self._timers[interface.name]
+    def _hello(self, interface: Interface, heard: Sequence[Neighbor], now: float) -> Hello:
+        context, timer = self._context, self._timers[interface]
         return Hello(
-            interval=max(timer.interval or _FAST, self.due_at(interface) - now),
+            interval=max(
+                timer.interval or interface.timing.fast_hello,
+                interface.budget.ready_at(Priority.VITAL) - now,
+            ),
             head=self._advertiser.head,
-            heard=[(n.hop.address, n.link.percent_heard(now - n.heard_at)) for n in heard],
+            heard=[(n.hop.address, _percent(n)) for n in heard],
             uptime=now - context.started_at if context.just_started(now) else OLD,
             adopting=self._adopting(),
             takes_nacks=True,
             urgent=self._advertiser.urgent_head,
             identity=0 if context.identity == interface.address else context.identity,
-            loaded=interface.budget.is_loaded(now),
+            loaded=interface.budget.load.is_loaded(now),
             mtu=interface.mtu,
+            unsure=frozenset(
+                n.hop.address for n in heard if n.link.up and n.link.estimator.samples < FEW_SAMPLES
+            ),
         )
 
-    def _fast(self) -> float:
-        return _FAST * max(1, self._context.density / _FAST_UP_TO)
+
+def _percent(neighbor: Neighbor) -> int:
+    """With our doubt in it, since the far end's cost must not rest on one lucky hello either."""
+    return 0 if neighbor.link.dead else round(100 * neighbor.link.estimator.assumed_rx)

@@ -1,7 +1,6 @@
-"""Which links are usable, and at what cost. With `checks`, it owns each `Link`.
+"""Turns what is heard into a link's events and samples, and retries links that are down.
 
-Hellos bring a link up and measure it. Unicast probes are spent only on links that matter: next
-hops that carry traffic or whose hellos are overdue, and links that are down but would be of use.
+`core/liveness.py` has what each event does, and `core/estimator.py` what the samples are worth.
 """
 
 from collections.abc import Callable
@@ -9,139 +8,122 @@ from dataclasses import dataclass
 
 from dsdvd.protocol.airtime import Priority
 from dsdvd.protocol.core.context import Context
-from dsdvd.protocol.core.link import LinkState
+from dsdvd.protocol.core.link import STANDBY
+from dsdvd.protocol.core.liveness import LinkEvent, LinkState
 from dsdvd.protocol.core.neighbor import Neighbor
-from dsdvd.protocol.core.quality import PROVEN, Change, doubt, link_cost, run_length
-from dsdvd.protocol.default.checks import Checks
 from dsdvd.protocol.default.hellos import Hellos
+from dsdvd.protocol.default.probes import Probes
+from dsdvd.protocol.events import NextHop
 from dsdvd.protocol.messages import Hello, Packet
-from dsdvd.protocol.pacing import NEVER
+from dsdvd.protocol.pacing import NEVER, back_off
 
-_COST_HYSTERESIS = 0.4
+_COST_STEP = 0.5  # Routes follow a link's cost only when it has moved by this part, or is clean.
+_SUSPICIOUS = 0.1  # A silence this unlikely has a next hop checked.
 _PROMISING = 3  # Broadcasts heard in a row, after which a new link is worth measuring quickly.
-_GRACE, _SLACK = 0.3, 0.1  # A hello is overdue after this part of an interval, and this long.
-_SUSPICIOUS = 0.02  # A silence this unlikely has a next hop probed,
-_CONCLUSIVE = 1e-5  # and one this unlikely takes any other link down.
-_STALL = 1.0
-_MOST_LOPSIDED = 4  # Beyond this ratio, what the far end reports rests on a lucky sample or two.
-_HEARD_WELL = 80  # Percent.
-_BUSY_LOSS = 0.3  # What load alone can do to broadcasts.
-
-_FIRST_RETRY = 0.2
-_NEEDED_BACK_OFF, _NEEDED_LONGEST = 1.3, 16.0
-_SPARE_BACK_OFF, _SPARE_LONGEST = 3.0, 300.0
-_BROADCASTS_FIRST = 0.3  # A new link gets this long to come up by hellos,
-_CROWD_WAIT = 0.1  # and this much more for each neighbour.
-_MAX_RETRIES = 20
-_STABLE_AFTER = 30.0  # Then earlier failures are forgotten.
+_BUSY_PATIENCE = 3  # On a busy channel, so many overdue hellos count as one.
 
 
 @dataclass
 class Links:
     _context: Context
     _hellos: Hellos
-    _checks: Checks
-    _set_state: Callable[[Neighbor, LinkState, float], None]
+    _probes: Probes
+    _on_event: Callable[[Neighbor, LinkEvent, float], None]
     _on_cost: Callable[[Neighbor, float], None]
 
-    def is_needed(self, neighbor: Neighbor) -> bool:
-        """Whether we have no other way to it."""
+    def is_only_path(self, neighbor: Neighbor) -> bool:
         return not self._context.is_reachable(neighbor.identity)
 
-    def is_useful(self, neighbor: Neighbor) -> bool:
+    def is_best_path(self, neighbor: Neighbor) -> bool:
         """If some other path to the neighbour is cheaper, it is to everything beyond it too."""
-        entry, link = self._context.entries.get(neighbor.identity), neighbor.link
+        entry = self._context.entries.get(neighbor.identity)
         if neighbor.routes or entry is None or not entry.reachable:
             return True
-        return link.history.samples >= _PROMISING and link.cost < entry.route.cost
+        return neighbor.link.cost < entry.route.cost
 
     def on_packet(self, neighbor: Neighbor, packet: Packet, now: float) -> None:
-        link, interface = neighbor.link, neighbor.interface
-        history, first = link.history, link.history.counter is None
-        busy = interface.budget.is_busy(now)
-        change = history.note(packet.counter, packet.counted, now, busy=busy)
-        changed = change is Change.WORSE
-        if change is Change.RESTORED:
-            link.retries, link.retry_at = 0, now
-        promising = history.streak == _PROMISING and history.samples <= 2 * _PROMISING
-        if promising or (changed and neighbor.routes):
-            self._hellos.speed_up(interface, now)
-        if first or changed:
+        link, interface, estimator = neighbor.link, neighbor.interface, neighbor.link.estimator
+        if returned := link.dead and estimator.is_silent:
+            estimator.start_over()
+        before, was_proven = estimator.samples, estimator.is_proven
+        busy = interface.budget.load.is_busy(now)
+        estimator.note_broadcast(packet.counter, packet.counted, now, busy)
+        promising = before < _PROMISING == estimator.samples and estimator.rx == 1
+        changed = was_proven and not estimator.is_proven
+        changed = changed and (neighbor.routes > 0 or estimator.rx == 1)
+        if promising or changed or (returned and link.state is LinkState.FAILED):
+            self._hellos.reset(interface, now)
+        if not before:
+            # While all links are new, doubting each would only make their costs change together.
             others = self._context.neighbors_on(interface)
-            link.doubted = changed or any(n.link.history.samples >= PROVEN for n in others)
-        link.overdue = 0
-        if link.check and link.check.overdue_hello:
-            link.check = None
+            estimator.doubted = any(other.link.estimator.is_proven for other in others)
+            self._wait_for_hellos(neighbor, now)
         if not link.up:
-            needed = self.is_needed(neighbor)
-            link.retries_left = link.probes_needed if needed else 1
-            if first:
-                link.retry_at = now + _BROADCASTS_FIRST + _CROWD_WAIT * self._context.density
-        elif now - link.since > _STABLE_AFTER:
+            link.retries_left = estimator.probes_needed if self.is_only_path(neighbor) else 1
+        elif now - link.since > self._context.settings.hold_time:
             link.retries = 0
-        self.price(neighbor, now, exactly=change is Change.RESTORED)
+        self.update_cost(neighbor, now)
 
     def on_hello(self, neighbor: Neighbor, hello: Hello, now: float) -> None:
         link, interface = neighbor.link, neighbor.interface
         link.interval = hello.interval
         if hello.loaded:  # Only until its next hello, since recovery waits for the end of this.
-            lasts = min(hello.interval, self._context.settings.hello_interval)
-            interface.budget.note_busy(now + lasts)
+            interface.budget.load.note_busy(now + min(hello.interval, interface.timing.slow_hello))
+        if not link.up and self.is_only_path(neighbor):
+            self._hellos.send_early(interface, now)
         percent = next((p for address, p in hello.heard if address == interface.address), None)
-        if not link.up and self.is_needed(neighbor):
-            self._hellos.hurry(interface, now)
-        if percent == 0 and link.history.streak >= PROVEN:
-            # A dead link gets no new report. If both ends kept a poor one, neither would retry it.
-            link.reported = None
-        if percent:
-            link.reported = percent / 100
-            self.price(neighbor, now)
-            self.confirm(neighbor, now)
-        elif percent == 0 and link.state in (LinkState.UP, LinkState.SILENT):
-            self._go_down(neighbor, LinkState.ONE_WAY, now)
-        elif link.state is LinkState.SILENT:
-            self._set_state(neighbor, LinkState.ONE_WAY, now)
+        if percent is None:
+            self._on_event(neighbor, LinkEvent.OMITS_US, now)
+            return
+        # A dead link gets no new figure. If both ends kept a poor one, neither would retry it.
+        link.estimator.tx = percent / 100 or None
+        link.estimator.tx_is_unsure = interface.address in hello.unsure
+        self.update_cost(neighbor, now)
+        self._on_event(neighbor, LinkEvent.HEARS_US if percent else LinkEvent.GAVE_US_UP, now)
 
-    def newly_dead(self, neighbor: Neighbor, hello: Hello) -> list[int]:
-        """The addresses that this broadcast hello calls dead, and the last one heard well."""
+    def check_suspects(self, neighbor: Neighbor, hello: Hello, now: float) -> list[Neighbor]:
+        """Next hops of ours that this broadcast hello calls dead, and the last one heard well."""
         link, before = neighbor.link, neighbor.link.hears_well
-        link.hears_well = frozenset(a for a, percent in hello.heard if percent >= _HEARD_WELL)
-        return [address for address, percent in hello.heard if not percent and address in before]
-
-    def confirm(self, neighbor: Neighbor, now: float) -> None:
-        """It hears us."""
-        if neighbor.link.state not in (LinkState.UP, LinkState.FAILED):
-            self._set_state(neighbor, LinkState.UP, now)
+        link.hears_well = {address for address, percent in hello.heard if percent >= 100 * STANDBY}
+        dead = (address for address, percent in hello.heard if not percent and address in before)
+        suspects = (self._context.neighbors.get(NextHop(neighbor.hop.interface, a)) for a in dead)
+        return [other for other in suspects if other and self._probes.on_suspicion(other, now)]
 
     def on_probe(self, neighbor: Neighbor, now: float) -> None:
         """It wants this link, and its unicast has arrived, so ours may too."""
         if neighbor.link.state is LinkState.FAILED:
-            self._checks.ask(neighbor, Priority.REPAIR, now)
+            self._probes.ask(neighbor, Priority.REPAIR, now)
 
-    def on_answer(self, neighbor: Neighbor, asked_at: float, now: float) -> None:
-        if self._checks.on_answer(neighbor, asked_at, now) and not neighbor.link.up:
-            self._set_state(neighbor, LinkState.UP, now)
+    def on_answer(
+        self, neighbor: Neighbor, asked_at: float, now: float, timed: float | None = None
+    ) -> None:
+        if self._probes.on_answer(neighbor, asked_at, now, timed):
+            self.update_cost(neighbor, now)
+            self._on_event(neighbor, LinkEvent.ANSWERED, now)
 
     def on_restart(self, neighbor: Neighbor, now: float) -> None:
-        link = neighbor.link
-        link.retry_at = now + _BROADCASTS_FIRST + _CROWD_WAIT * self._context.density
-        link.retries = 0
-        if link.state is LinkState.FAILED:
-            self._set_state(neighbor, LinkState.ONE_WAY, now)
-        self._hellos.hurry(neighbor.interface, now)
+        self._wait_for_hellos(neighbor, now)
+        self._on_event(neighbor, LinkEvent.RESTARTED, now)
+        self._hellos.send_early(neighbor.interface, now)
 
-    def price(self, neighbor: Neighbor, now: float, *, exactly: bool = False) -> None:
+    def on_down(self, neighbor: Neighbor, now: float) -> None:
+        link, interface = neighbor.link, neighbor.interface
+        if link.state is not LinkState.SILENT:
+            link.estimator.note_failure(now)
+        if link.is_standby:
+            self._hellos.reset(interface, now)
+            if link.state is LinkState.FAILED:  # Others may route by it too, and not know yet.
+                self._hellos.send_early(interface, now)
+        # If it was the only way somewhere, it is worth another try even though it is not heard.
+        link.retries_left = max(1, link.estimator.probes_needed // 2) * self.is_only_path(neighbor)
+        link.retry_at = max(link.retry_at, now + interface.timing.retry)
+
+    def update_cost(self, neighbor: Neighbor, now: float, *, exactly: bool = False) -> None:
         link = neighbor.link
         base = cost = neighbor.interface.cost
         if self._context.settings.metric == "loss":
-            rx = link.rx_quality
-            if link.overdue > 1:  # It is fading, and nothing that arrives will tell us so.
-                rx = min(rx, _PROMISING / (_PROMISING + link.overdue))
-            measured = min(link.tx_quality, _MOST_LOPSIDED * link.history.quality)
-            if link.history.samples < PROVEN:  # Doubt may have halved it, but no more.
-                measured = max(measured, min(link.history.quality, measured / (1 - doubt(0))))
-            cost = link_cost(base, link.tx_quality, rx, measured)
-        moved = abs(cost - link.cost) > _COST_HYSTERESIS * min(cost, link.cost)
+            cost = link.estimator.cost(base, now)
+        moved = abs(cost - link.cost) > _COST_STEP * min(cost, link.cost)
         if cost != link.cost and (moved or exactly or cost == base or not link.up):
             link.cost = cost
             if link.up:
@@ -149,68 +131,57 @@ class Links:
 
     def review(self, neighbor: Neighbor, now: float) -> float:
         """Act on whatever has come due, and return when to look again."""
-        link = neighbor.link
-        if not neighbor.peer.says_hello:
-            return self._run_check(neighbor, now)
-        wake_at = NEVER
-        if link.up:
-            wake_at = min(self._watch_hellos(neighbor, now), self._checks.tend(neighbor, now))
-            wake_at = min(wake_at, self._run_check(neighbor, now))
-        return wake_at if link.up else self._retry(neighbor, now)
-
-    def _run_check(self, neighbor: Neighbor, now: float) -> float:
-        wake_at = self._checks.run(neighbor, now)
-        if wake_at is None:
-            self._go_down(neighbor, LinkState.FAILED, now)
-            return NEVER
-        return wake_at
+        link, timing, says_hello = (
+            neighbor.link,
+            neighbor.interface.timing,
+            neighbor.peer.says_hello,
+        )
+        if now - neighbor.wake_at > timing.probe_gap:  # We were held up, and may have unread news.
+            return now + timing.probe_gap
+        wake_at = self._watch_hellos(neighbor, now) if says_hello else NEVER
+        if (check_at := self._probes.run(neighbor, now)) is None:
+            self._on_event(neighbor, LinkEvent.UNANSWERED, now)
+        if says_hello and not link.up:
+            return min(wake_at, self._retry(neighbor, now))
+        return min(wake_at, check_at or NEVER)
 
     def _watch_hellos(self, neighbor: Neighbor, now: float) -> float:
-        link = neighbor.link
-        silent = (now - neighbor.heard_at - _SLACK) / link.interval - _GRACE
-        overdue = max(0, int(silent + 1e-6))
-        if now - neighbor.wake_at > _STALL:  # Its hellos may be unread, or held up as we were.
-            return now + (1 + _GRACE) * link.interval
-        if overdue > link.overdue:
-            busy = neighbor.interface.budget.is_busy(now)
-            loss = max(1 - link.least_quality, _BUSY_LOSS * busy)
-            if not neighbor.routes and overdue >= run_length(loss, _CONCLUSIVE):
-                self._go_down(neighbor, LinkState.SILENT, now)
-            elif overdue >= run_length(loss, _SUSPICIOUS):
-                link.overdue = overdue
-                self.price(neighbor, now)
-                if neighbor.routes and now - link.answered_at > link.interval / 2:
-                    self._checks.start(neighbor, Priority.NEWS, now, overdue_hello=True)
-        return neighbor.heard_at + _SLACK + (overdue + 1 + _GRACE) * link.interval
+        link, estimator, interface = neighbor.link, neighbor.link.estimator, neighbor.interface
+        counts_from = neighbor.heard_at + 2 * interface.timing.retry
+        overdue = max(0, int((now - counts_from) / link.interval + 1e-6))
+        missed = overdue // _BUSY_PATIENCE if interface.budget.load.is_busy(now) else overdue
+        if missed > estimator.overdue:
+            estimator.note_overdue(missed)
+            self.update_cost(neighbor, now)
+            if not neighbor.routes and estimator.is_silent:
+                self._on_event(neighbor, LinkEvent.HELLOS_STOPPED, now)
+            elif neighbor.routes and missed >= estimator.hellos_to_miss(_SUSPICIOUS):
+                self._probes.on_silence(neighbor, now)
+        return counts_from + (overdue + 1) * link.interval
 
-    def _go_down(self, neighbor: Neighbor, state: LinkState, now: float) -> None:
-        link = neighbor.link
-        if link.up and link.decent:
-            self._hellos.speed_up(neighbor.interface, now)
-            if state is LinkState.FAILED:  # Others may route by it too, and not know yet.
-                self._hellos.hurry(neighbor.interface, now)
-        self._set_state(neighbor, state, now)
-        # If it was the only way somewhere, it is worth another try even though it is not heard.
-        link.retries_left = max(1, link.probes_needed // 2) * self.is_needed(neighbor)
-        link.retry_at = max(link.retry_at, now + _FIRST_RETRY)
+    def _wait_for_hellos(self, neighbor: Neighbor, now: float) -> None:
+        """They bring a link up for less airtime than probes do."""
+        link, timing = neighbor.link, neighbor.interface.timing
+        link.retries, link.retry_at = 0, now + 2 * timing.fast_hello + timing.crowd_wait
 
     def _retry(self, neighbor: Neighbor, now: float) -> float:
-        link = neighbor.link
+        """Most links that are down lie at the edge of range, where a unicast is expensive."""
+        link, timing = neighbor.link, neighbor.interface.timing
         if not link.retries_left:
             return NEVER
         if now < link.retry_at:
             return link.retry_at
-        needed = self.is_needed(neighbor)
-        worth_it = self.is_useful(neighbor) or (link.state is LinkState.FAILED and link.decent)
-        if not worth_it or not (needed or link.decent):
-            return NEVER
-        priority = Priority.REPAIR if needed else Priority.SPARE
-        if not self._checks.ask(neighbor, priority, now):
-            return neighbor.interface.budget.ready_at(priority) + self._context.rng.random()
-        link.retries, link.retries_left = min(link.retries + 1, _MAX_RETRIES), link.retries_left - 1
-        if needed:
-            gap = min(_FIRST_RETRY * _NEEDED_BACK_OFF**link.retries, _NEEDED_LONGEST)
+        failed, best = link.state is LinkState.FAILED, self.is_best_path(neighbor)
+        if self.is_only_path(neighbor):
+            priority, first, longest = Priority.REPAIR, timing.retry, timing.slow_hello
+        elif failed and best:
+            priority, first, longest = Priority.REPAIR, timing.retry, timing.link_memory
+        elif failed or (best and link.is_standby):
+            priority, first, longest = Priority.SPARE, timing.fast_hello, timing.link_memory
         else:
-            gap = min(_SPARE_BACK_OFF**link.retries, _SPARE_LONGEST)
-        link.retry_at = now + gap
+            return NEVER
+        if not self._probes.ask(neighbor, priority, now):
+            return neighbor.interface.budget.ready_at(priority) + self._context.rng.random()
+        link.retry_at = now + back_off(first, link.retries, longest)
+        link.retries, link.retries_left = link.retries + 1, link.retries_left - 1
         return link.retry_at if link.retries_left else NEVER

@@ -45,13 +45,17 @@ class Outbox:
             parcel.messages.append(message)
         return True
 
-    def probe(self, neighbor: Neighbor, priority: Priority, now: float, *, again: bool) -> bool:
+    def probe(
+        self, neighbor: Neighbor, priority: Priority, now: float, *, again: bool, padding: int
+    ) -> bool:
         """Has the kernel probe it. A probe that follows a lost one may well use up its retries."""
         budget, size = neighbor.interface.budget, PROBE_SIZE[family_of(neighbor.hop.address)]
-        if not budget.spend(priority, size, now, MAX_TRIES if again else neighbor.link.tries):
+        if not budget.spend(
+            priority, size + padding, now, MAX_TRIES if again else neighbor.link.tries
+        ):
             return False
         budget.charge(priority, size, now, neighbor.link.tries)  # The answer is our doing too.
-        self._probes.append(KernelProbe(neighbor.hop))
+        self._probes.append(KernelProbe(neighbor.hop, padding))
         return True
 
     def take_probes(self) -> list[KernelProbe]:

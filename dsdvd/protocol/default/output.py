@@ -1,6 +1,5 @@
 """Putting hellos and the change log into broadcasts, as fast as each interface's budget allows."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -12,16 +11,10 @@ from dsdvd.protocol.default.hellos import Hellos
 from dsdvd.protocol.default.outbox import Outbox
 from dsdvd.protocol.default.ranges import Ranges, union
 from dsdvd.protocol.messages import CatchUp, Message, Nack, Outgoing, Update
-from dsdvd.protocol.pacing import NEVER, Bucket
+from dsdvd.protocol.pacing import NEVER
 
 _RECORD_BYTES = 12  # A generous guess, to size a batch before it is encoded.
 _MIN_BATCH = 100  # About one datagram.
-_REPEAT_AFTER = (0.06, 0.1)  # Urgent news is said twice, if it is rare.
-_REPEATS = (0.2, 4)  # A rate and a burst.
-_GATHER = 0.03  # For each neighbour, while others may ask for the same.
-_MAX_REPAIRS = 64
-_SMALL_TABLE = 40
-_SAME_ASK = 0.5  # Two neighbours that ask for the same this close together get a broadcast.
 
 
 @dataclass(slots=True)
@@ -29,11 +22,9 @@ class _Stream:
     """How much of the log has been broadcast on an interface, and what is to be again."""
 
     sent: int
-    repeats: Bucket
     rest_until: float = -NEVER  # After a large batch.
     repair: Ranges = field(default_factory=list)
     repair_at: float = NEVER  # Until then it waits for a hello to ride.
-    last_ask: tuple[int, Neighbor | None, float] = (0, None, -NEVER)
 
 
 @dataclass
@@ -43,16 +34,19 @@ class Output:
     _hellos: Hellos
     _outbox: Outbox
     _nacks: Callable[[Interface], list[Nack]]
-    _streams: dict[str, _Stream] = field(default_factory=dict)
+    _streams: dict[Interface, _Stream] = field(default_factory=dict)
 
     @property
     def backlogged(self) -> bool:
         """Whether some interface has yet to send what is in the log already."""
         head = self._advertiser.head
-        return any(self._streams[name].sent < head for name in self._context.interfaces)
+        return any(stream.sent < head for stream in self._streams.values())
 
     def start(self, interface: Interface) -> None:
-        self._streams[interface.name] = _Stream(self._advertiser.head, Bucket(*_REPEATS))
+        self._streams[interface] = _Stream(self._advertiser.head)
+
+    def stop(self, interface: Interface) -> None:
+        del self._streams[interface]
 
     def next_deadline(self, updates: bool) -> float:
         deadline = self._advertiser.trigger_at if updates else NEVER
@@ -64,19 +58,13 @@ class Output:
 
     def on_nack(self, interface: Interface, nack: Nack, now: float) -> None:
         # Someone who has nothing yet should not wait for a slow hello.
-        at = self._gathered_at(now) if nack.after == 0 else NEVER
+        at = self._gathered_at(interface, now) if nack.after == 0 else NEVER
         self._repair(interface, nack.after, nack.upto, at)
 
     def on_catch_up(self, neighbor: Neighbor, ask: CatchUp, now: float) -> None:
         interface = neighbor.interface
-        stream = self._streams[interface.name]
-        after, asker, asked_at = stream.last_ask
-        stream.last_ask = ask.after, neighbor, now
-        if ask.after >= stream.sent:
-            return  # It is on its way.
-        if after == ask.after and asker is not neighbor and now - asked_at < _SAME_ASK:
-            self._repair(interface, ask.after, ask.upto, now)
-        elif interface.budget.allows(Priority.REPAIR, now):
+        stream = self._streams[interface]
+        if ask.after < stream.sent and interface.budget.allows(Priority.REPAIR, now):
             upto = min(ask.upto or stream.sent, stream.sent)
             limit = _batch(interface, Priority.REPAIR, now, neighbor.link.tries)
             update = self._advertiser.changes(ask.after, upto, now, limit)
@@ -107,7 +95,7 @@ class Output:
 
     def _updates_at(self, interface: Interface) -> tuple[float, float]:
         """When news, and when a repair, can go without a hello."""
-        stream, budget = self._streams[interface.name], interface.budget
+        stream, budget = self._streams[interface], interface.budget
         news_at = repair_at = NEVER
         if stream.sent < self._advertiser.head:
             news_at = max(stream.rest_until, budget.ready_at(self._news_priority(stream)))
@@ -123,12 +111,10 @@ class Output:
     def _updates(
         self, interface: Interface, hello: bool, now: float
     ) -> tuple[list[Message], Priority]:
-        stream, advertiser = self._streams[interface.name], self._advertiser
+        stream, advertiser = self._streams[interface], self._advertiser
         news_at, repair_at = self._updates_at(interface)
         news = now >= news_at
-        # A small repair costs a hello little, and ends the asking that may have drained the budget.
-        rides = hello and len(self._context.entries) <= _SMALL_TABLE
-        rides = rides or ((hello or news) and interface.budget.allows(Priority.REPAIR, now))
+        rides = (hello or news) and interface.budget.allows(Priority.REPAIR, now)
         updates: list[Update] = []
         if stream.repair and (rides or now >= repair_at):
             after, upto = stream.repair.pop(0)
@@ -143,31 +129,22 @@ class Output:
                 limit += len(updates[0].records)
                 after = updates.pop().after
             updates.append(advertiser.changes(after, advertiser.head, now, limit))
-            before, stream.sent = stream.sent, updates[-1].upto
-            few = len(updates[-1].records) < _MIN_BATCH
-            if few and before < advertiser.urgent_head and stream.repeats.take(now):
-                self._repair(interface, before, 0, now + self._context.rng.uniform(*_REPEAT_AFTER))
-                self._nudge_poor_neighbors(interface, now)
+            stream.sent = updates[-1].upto
         if updates:
             stream.rest_until = now + BATCH_GAP * sum(len(u.records) for u in updates) / BATCH
         return [*updates], Priority.NEWS if news else Priority.REPAIR
 
-    def _nudge_poor_neighbors(self, interface: Interface, now: float) -> None:
-        """They may well miss both copies. A unicast hello shows them the gap."""
-        for neighbor in self._context.neighbors_on(interface):
-            if neighbor.routes and neighbor.peer.says_hello and neighbor.link.poor:
-                self._outbox.send(neighbor, None, Priority.REPAIR, now, hello=True)
-
     def _repair(self, interface: Interface, after: int, upto: int, at: float) -> None:
-        stream = self._streams[interface.name]
+        stream = self._streams[interface]
         upto = min(upto or stream.sent, stream.sent)
         if after < upto:
-            stream.repair = union(stream.repair, after, upto)[:_MAX_REPAIRS]
+            stream.repair = union(stream.repair, after, upto)
             stream.repair_at = min(stream.repair_at, at)
 
-    def _gathered_at(self, now: float) -> float:
-        longest = _GATHER * math.pow(self._context.density, 1.5)
-        return now + longest * self._context.rng.uniform(0.2, 1)
+    def _gathered_at(self, interface: Interface, now: float) -> float:
+        """Others may be about to ask for the same."""
+        timing = interface.timing
+        return now + (timing.jitter + timing.crowd_wait) * self._context.rng.uniform(0.2, 1)
 
 
 def _batch(interface: Interface, priority: Priority, now: float, tries: float = 1) -> int:

@@ -5,18 +5,18 @@ from dsdvd.protocol.airtime import Priority
 from dsdvd.protocol.core.advertiser import Urgency
 from dsdvd.protocol.core.context import Context
 from dsdvd.protocol.core.forwarding import Forwarding
-from dsdvd.protocol.core.link import LinkState
+from dsdvd.protocol.core.liveness import LinkEvent, LinkState
 from dsdvd.protocol.core.neighbor import CLASSIC_PEER, DEFAULT_PEER, Interface, Neighbor
 from dsdvd.protocol.core.profile import Accepts, Adopted, Profile
-from dsdvd.protocol.default.checks import Checks, asked_at
 from dsdvd.protocol.default.hellos import Hellos
 from dsdvd.protocol.default.links import Links
 from dsdvd.protocol.default.outbox import Outbox
 from dsdvd.protocol.default.output import Output
+from dsdvd.protocol.default.probes import Probes, asked_at
 from dsdvd.protocol.default.requests import Requests
 from dsdvd.protocol.default.sync import Sync
 from dsdvd.protocol.default.table import DefaultTable
-from dsdvd.protocol.events import KernelProbe, NextHop
+from dsdvd.protocol.events import KernelProbe
 from dsdvd.protocol.messages import (
     Answer,
     CatchUp,
@@ -30,16 +30,9 @@ from dsdvd.protocol.messages import (
 )
 from dsdvd.protocol.sequence import newer
 from dsdvd.protocol.settings import PROFILES
+from dsdvd.protocol.timing import derive
 
-_ADOPTION_TIME = 15.0
 _AGE_ROUNDING = 0.02
-_CLASSIC_GREETING = 0.1
-# Triggered updates are shared out among a node and its neighbours.
-_TRIGGER_RATE, _TRIGGER_BURST = 16, 40
-_TRIGGER_JITTER = 0.003
-_MAX_DENSITY = 64
-_GONE_AFTER = 8.0
-_NEWCOMER_TIME = 10.0  # Until then, neighbours' lists say more about the crowd than ours does.
 
 
 class DefaultProfile(Profile):
@@ -49,56 +42,67 @@ class DefaultProfile(Profile):
     def __init__(self, context: Context, sequence: int, accepts: Accepts, adopted: Adopted) -> None:
         super().__init__(context, sequence)
         advertiser = self.advertiser
-        self.forwarding = forwarding = Forwarding(context, adopted, _ADOPTION_TIME, self._ask)
+        adoption_time = PROFILES["classic"].update_interval  # By then any neighbour has spoken.
+        self.forwarding = forwarding = Forwarding(context, adopted, adoption_time, self._ask)
         self._adopting = bool(forwarding.adopted)
-        self._met = False
-        self._counts: dict[str, int] = {}  # Of neighbours, by interface.
         self._hellos = hellos = Hellos(context, advertiser, lambda: self._adopting)
         self._outbox = outbox = Outbox(context, hellos)
         self._requests = requests = Requests(context, outbox)
         self.table = table = DefaultTable(
-            context, accepts, self.origin, advertiser, forwarding, requests, hellos.are_fast
+            context, accepts, self.origin, advertiser, forwarding, requests
         )
-        self._checks = checks = Checks(context, outbox)
-        self._links = Links(context, hellos, checks, self.set_state, table.neighbor_changed)
+        self._probes = probes = Probes(context, outbox)
+        self._links = Links(context, hellos, probes, self.on_link_event, table.neighbor_changed)
         self._sync = Sync(context, table, forwarding, self._links, outbox)
         self._output = Output(context, advertiser, hellos, outbox, self._sync.nacks)
 
     def interface_changed(self, interface: Interface, now: float) -> None:
         interval = self.context.settings.update_interval
         self.advertiser.dump_by(now + interval * self.context.rng.uniform(0.5, 1.5))
+        self._count_neighbors(interface, now)
         self._hellos.start(interface, now)
         self._output.start(interface)
-        self._count_neighbors(interface, now)
         for neighbor in self.context.neighbors_on(interface):
-            self._links.price(neighbor, now, exactly=True)
+            self._links.update_cost(neighbor, now, exactly=True)
+
+    def interface_removed(self, interface: Interface) -> None:
+        self._hellos.stop(interface)
+        self._output.stop(interface)
+
+    def announce(self, interface: Interface, now: float) -> None:
+        self._hellos.reset(interface, now)
+        self._hellos.send_early(interface, now)
 
     def settings_changed(self, now: float) -> None:
         super().settings_changed(now)
+        for interface in self.context.interfaces.values():
+            self._count_neighbors(interface, now)
         for neighbor in self.context.neighbors.values():
-            self._links.price(neighbor, now)
+            self._links.update_cost(neighbor, now)
             self._sync.fetch_again(neighbor)
-            self._hellos.hurry(neighbor.interface, now)
+            self._hellos.send_early(neighbor.interface, now)
 
     def link_used(self, neighbor: Neighbor, now: float) -> None:
-        self._checks.on_traffic(neighbor, now)
+        self._probes.on_traffic(neighbor, now)
 
-    def probe_answered(self, neighbor: Neighbor, now: float) -> None:
+    def probe_answered(self, neighbor: Neighbor, now: float, timed: float | None) -> None:
         if neighbor.link.was_up:
-            self._links.on_answer(neighbor, neighbor.link.asked_at, now)
+            self._links.on_answer(neighbor, neighbor.link.asked_at, now, timed)
 
     def neighbor_seen(self, neighbor: Neighbor, now: float) -> None:
-        self._checks.on_frame(neighbor, now)
+        self._probes.on_frame(neighbor, now)
 
-    def set_state(
-        self, neighbor: Neighbor, state: LinkState, now: float, reason: str | None = None
-    ) -> None:
-        first = not neighbor.link.was_up
-        super().set_state(neighbor, state, now, reason)
-        if neighbor.link.up:
+    def on_link_event(self, neighbor: Neighbor, event: LinkEvent, now: float) -> None:
+        link, before = neighbor.link, neighbor.link.state
+        super().on_link_event(neighbor, event, now)
+        if link.state is before:
+            return
+        if before is LinkState.UP:
+            self._links.on_down(neighbor, now)
+        elif link.up:
             self._count_neighbors(neighbor.interface, now)
-            if first and self._links.is_needed(neighbor):
-                self._hellos.hurry(neighbor.interface, now)  # To tell it, and ask for its table.
+            if before is LinkState.NEW and self._links.is_only_path(neighbor):
+                self._hellos.send_early(neighbor.interface, now)  # To ask for its table.
 
     def advance(self, now: float) -> None:
         super().advance(now)
@@ -155,31 +159,20 @@ class DefaultProfile(Profile):
         self._sync.on_restart(neighbor)
         self._links.on_restart(neighbor, now)
 
-    def _count_neighbors(self, interface: Interface, now: float) -> None:
+    def _count_neighbors(self, interface: Interface, now: float, listed: int = 0) -> None:
         """Those that share the channel. A link that load has brought down still does."""
-        count = sum(
-            n.link.up or (n.link.was_up and now - n.heard_at < _GONE_AFTER)
-            for n in self.context.neighbors_on(interface)
-        )
+        context, lately = self.context, now - interface.timing.slow_hello
+        links = context.neighbors_on(interface)
+        count: int = sum(n.link.up or (n.link.was_up and n.heard_at > lately) for n in links)
         interface.budget.set_neighbors(family_of(interface.address), count)
-        self._counts[interface.name] = count
-        self._set_density(max(*self._counts.values(), 0 if self._met else self.context.density))
-
-    def _set_density(self, density: int) -> None:
-        self.context.density = density = min(density, _MAX_DENSITY)
-        self.advertiser.pace(
-            _TRIGGER_JITTER * (density + 2),
-            _TRIGGER_RATE / (density + 2),
-            max(2, _TRIGGER_BURST // (density + 2)),
-        )
-
-    def _suspect(self, neighbor: Neighbor | None, now: float) -> None:
-        if neighbor and self._checks.suspect(neighbor, now):
-            self.review(neighbor, now)
+        if context.started_at > lately:  # Neighbours' lists say more about the crowd than ours.
+            count = max(count, listed, interface.neighbors)
+        interface.neighbors = count
+        interface.timing = derive(context.settings, interface.hello_interval, count)
 
     def _ask(self, neighbor: Neighbor, now: float) -> None:
         if neighbor.link.up and neighbor.peer.says_hello:
-            self._checks.ask(neighbor, Priority.REPAIR, now)  # Its answer says how much it knows.
+            self._probes.ask(neighbor, Priority.REPAIR, now)  # Its answer says how much it knows.
 
     def _on_messages(self, neighbor: Neighbor, packet: Packet, now: float) -> None:
         first = packet.messages[0]
@@ -190,9 +183,9 @@ class DefaultProfile(Profile):
             match message:
                 case Hello():
                     self._on_hello(neighbor, message, now)
-                    for dead in self._links.newly_dead(neighbor, message) if packet.counted else ():
-                        hop = NextHop(neighbor.hop.interface, dead)
-                        self._suspect(self.context.neighbors.get(hop), now)
+                    if packet.counted:
+                        for suspect in self._links.check_suspects(neighbor, message, now):
+                            self.review(suspect, now)
                 case Update(head=0):
                     self._on_classic_update(neighbor, message, now)
                 case Update():
@@ -200,7 +193,7 @@ class DefaultProfile(Profile):
                 case Nack() if message.neighbor == neighbor.interface.address:
                     self._output.on_nack(neighbor.interface, message, now)
                 case CatchUp():
-                    self._links.confirm(neighbor, now)  # Only a node that hears us can ask.
+                    self.on_link_event(neighbor, LinkEvent.HEARS_US, now)
                     self._output.on_catch_up(neighbor, message, now)
                 case Probe():
                     self._on_probe(neighbor, message, now)
@@ -214,27 +207,23 @@ class DefaultProfile(Profile):
     def _on_hello(self, neighbor: Neighbor, hello: Hello, now: float) -> None:
         if hello.takes_nacks:
             neighbor.peer, neighbor.mtu = DEFAULT_PEER, hello.mtu
-        self._met = now > self.context.started_at + _NEWCOMER_TIME
-        if not self._met:
-            self._set_density(max(self.context.density, len(hello.heard)))
         was_up = neighbor.link.up
+        if now < self.context.started_at + neighbor.interface.timing.slow_hello:
+            self._count_neighbors(neighbor.interface, now, len(hello.heard))
         self._links.on_hello(neighbor, hello, now)
         self._sync.on_hello(neighbor, hello)
         if (neighbor.link.up and not was_up) or neighbor.restarted_at == now:
             # It will take only numbers issued since it started; save it the asking.
-            urgency = Urgency.LAZY if self.context.crowded else Urgency.URGENT
+            urgency = Urgency.LAZY if neighbor.interface.timing.crowd_wait else Urgency.URGENT
             self.origin.renew(
                 now, issued_before=now - hello.uptime + _AGE_ROUNDING, urgency=urgency
             )
-            if self.context.crowded and hello.uptime < _NEWCOMER_TIME:
-                self._hellos.speed_up(neighbor.interface, now)
 
     def _on_classic_update(self, neighbor: Neighbor, update: Update, now: float) -> None:
         if neighbor.peer.says_hello:
             neighbor.peer = CLASSIC_PEER
-            self.advertiser.dump_by(now + _CLASSIC_GREETING)
-        if not neighbor.link.up:
-            self.set_state(neighbor, LinkState.UP, now)
+            self.advertiser.dump_by(now + neighbor.interface.timing.jitter)
+        self.on_link_event(neighbor, LinkEvent.UNCHECKED, now)
         self._sync.on_classic_update(neighbor, update, now)
 
     def _on_probe(self, neighbor: Neighbor, probe: Probe, now: float) -> None:
@@ -252,8 +241,6 @@ class DefaultProfile(Profile):
         elif entry is not None and (
             not entry.reachable or newer(request.sequence, entry.route.sequence)
         ):
-            if self._requests.is_unanswered(entry, now):
-                self._suspect(entry.via, now)
             self._requests.forward(entry, request, neighbor, now)
             if entry.reachable:
                 return

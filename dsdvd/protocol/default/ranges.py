@@ -4,6 +4,8 @@ from typing import TypeAlias
 
 Ranges: TypeAlias = list[tuple[int, int]]
 
+_MAX_RANGES = 256  # Any further ones are forgotten, and so asked for again.
+
 
 def union(ranges: Ranges, after: int, upto: int) -> Ranges:
     merged: Ranges = []
@@ -12,4 +14,4 @@ def union(ranges: Ranges, after: int, upto: int) -> Ranges:
             merged[-1] = merged[-1][0], max(merged[-1][1], high)
         else:
             merged.append((low, high))
-    return merged
+    return merged[:_MAX_RANGES]

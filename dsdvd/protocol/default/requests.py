@@ -11,20 +11,8 @@ from dsdvd.protocol.core.neighbor import Neighbor, Offer
 from dsdvd.protocol.default.outbox import Outbox
 from dsdvd.protocol.events import LimitReached
 from dsdvd.protocol.messages import MAX_HOPS, OLD, Request
-from dsdvd.protocol.pacing import NEVER
+from dsdvd.protocol.pacing import NEVER, back_off
 from dsdvd.protocol.sequence import newer, next_even
-
-_FIRST_RETRY = 0.2
-_BACK_OFF = 1.6
-_LONGEST_RETRY = 8.0
-_MUCH_BETTER_WAIT, _GUARDED_WAIT, _BETTER_WAIT = 0.5, 1.0, 2.0
-_PROMPT_ASKS = 2
-_MAX_ASKED = 3  # Neighbours at once.
-_FEW = 4  # With more neighbours than this, their own updates take a while,
-_CROWD_WAIT = 0.2  # of about this much for each, and mostly make asking needless.
-_LAZY_HELLOS = 6  # A number that rides hellos has crossed a small mesh after this many.
-_MERGE_TIME = 0.1  # Requests for the same number this close together travel on as one.
-_PENDING_TIME = 5.0
 
 
 class _Pending(NamedTuple):
@@ -48,47 +36,35 @@ class Requests:
             entry.need, entry.ask_at, entry.asks = need, now + self._patience(entry, need), 0
         if now < entry.ask_at:
             return
-        destination = entry.destination
-        if need is Need.LAGGING or need is Need.GUARDED:
-            self.refresh(entry, now, newest=need is Need.LAGGING)
+        if need is Need.LAGGING:
+            self._ask_for_newest(entry, now)
         else:
-            unsafe.sort(key=lambda neighbor: neighbor.offers[destination].cost + neighbor.link.cost)
-            # The best offer may be from a node that has just left, so retries widen the net.
-            others = unsafe[1 : min(entry.asks + 1, _MAX_ASKED)] if need is Need.ROUTE else []
-            for neighbor in unsafe[:1] + [other for other in others if other.link.decent]:
-                wanted = _wanted(entry, neighbor.offers[destination])
-                request = Request(destination, wanted, MAX_HOPS, OLD, need <= Need.BETTER)
-                self._send(neighbor, request, now, again=entry.asks >= _PROMPT_ASKS)
-        gap = max(_FIRST_RETRY, self._patience(entry, need))
-        longest = self._context.settings.hold_time if need <= Need.BETTER else _LONGEST_RETRY
-        entry.ask_at = now + min(gap * _BACK_OFF**entry.asks, max(gap, longest))
-        entry.asks = min(entry.asks + 1, 16)
+            self._ask_along_offer(entry, unsafe, now)
+        timing = self._context.timing
+        first = max(timing.retry, self._patience(entry, need))
+        entry.ask_at = now + back_off(first, entry.asks, timing.slow_hello)
+        entry.asks += 1
 
-    def hurry(self, entry: Entry, now: float) -> bool:
-        """Cut a long back-off short; whether there was one."""
-        if entry.need is not Need.ROUTE or entry.ask_at <= now + _FIRST_RETRY * _BACK_OFF**2:
+    def cut_short(self, entry: Entry, now: float) -> bool:
+        """End a long back-off; whether there was one."""
+        soon = now + back_off(self._context.timing.retry, 1, NEVER)
+        if entry.need is not Need.ROUTE or entry.ask_at <= soon:
             return False
-        entry.ask_at, entry.asks = now, 2
+        entry.ask_at, entry.asks = now, 1
         return True
 
-    def refresh(self, entry: Entry, now: float, *, newest: bool = False) -> None:
-        """Ask along the current route for the next number, or for the newest that we have seen."""
-        if entry.via is None:
-            return
-        wanted, age = next_even(entry.route.sequence), OLD
-        if newest:
-            for neighbor in self._context.neighbors.values():
-                offer = neighbor.offers.get(entry.destination)
-                if offer and neighbor.link.up and not newer(wanted, offer.sequence):
-                    wanted, age = offer.sequence, now - offer.born_at
-        self._send(entry.via, Request(entry.destination, wanted, MAX_HOPS, age, newest), now)
+    def refresh(self, entry: Entry, now: float) -> None:
+        """Ask along the current route for the next number."""
+        if entry.via:
+            wanted = next_even(entry.route.sequence)
+            self._send(entry.via, Request(entry.destination, wanted, MAX_HOPS), now)
 
     def forward(self, entry: Entry, request: Request, sender: Neighbor, now: float) -> None:
         destination = entry.destination
         pending = self._pending.get(destination)
         if request.ttl < 1 or (
             pending
-            and now - pending.sent_at < _MERGE_TIME
+            and now - pending.sent_at < self._context.timing.retry / 2
             and not newer(request.sequence, pending.sequence)
             and request.patient >= pending.patient
         ):
@@ -112,32 +88,48 @@ class Requests:
             ttl = request.ttl - 1
         self._send(target, replace(request, ttl=ttl), now)
 
-    def is_unanswered(self, entry: Entry, now: float) -> bool:
-        pending = self._pending.get(entry.destination)
-        return pending is not None and _MERGE_TIME <= now - pending.sent_at < _PENDING_TIME
-
     def take_answered(self, entry: Entry, now: float) -> bool:
         """Whether the entry's route now has a number that someone is waiting for."""
         pending = self._pending.get(entry.destination)
         if pending is None or newer(pending.sequence, entry.route.sequence):
             return False
         del self._pending[entry.destination]
-        return now - pending.sent_at < _PENDING_TIME and not pending.patient
+        return now - pending.sent_at < self._context.timing.slow_hello and not pending.patient
+
+    def _ask_along_offer(self, entry: Entry, unsafe: list[Neighbor], now: float) -> None:
+        destination = entry.destination
+        unsafe.sort(key=lambda neighbor: neighbor.offers[destination].cost + neighbor.link.cost)
+        # The best offer may be from a node that has just left, so good links take turns.
+        others = [n for n in unsafe[1:] if n.link.is_standby and entry.need is Need.ROUTE]
+        neighbor = [unsafe[0], *others][entry.asks % (1 + len(others))]
+        wanted = _wanted(entry, neighbor.offers[destination])
+        request = Request(destination, wanted, MAX_HOPS, OLD, entry.need is Need.BETTER)
+        self._send(neighbor, request, now, again=entry.asks > 1)
+
+    def _ask_for_newest(self, entry: Entry, now: float) -> None:
+        """Its age tells the destination whether another node issues numbers in its name."""
+        offers = (n.offers.get(entry.destination) for n in self._context.neighbors.values())
+        newest = next((offer for offer in offers if offer and offer.sequence == entry.newest), None)
+        if entry.via and newest:
+            request = Request(
+                entry.destination, newest.sequence, MAX_HOPS, now - newest.born_at, True
+            )
+            self._send(entry.via, request, now)
 
     def _send(
         self, neighbor: Neighbor, request: Request, now: float, *, again: bool = False
     ) -> None:
         context, pending = self._context, self._pending
         old = pending.pop(request.destination, None)
-        hurried = old and not old.patient and now - old.sent_at < _PENDING_TIME
+        urgent = old and not old.patient and now - old.sent_at < self._context.timing.slow_hello
         if len(pending) >= context.settings.max_requests:
             oldest = next(iter(pending))
-            if now - pending[oldest].sent_at < _PENDING_TIME:
+            if now - pending[oldest].sent_at < self._context.timing.slow_hello:
                 context.counters["requests_refused"] += 1
                 context.report(LimitReached("requests"))
                 return
             del pending[oldest]
-        patient = request.patient and not hurried
+        patient = request.patient and not urgent
         pending[request.destination] = _Pending(request.sequence, now, patient)
         # Asking again must leave airtime for the repairs that the answer may be waiting for.
         priority = Priority.WATCH if again or request.patient else Priority.NEWS
@@ -146,16 +138,13 @@ class Requests:
 
     def _patience(self, entry: Entry, need: Need) -> float:
         """How long to leave it to ordinary updates before asking."""
-        crowd = _CROWD_WAIT * max(0, self._context.density - _FEW)
+        timing = self._context.timing
+        crowd = timing.crowd_wait if entry.guarded else 0.0
         if need is Need.ROUTE:
-            return crowd if entry.guarded and entry.advertised is None else 0.0
+            return crowd if entry.advertised is None else 0.0
         if need is Need.MUCH_BETTER:
-            return _MUCH_BETTER_WAIT + (crowd if entry.guarded else 0.0)
-        if need is Need.GUARDED:
-            return _GUARDED_WAIT + 2 * crowd
-        if need is Need.BETTER:
-            return max(2 * entry.settling_time, _BETTER_WAIT)
-        return max(2 * entry.settling_time, _LAZY_HELLOS * self._context.settings.hello_interval)
+            return timing.fast_hello / 2 + crowd
+        return max(2 * entry.settling_time, timing.lazy_spread)
 
 
 def _wanted(entry: Entry, offer: Offer) -> int:

@@ -17,16 +17,8 @@ from dsdvd.protocol.default.links import Links
 from dsdvd.protocol.default.outbox import Outbox
 from dsdvd.protocol.default.ranges import Ranges, union
 from dsdvd.protocol.messages import Answer, CatchUp, Hello, Nack, Update
-from dsdvd.protocol.pacing import NEVER
+from dsdvd.protocol.pacing import NEVER, back_off, jittered
 
-_WAIT = 0.015  # For a datagram that was only overtaken; and for each neighbour who may ask first.
-_NACK_TIME = 0.3  # What a Nack in a hurried hello gets to work, and more among many neighbours.
-_FEW = 4
-_FIRST_RETRY = 0.2
-_BACK_OFF = 1.3
-_LONGEST_RETRY = 2.0
-_PATIENCE = 1 / 3  # Of the hold time, after which any gap of a useful neighbour is pressing.
-_MAX_RANGES = 256
 _FEW_CHANGES = 200
 _GAPS_AT_ONCE = 8
 _MAX_REGRESSIONS = 8
@@ -102,7 +94,7 @@ class Sync:
             for neighbor in self._context.neighbors.values()
             if not neighbor.sync.in_sync and neighbor.interface is interface
             if neighbor.peer.takes_nacks and not neighbor.link.dead
-            if neighbor.link.decent or self._links.is_useful(neighbor)
+            if neighbor.link.is_standby or self._links.is_best_path(neighbor)
             for gap in _gaps(neighbor.sync)
         ]
 
@@ -126,31 +118,32 @@ class Sync:
             return NEVER
         if not neighbor.link.up:
             return give_up_at
-        pressing_at = self._pressing_at(neighbor, sync.behind_since + _PATIENCE * hold_time)
+        pressing_at = self._pressing_at(neighbor, sync.behind_since + hold_time / 3)
         return min(self._catch_up(neighbor, now) if now >= pressing_at else pressing_at, give_up_at)
 
     def _pressing_at(self, neighbor: Neighbor, at_the_latest: float) -> float:
         """From when the gap is worth a unicast."""
-        sync, useful = neighbor.sync, self._links.is_useful(neighbor)
+        sync, best = neighbor.sync, self._links.is_best_path(neighbor)
         if not neighbor.peer.takes_nacks:
-            return sync.behind_since if useful or neighbor.link.decent else NEVER
-        if not useful:
+            return sync.behind_since if best or neighbor.link.is_standby else NEVER
+        timing = neighbor.interface.timing
+        if not best:
             return NEVER
         if sync.synced:
             return sync.behind_since if sync.synced < sync.urgent else at_the_latest
-        if neighbor.routes or self._links.is_needed(neighbor):
-            return sync.behind_since + _NACK_TIME * (1 + self._context.density // _FEW) ** 2
+        if neighbor.routes or self._links.is_only_path(neighbor):
+            return sync.behind_since + timing.first_hello + timing.crowd_wait
         return at_the_latest
 
     def _catch_up(self, neighbor: Neighbor, now: float) -> float:
-        sync, rng = neighbor.sync, self._context.rng
+        sync, rng, timing = neighbor.sync, self._context.rng, neighbor.interface.timing
         if sync.catch_up_at == NEVER:
-            sync.catch_up_at = now + _WAIT * rng.uniform(1, 1 + self._context.density)
+            sync.catch_up_at = now + timing.jitter * rng.uniform(1, 3)
         if now >= sync.catch_up_at:
             self._outbox.send(neighbor, CatchUp(*_gaps(sync)[0]), Priority.REPAIR, now)
-            gap = max(_FIRST_RETRY * _BACK_OFF**sync.catch_ups, 2 * neighbor.link.delay)
-            sync.catch_up_at = now + min(gap, _LONGEST_RETRY) * rng.uniform(1, _BACK_OFF)
-            sync.catch_ups = min(sync.catch_ups + 1, 16)
+            first = max(timing.retry, 2 * neighbor.link.delay)
+            gap = back_off(first, sync.catch_ups, 2 * timing.fast_hello)
+            sync.catch_up_at, sync.catch_ups = now + jittered(gap, rng), sync.catch_ups + 1
         return sync.catch_up_at
 
     def _learn(self, neighbor: Neighbor, update: Update, now: float) -> None:
@@ -175,8 +168,7 @@ def _start_over(neighbor: Neighbor) -> None:
 
 
 def _cover(sync: SyncState, after: int, upto: int) -> None:
-    (_, sync.synced), *ahead = union([(0, sync.synced), *sync.ahead], after, upto)
-    sync.ahead = ahead[:_MAX_RANGES]
+    (_, sync.synced), *sync.ahead = union([(0, sync.synced), *sync.ahead], after, upto)
 
 
 def _gaps(sync: SyncState) -> Ranges:

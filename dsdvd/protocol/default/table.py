@@ -4,7 +4,6 @@ A newer number alone never displaces a live route. That route gets a few hellos 
 is then asked to.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from dsdvd.protocol.addresses import Destination, origin_of
@@ -16,9 +15,9 @@ from dsdvd.protocol.default.requests import Requests
 from dsdvd.protocol.messages import HOP_COST, INFINITY, OLD
 from dsdvd.protocol.sequence import newer
 
-_STICKINESS = 8  # A rival must be cheaper by this part of the cost, or by a whole hop.
-_MUCH = 3  # Cheaper by a third,
-_SLIGHTLY = 5  # or by less than a fifth.
+_STICKINESS = 0.125  # A rival must be cheaper by this part of the cost, or by a whole hop.
+_MUCH = 0.4  # An unsafe offer that is cheaper by this part is worth an urgent request.
+_SLIGHT = 0.25  # A measured cost that has moved by less than this part is no news.
 
 
 @dataclass
@@ -26,7 +25,6 @@ class DefaultTable(Table):
     rule = "the cheapest loop-free offer"
 
     requests: Requests
-    hellos_are_fast: Callable[[float], bool]
     lost: set[Destination] = field(default_factory=set)  # Since `take_lost`.
 
     def take_lost(self) -> set[Destination]:
@@ -47,7 +45,7 @@ class DefaultTable(Table):
             total = offer.cost + neighbor.link.cost
             newest_on_offer |= offer.sequence == entry.newest
             if neighbor is current:  # Measured costs are noisy, and a change has its price.
-                total -= min(total // _STICKINESS, HOP_COST - 1)
+                total -= min(int(total * _STICKINESS), HOP_COST - 1)
             if total > cost or (total == cost and neighbor is not current):
                 continue
             if self.is_safe(entry, neighbor, offer, now):
@@ -66,21 +64,18 @@ class DefaultTable(Table):
         else:
             if self._take(entry, via, chosen, now):
                 self.advertiser.note(entry, self._urgency(entry, now), now)
-            if unsafe_cost <= cost - max(2 * HOP_COST, cost // _MUCH):
+            if unsafe_cost <= cost - max(2 * HOP_COST, cost * _MUCH):
                 need = Need.MUCH_BETTER
-            elif entry.guarded:
-                need = Need.GUARDED
             elif unsafe_cost < cost:
-                slightly = unsafe_cost > entry.route.cost - entry.route.cost // _SLIGHTLY
-                need = Need.SLIGHTLY_BETTER if slightly else Need.BETTER
+                need = Need.BETTER
             elif newest_on_offer and chosen.sequence != entry.newest:
                 need = Need.LAGGING
         if need or entry.need:
             self.requests.pursue(entry, need, unsafe, now)
             self.timers.set(destination, entry.ask_at)
 
-    def hurry(self, entry: Entry, now: float) -> None:
-        if self.requests.hurry(entry, now):
+    def route_wanted(self, entry: Entry, now: float) -> None:
+        if self.requests.cut_short(entry, now):
             self.review(entry, now)
 
     def neighbor_changed(self, neighbor: Neighbor, now: float) -> None:
@@ -106,15 +101,15 @@ class DefaultTable(Table):
         last = entry.advertised
         if self.requests.take_answered(entry, now):
             return Urgency.URGENT
-        if last is None and entry.route.hops == 1 and self.context.crowded:
-            return Urgency.LAZY if self.hellos_are_fast(now) else Urgency.URGENT
+        if last is None and entry.route.hops == 1 and self.context.timing.crowd_wait:
+            return Urgency.LAZY  # The whole crowd has met this newcomer.
         if last is None or last.sequence & 1:
             return Urgency.URGENT
         rise = entry.route.cost - last.cost
         if rise and origin_of(entry.destination):
             return Urgency.URGENT  # Nodes choose between origins by cost, so they must agree on it.
         measured = entry.route.cost % HOP_COST  # Costs that rest on loss are never exact anyway.
-        slight = abs(rise) < last.cost // _SLIGHTLY
+        slight = abs(rise) < last.cost * _SLIGHT
         if measured and slight and entry.route.sequence == last.sequence:
             return Urgency.MINOR
-        return Urgency.SOON if rise >= max(HOP_COST, last.cost) else Urgency.LAZY
+        return Urgency.LAZY

@@ -5,6 +5,7 @@ import math
 import random
 
 from dsdvd.protocol.core.quality import link_cost
+
 from dsdvd.protocol.messages import HOP_COST
 from dsdvd.topology import layouts
 

@@ -45,11 +45,11 @@ def test_a_break_spreads_as_an_odd_number_that_stale_news_cannot_undo():
 def test_a_new_node_is_known_everywhere_before_any_periodic_update():
     mesh = classic("AB BC")
     mesh.run(20)
-    before = [mesh.routers[name].sequence for name in "ABC"]
+    before = [mesh.routers[name].view.sequence for name in "ABC"]
     mesh.link("C", "D")
     mesh.start("D")
     mesh.run(0.2)
-    assert [mesh.routers[name].sequence for name in "ABC"] == before
+    assert [mesh.routers[name].view.sequence for name in "ABC"] == before
     routes = [mesh.route(name, "D") for name in "CBA"]
     assert [(r.hops, r.next_hop) for r in routes] == [(1, hop("D")), (2, hop("C")), (3, hop("B"))]
 

@@ -83,7 +83,7 @@ def test_invented_senders_cannot_displace_or_shut_out_real_neighbours():
         stranger = parse_address("10.9.0.0") + number
         packet = Packet(7, 1, True, [Hello(5, 0)])
         mesh.routers["A"].receive(RADIO, stranger, packet, mesh.now)
-    assert len(mesh.routers["A"].context.neighbors) == 8
+    assert len(mesh.routers["A"].view.neighbors(mesh.now)) == 8
     mesh.link("A", "C")
     mesh.start("C")
     assert mesh.run(2, until=mesh.routed)

@@ -6,9 +6,8 @@ import string
 import pytest
 
 from dsdvd.protocol.airtime import MAX_SHARE, MIN_SHARE, WINDOW, Budget, Priority
-from dsdvd.protocol.core.quality import History
 from dsdvd.protocol.events import NeighborChanged
-from dsdvd.protocol.messages import CatchUp, Hello, Nack, Packet, Probe, Request, Update
+from dsdvd.protocol.messages import Answer, CatchUp, Hello, Nack, Packet, Probe, Request, Update
 from dsdvd.protocol.settings import PROFILES
 from tests.protocol.mesh import CODEC, RADIO, Mesh, address, hop
 
@@ -33,7 +32,7 @@ def test_the_share_shrinks_with_neighbours_and_load(neighbors, busy, share):
     budget.note_data(100 * busy, 150_000 * busy, 0.0)
     assert budget.share(0.5) == pytest.approx(share)
     assert MIN_SHARE <= budget.share(5.0) <= MAX_SHARE
-    assert not budget.is_busy(5.0)
+    assert not budget.load.is_busy(5.0)
 
 
 def test_each_priority_leaves_a_reserve_for_those_above():
@@ -75,7 +74,7 @@ def test_a_neighbour_at_the_edge_of_range_gets_no_unicast():
     mesh.run(60)
     mesh.link("A", "C", loss=0.8)
     mesh.run(600)
-    assert hop("C") in mesh.routers["A"].context.neighbors
+    assert mesh.routers["A"].has_neighbor(hop("C"))
     assert not [at for at, name, to, _ in mesh.sent if (name, to) == ("A", address("C"))]
     assert mesh.path("A", "C") == "ABC"
 
@@ -94,13 +93,17 @@ def test_one_broadcast_repairs_everyone_who_missed_a_lazy_update():
     mesh = room(6)
     mesh.run(100)
     mesh.drop = lambda sender, *_: sender == "a"
-    sync = [mesh.routers[name].context.neighbors[hop("a")].sync for name in "bcdef"]
+    instance = mesh.routers["a"].instance
+
+    def in_sync():
+        return [mesh.routers[name].has_table_of(hop("a"), instance) for name in "bcdef"]
+
     mesh.routers["a"].set_interface(RADIO, address("a"), mesh.now, cost=1.5)
     assert mesh.run(1, until=lambda: mesh.messages(Update, "a", since=100))
     mesh.run(0.01)
     mesh.drop = lambda *_: False
-    assert mesh.run(2, until=lambda: not any(one.in_sync for one in sync))
-    assert mesh.run(15, until=lambda: all(one.in_sync for one in sync))
+    assert mesh.run(2, until=lambda: not any(in_sync()))
+    assert mesh.run(15, until=lambda: all(in_sync()))
     assert mesh.messages(Nack, since=100)
     assert not mesh.messages(CatchUp, since=100)
 
@@ -108,7 +111,11 @@ def test_one_broadcast_repairs_everyone_who_missed_a_lazy_update():
 def test_a_link_that_passes_hellos_but_no_unicast_is_given_up_and_tried_ever_less():
     mesh = Mesh("AB BC CA")
     mesh.drop = lambda *ends: {*ends[:2]} == {"A", "C"} and not ends[2].counted
-    mesh.run(120)
+    mesh.run(30)
+    for _ in range(2):
+        mesh.routers["A"].link_used(hop("C"), mesh.now)
+    mesh.step("A")
+    mesh.run(90)
     assert (mesh.path("A", "C"), mesh.path("C", "A")) == ("ABC", "CBA")
     mesh.run(900)
     assert len(mesh.messages(Probe, "A", since=120)) < 10
@@ -124,7 +131,7 @@ def test_an_empty_budget_delays_a_check_and_does_not_fail_it():
     for _ in range(2):
         router.link_used(hop("B"), mesh.now)
     mesh.step("A")
-    router.context.interfaces[RADIO].budget.charge(Priority.NEWS, 75_000, mesh.now)
+    mesh.budgets["A"].charge(Priority.NEWS, 75_000, mesh.now)
     mesh.run(1.5)
     mesh.link("A", "B")
     mesh.run(10)
@@ -136,41 +143,41 @@ def test_a_low_budget_slows_the_probes_of_a_flow_and_stops_them_only_under_load(
     mesh = Mesh("AB")
     mesh.run(60)
     router = mesh.routers["A"]
-    neighbor = router.context.neighbors[hop("B")]
-    budget = neighbor.interface.budget
+    budget = mesh.budgets["A"]
     if busy:
-        budget.note_busy(100)
+        budget.load.note_busy(100)
     while budget.allows(Priority.WATCH, mesh.now + 1.5):
         budget.charge(Priority.NEWS, 10, mesh.now)
-    checks = {neighbor.link.checked_at}
     for _ in range(11):
         router.link_used(hop("B"), mesh.now)
         mesh.step("A")
         mesh.run(0.1)
-        checks.add(neighbor.link.checked_at)
-    assert len(checks) - 1 == (0 if busy else 2)
+    assert len(mesh.messages(Probe, "A", since=60)) == (0 if busy else 2)
 
 
-@pytest.mark.parametrize(("round_trip", "within"), [(0.003, (0.35, 0.45)), (0.08, (0.6, 0.7))])
-def test_load_lengthens_a_check_most_where_it_makes_queues(round_trip, within):
+@pytest.mark.parametrize(
+    ("busy", "round_trip", "within"),
+    [(False, 0.003, (0.19, 0.25)), (True, 0.003, (0.35, 0.45)), (True, 0.08, (0.59, 0.7))],
+)
+def test_load_and_slow_answers_lengthen_a_check(busy, round_trip, within):
     mesh = Mesh("AB")
     mesh.run(60)
     mesh.cut("A", "B")
     router = mesh.routers["A"]
-    neighbor = router.context.neighbors[hop("B")]
-    neighbor.interface.budget.note_busy(100)
-    neighbor.link.sample_round_trip(round_trip, mesh.now)
+    mesh.budgets["A"].load.note_busy(100 * busy)
+    answer = Answer(round(1000 * (mesh.now - round_trip)), 0)
+    router.receive(RADIO, address("B"), Packet(mesh.routers["B"].instance, 0, False, [answer]), 60)
     for _ in range(2):
         router.link_used(hop("B"), mesh.now)
     mesh.step("A")
-    assert mesh.run(2, until=lambda: not neighbor.link.up)
-    assert within[0] < neighbor.link.since - 60 < within[1]
+    assert mesh.run(2, until=lambda: not router.is_up(hop("B")))
+    assert within[0] < mesh.now - 60 < within[1]
 
 
 def test_a_neighbours_load_counts_until_its_next_hello_is_due():
     mesh = Mesh("AB")
     mesh.run(60)
-    a, b = (mesh.routers[name].context.interfaces[RADIO].budget for name in "AB")
+    a, b = (mesh.budgets[name].load for name in "AB")
     b.is_loaded = lambda now: True
     assert mesh.run(8, until=lambda: a.is_busy(mesh.now))
     assert a.is_busy(mesh.now + 6.9) and not a.is_busy(mesh.now + 7.1)
@@ -195,16 +202,6 @@ def test_two_fast_hops_beat_one_slow_one(loss, path):
     assert mesh.path("A", "C") == path
 
 
-@pytest.mark.parametrize(("busy", "low", "high"), [(False, 0.3, 0.7), (True, 0.9, 1.0)])
-def test_loss_under_load_says_little_about_a_link(busy, low, high):
-    history = History()
-    for counter in range(60):
-        history.note(counter, True, counter)
-    for counter in range(61, 76, 2):
-        history.note(counter, True, counter, busy=busy)
-    assert low < history.quality < high
-
-
 def test_a_short_hello_interval_leaves_airtime_for_updates():
     mesh = Mesh(" ".join(f"A{leaf}" for leaf in "BCDEFGHIJKLM"), hello_interval=0.05)
     mesh.run(30)
@@ -222,21 +219,11 @@ def test_a_classic_neighbour_is_not_failed_for_ignoring_probes():
     assert not mesh.run(30, until=lambda: not mesh.routed())
 
 
-def test_a_link_is_as_it_was_soon_after_interference():
-    history = History()
-    for counter in [*range(60), *range(62, 120, 3)]:
-        history.note(counter, True, counter)
-    assert history.quality < 0.5
-    for counter in range(120, 126):
-        history.note(counter, True, counter)
-    assert history.quality > 0.95
-
-
 def test_neighbours_that_have_gone_leave_their_share_to_the_rest():
     leaves = "BCDEFGHIJ"
     mesh = Mesh(" ".join(f"A{leaf}" for leaf in leaves))
     mesh.run(60)
-    budget = mesh.routers["A"].context.interfaces[RADIO].budget
+    budget = mesh.budgets["A"]
     assert budget.share(mesh.now) == pytest.approx(0.03)
     for leaf in leaves[1:]:
         mesh.cut("A", leaf)

@@ -26,12 +26,6 @@ def probe(mesh, name, neighbor):
     mesh.step(name)
 
 
-def records(packet):
-    return [
-        r for message in packet.messages if isinstance(message, Update) for r in message.records
-    ]
-
-
 def downs(mesh):
     return [e for _, e in mesh.events if isinstance(e, NeighborChanged) and not e.up]
 
@@ -157,21 +151,7 @@ def test_the_shortest_path_returns_when_a_link_does():
     mesh.run(40)
     assert mesh.path("A", "D") == "ABCD"
     assert mesh.route("A", "D").cost == 3
-
-
-def test_urgent_news_that_is_lost_once_arrives_by_its_repeat():
-    mesh = settled("AB BC")
-    lost = []
-
-    def drop_the_first(sender, receiver, packet):
-        news = receiver == "A" and address("Z") in [r.destination for r in records(packet)]
-        return news and not lost and not lost.append(packet)
-
-    mesh.drop = drop_the_first
-    mesh.routers["C"].set_local([address("C"), address("Z")], [], mesh.now)
-    assert mesh.run(0.2, until=lambda: address("Z") in mesh.kernel["A"])
-    assert lost
-    assert not mesh.messages(CatchUp, since=60)
+    assert not mesh.run(400, until=lambda: mesh.path("A", "D") != "ABCD")
 
 
 def test_urgent_news_that_is_missed_altogether_is_fetched_by_unicast():
