@@ -4,5 +4,5 @@ The paper's rules are in `classic`: table.py opens with those for sequence numbe
 settling time, and profile.py has full and incremental updates.
 
 `default` holds what the default profile adds, and `core` the tables and records that both are built
-on. Drivers use `router.Router`, which picks one of the two.
+on. `router.Router` picks one of the two, and `timing` has the timers.
 """

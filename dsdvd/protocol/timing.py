@@ -18,7 +18,7 @@ _LONGEST_PROBE = 15.0
 # In hello intervals.
 _LAZY_SPREAD = 6.0
 _LINK_MEMORY = 40.0
-# A second, for a lone node. Each neighbour takes a part, since they tend to have the same news.
+# Per second, for a lone node. Each neighbour takes a part, since they tend to have the same news.
 _TRIGGER_RATE = 10.0
 _NEIGHBOR_PART = 0.7
 
@@ -30,12 +30,12 @@ class Timing:
     slow_hello: float  # 7: between hellos while nothing changes,
     fast_hello: float  # 1: while links are being measured again,
     first_hello: float  # 0.3: and just after a start.
-    link_memory: float  # 280: for how long losses, failures and a measured speed count.
+    link_memory: float  # 280: for how long losses and a measured speed count; failures, half.
 
-    retry: float  # 0.2: how long an answer may take, and so the first step of a back-off.
+    retry: float  # 0.2: `probe_timeout` itself, and so the first step of a back-off.
     longest_probe: float  # 3: the most that slow answers can stretch that to.
     probe_gap: float  # 0.05: at least, between the probes of one check.
-    watch_gap: float  # 0.28: between checks of a link that carries a flow.
+    watch_gap: float  # 0.28: between checks of a flow's link, as seen every 0.1 s by the daemon.
     flow_gap: float  # 1.5: packets further apart than this are not a flow.
 
     trigger_gap: float  # 0.1 and up: between triggered updates, in the long run.
@@ -58,7 +58,7 @@ def derive(settings: Settings, hello_interval: float | None = None, neighbors: i
         longest_probe=_LONGEST_PROBE * retry,
         probe_gap=_PROBE_GAP * retry,
         watch_gap=_WATCH_GAP * retry,
-        flow_gap=1.5 * fast,
+        flow_gap=7.5 * retry,
         trigger_gap=trigger_gap,
         jitter=trigger_gap / 10,
         lazy_spread=_LAZY_SPREAD * slow,

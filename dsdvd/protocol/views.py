@@ -200,7 +200,7 @@ class RouterView:
             heard_at=neighbor.heard_at,
             since=link.since,
             round_trip=link.round_trip,
-            probe_timeout=link.probe_timeout(neighbor.interface.timing, now, busy=False),
+            probe_timeout=link.check_time(neighbor.interface.timing, now, busy=False),
             routes=routes,
             reachable=self._context.is_reachable(neighbor.identity),
             mtu=neighbor.mtu,

@@ -65,7 +65,7 @@ class ClassicProfile(Profile):
 
     def _on_messages(self, neighbor: Neighbor, packet: Packet, now: float) -> None:
         neighbor.link.estimator.note_broadcast(packet.counter, packet.counted, now)
-        self.on_link_event(neighbor, LinkEvent.UNCHECKED, now)
+        self.on_link_event(neighbor, LinkEvent.CLASSIC_UPDATE, now)
         for update in packet.messages:
             if isinstance(update, Update):
                 if neighbor.peer.dates_numbers:

@@ -26,8 +26,9 @@ _BUSY_WEIGHT = 4  # On a busy channel, one sample in this many counts.
 
 _COLLISIONS = 0.025  # Even a strong link loses about this much.
 _SLOWDOWN = 80.0  # Hops for all of the loss beyond that: a weak signal makes the radio slow down.
-_FAILURE_PRICE = 3.0  # Hops for each time that data stopped passing, within half of `memory`.
+_FAILURE_PRICE = 3.0  # Hops for each failure after the first, within half of `memory`.
 _LOSS_PRICE = 800.0  # Hops worth travelling to save all of a link's packets.
+_MOST_HOPS = 2000  # So that a path of the worst links still has a finite cost.
 _TRIES = 4  # Data is lost about as often as this many broadcasts in a row.
 
 PADDING = 1200  # Bytes that make a probe take nearly as long as a data frame.
@@ -183,7 +184,7 @@ class Estimator:
         price = -_LOSS_PRICE * math.log(_delivery(tx))
         if self._failures:
             price += _FAILURE_PRICE * max(0, sum(until > now for until in self._failures) - 1)
-        return round(base * hops + HOP_COST * price)
+        return max(base, min(round(base * hops + HOP_COST * price), _MOST_HOPS * HOP_COST))
 
 
 def _since_change(missed: int, samples: int) -> int:

@@ -32,6 +32,9 @@ class Link:
     state: LinkState = LinkState.NEW
     up: bool = False  # Whether `state` is UP; kept because choosing a route reads it so often.
 
+    listed_at: float = -NEVER  # When its hello last named us.
+    put_off: bool = False  # Its latest review was, since this process had been held up.
+
     check: Check | None = None
     asked_at: float = -NEVER
     answered_at: float = -NEVER
@@ -48,6 +51,7 @@ class Link:
 
     @property
     def was_up(self) -> bool:
+        """Now, or at any time since it was first heard."""
         return self.state is not LinkState.NEW
 
     @property
@@ -71,7 +75,7 @@ class Link:
         self.delay = max(seconds, self.delay * fade)
         self.round_trip, self.answered_at = seconds, now
 
-    def probe_timeout(self, timing: Timing, now: float, *, busy: bool) -> float:
+    def check_time(self, timing: Timing, now: float, *, busy: bool) -> float:
         timeout = max(timing.retry, min(2 * self.delay, self.delay + timing.retry))
         if now - self.answered_at > timing.longest_probe:  # It may have slowed since.
             timeout += timing.retry

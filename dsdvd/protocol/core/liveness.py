@@ -14,18 +14,24 @@ class LinkState(Enum):
 
 
 class LinkEvent(Enum):
-    HEARS_US = auto()  # Its hello lists us, or it asks us for routes.
+    HEARS_US = auto()  # Its hello lists us above 0%, or it sends us a catch-up.
     OMITS_US = auto()  # Its hello does not list us. A long list may be split, so this is weak.
-    GAVE_US_UP = auto()  # Its hello lists us at 0%: the link has failed or is silent at its end.
-    HELLOS_STOPPED = auto()  # More in a row than its loss explains, and no route uses it.
+    # Its hello lists us at 0%, as the link has failed or is silent at its end; or none has listed
+    # us for `hold_time`.
+    GAVE_US_UP = auto()
+    # No route uses it, and more hellos are overdue than its loss explains: 3 on a clean link.
+    HELLOS_STOPPED = auto()
     ANSWERED = auto()  # A probe of ours.
-    UNANSWERED = auto()  # Every probe of a check. Only next hops are checked: default/probes.py.
+    # Every probe of a check, for at least `probe_timeout`: 2 on a clean link, more on a lossy one.
+    # A next hop is checked while a flow uses it, when its hellos are overdue, and when another
+    # node gives it up.
+    UNANSWERED = auto()
     RESTARTED = auto()
-    UNCHECKED = auto()  # An update under the classic profile, which takes any link on trust.
+    CLASSIC_UPDATE = auto()  # That profile takes any link on trust.
 
 
 _UP_IF_PROVEN = dict.fromkeys(
-    (LinkEvent.HEARS_US, LinkEvent.ANSWERED, LinkEvent.UNCHECKED), LinkState.UP
+    (LinkEvent.HEARS_US, LinkEvent.ANSWERED, LinkEvent.CLASSIC_UPDATE), LinkState.UP
 )
 
 # Any other event leaves the state as it is. In every state, a neighbour is forgotten when it says
@@ -46,7 +52,7 @@ TRANSITIONS: dict[LinkState, dict[LinkEvent, LinkState]] = {
     # Hellos cannot mend this one, since they may pass where data does not.
     LinkState.FAILED: {
         LinkEvent.ANSWERED: LinkState.UP,
-        LinkEvent.UNCHECKED: LinkState.UP,
+        LinkEvent.CLASSIC_UPDATE: LinkState.UP,
         LinkEvent.RESTARTED: LinkState.ONE_WAY,
     },
 }

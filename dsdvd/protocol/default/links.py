@@ -66,15 +66,17 @@ class Links:
 
     def on_hello(self, neighbor: Neighbor, hello: Hello, now: float) -> None:
         link, interface = neighbor.link, neighbor.interface
-        link.interval = hello.interval
+        link.interval = max(hello.interval, interface.timing.probe_gap)
         if hello.loaded:  # Only until its next hello, since recovery waits for the end of this.
             interface.budget.load.note_busy(now + min(hello.interval, interface.timing.slow_hello))
         if not link.up and self.is_only_path(neighbor):
             self._hellos.send_early(interface, now)
         percent = next((p for address, p in hello.heard if address == interface.address), None)
         if percent is None:
-            self._on_event(neighbor, LinkEvent.OMITS_US, now)
+            forgotten = now - max(link.listed_at, link.since) > self._context.settings.hold_time
+            self._on_event(neighbor, LinkEvent.GAVE_US_UP if forgotten else LinkEvent.OMITS_US, now)
             return
+        link.listed_at = now
         # A dead link gets no new figure. If both ends kept a poor one, neither would retry it.
         link.estimator.tx = percent / 100 or None
         link.estimator.tx_is_unsure = interface.address in hello.unsure
@@ -121,6 +123,7 @@ class Links:
     def update_cost(self, neighbor: Neighbor, now: float, *, exactly: bool = False) -> None:
         link = neighbor.link
         base = cost = neighbor.interface.cost
+        link.estimator.memory = neighbor.interface.timing.link_memory  # A reload can change it.
         if self._context.settings.metric == "loss":
             cost = link.estimator.cost(base, now)
         moved = abs(cost - link.cost) > _COST_STEP * min(cost, link.cost)
@@ -136,7 +139,9 @@ class Links:
             neighbor.interface.timing,
             neighbor.peer.says_hello,
         )
-        if now - neighbor.wake_at > timing.probe_gap:  # We were held up, and may have unread news.
+        # If this process was held up, news may be waiting unread. Once, or a slow node never acts.
+        link.put_off = now - neighbor.wake_at > timing.probe_gap and not link.put_off
+        if link.put_off:
             return now + timing.probe_gap
         wake_at = self._watch_hellos(neighbor, now) if says_hello else NEVER
         if (check_at := self._probes.run(neighbor, now)) is None:

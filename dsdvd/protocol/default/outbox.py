@@ -8,7 +8,7 @@ from dsdvd.protocol.core.context import Context
 from dsdvd.protocol.core.neighbor import Neighbor
 from dsdvd.protocol.default.hellos import Hellos
 from dsdvd.protocol.events import KernelProbe
-from dsdvd.protocol.messages import Message, Outgoing, Packet
+from dsdvd.protocol.messages import Message, Outgoing, Packet, Update
 
 _MESSAGES_AT_ONCE = 64  # About one datagram of requests.
 
@@ -57,6 +57,12 @@ class Outbox:
         budget.charge(priority, size, now, neighbor.link.tries)  # The answer is our doing too.
         self._probes.append(KernelProbe(neighbor.hop, padding))
         return True
+
+    def holds_table(self, neighbor: Neighbor) -> bool:
+        """Whether a batch of routes is waiting for it, and so is not yet charged to the budget."""
+        parcel = self._parcels.get(neighbor)
+        messages = parcel.messages if parcel else ()
+        return any(isinstance(one, Update) and len(one.records) > 1 for one in messages)
 
     def take_probes(self) -> list[KernelProbe]:
         probes, self._probes = self._probes, []

@@ -64,7 +64,8 @@ class Output:
     def on_catch_up(self, neighbor: Neighbor, ask: CatchUp, now: float) -> None:
         interface = neighbor.interface
         stream = self._streams[interface]
-        if ask.after < stream.sent and interface.budget.allows(Priority.REPAIR, now):
+        wanted = ask.after < stream.sent and not self._outbox.holds_table(neighbor)
+        if wanted and interface.budget.allows(Priority.REPAIR, now):
             upto = min(ask.upto or stream.sent, stream.sent)
             limit = _batch(interface, Priority.REPAIR, now, neighbor.link.tries)
             update = self._advertiser.changes(ask.after, upto, now, limit)

@@ -17,7 +17,7 @@ from dsdvd.protocol.messages import Probe
 from dsdvd.protocol.pacing import NEVER
 
 _VITAL_PROBES = 5  # A poor link takes dozens, which must not crowd out the news of a better.
-_CONGESTION = 10.0  # Seconds for which a neighbour's other frames can excuse a missing answer.
+_CONGESTION = 10.0  # Seconds that an answer can be held up, while other frames get through.
 _TRAINED = 50  # Times that a flow is seen on a link, until the radio has found its bitrate.
 _TOKEN_MASK = 0xFFFF
 
@@ -69,12 +69,12 @@ class Probes:
     ) -> bool:
         """Whether it answers a probe that is recent enough to count."""
         link = neighbor.link
-        if now - asked_at >= _CONGESTION:
+        check = link.check  # An empty budget can keep one open for longer.
+        if now - asked_at >= _CONGESTION and not check:
             return False
-        check = link.check
         if timed is not None and check and check.probes_sent == 1 and _is_timing(neighbor, now):
             link.estimator.note_round_trip(timed, check.padded, now)
-        link.note_round_trip(now - asked_at, now, neighbor.interface.timing)
+        link.note_round_trip(min(now - asked_at, _CONGESTION), now, neighbor.interface.timing)
         link.check, link.asked_at = None, -NEVER
         return True
 
@@ -130,9 +130,7 @@ def asked_at(token: int, now: float) -> float:
 
 def _timeout(neighbor: Neighbor, now: float) -> float:
     interface = neighbor.interface
-    return neighbor.link.probe_timeout(
-        interface.timing, now, busy=interface.budget.load.is_busy(now)
-    )
+    return neighbor.link.check_time(interface.timing, now, busy=interface.budget.load.is_busy(now))
 
 
 def _is_timing(neighbor: Neighbor, now: float) -> bool:

@@ -77,10 +77,10 @@ class DefaultProfile(Profile):
         super().settings_changed(now)
         for interface in self.context.interfaces.values():
             self._count_neighbors(interface, now)
+            self._hellos.send_early(interface, now)
         for neighbor in self.context.neighbors.values():
             self._links.update_cost(neighbor, now)
             self._sync.fetch_again(neighbor)
-            self._hellos.send_early(neighbor.interface, now)
 
     def link_used(self, neighbor: Neighbor, now: float) -> None:
         self._probes.on_traffic(neighbor, now)
@@ -223,7 +223,7 @@ class DefaultProfile(Profile):
         if neighbor.peer.says_hello:
             neighbor.peer = CLASSIC_PEER
             self.advertiser.dump_by(now + neighbor.interface.timing.jitter)
-        self.on_link_event(neighbor, LinkEvent.UNCHECKED, now)
+        self.on_link_event(neighbor, LinkEvent.CLASSIC_UPDATE, now)
         self._sync.on_classic_update(neighbor, update, now)
 
     def _on_probe(self, neighbor: Neighbor, probe: Probe, now: float) -> None:

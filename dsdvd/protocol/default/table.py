@@ -43,6 +43,8 @@ class DefaultTable(Table):
             if offer is None or not neighbor.link.up:
                 continue
             total = offer.cost + neighbor.link.cost
+            if total >= INFINITY:
+                continue
             newest_on_offer |= offer.sequence == entry.newest
             if neighbor is current:  # Measured costs are noisy, and a change has its price.
                 total -= min(int(total * _STICKINESS), HOP_COST - 1)

@@ -239,3 +239,33 @@ def test_a_new_link_is_as_poor_as_its_far_end_says():
     link = next(n for n in mesh.routers["A"].view.neighbors(mesh.now) if n.hop == hop("C"))
     assert link.state == "up"
     assert link.cost > 500
+
+
+def test_many_catch_ups_in_one_datagram_draw_one_batch():
+    mesh = Mesh("AB")
+    mesh.start("A", own=[address("Z") + n for n in range(2000)])
+    mesh.run(100)
+    asks = Packet(mesh.routers["B"].instance, 0, False, [CatchUp(0)] * 64)
+    mesh.routers["A"].receive(RADIO, address("B"), asks, mesh.now)
+    mesh.step("A")
+    assert 0 < airtime(mesh, "A", 100) < MAX_SHARE * WINDOW
+
+
+def test_an_answer_counts_however_long_the_budget_held_up_its_check():
+    mesh = Mesh("AB")
+    router = mesh.routers["A"]
+    router.set_interface(RADIO, address("A"), mesh.now, kernel_probes=True)
+    mesh.run(60)
+    for _ in range(2):
+        router.link_used(hop("B"), mesh.now)
+    assert mesh.step("A").probes
+    mesh.budgets["A"].charge(Priority.NEWS, 135_000, mesh.now)
+    for _ in range(150):
+        mesh.run(0.1)
+        router.link_used(hop("B"), mesh.now)
+        if mesh.budgets["A"].allows(Priority.VITAL, mesh.now):
+            break
+    assert mesh.now > 70
+    router.probe_answered(hop("B"), mesh.now)
+    mesh.run(5)
+    assert ("A", NeighborChanged(hop("B"), False, "no answer")) not in mesh.events

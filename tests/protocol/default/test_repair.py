@@ -6,7 +6,8 @@ import string
 import pytest
 
 from dsdvd.protocol.events import NeighborChanged
-from dsdvd.protocol.messages import CatchUp, Request, Update
+from dsdvd.protocol.messages import CatchUp, Hello, Request, Update
+from dsdvd.protocol.settings import PROFILES
 from tests.protocol.mesh import RADIO, Mesh, address, hop
 
 RING = "AB BC CD DE EF FG GH HA"
@@ -211,3 +212,29 @@ def test_a_route_that_the_kernel_refuses_is_not_advertised():
         mesh.routers["B"].set_refused(address("C"), refused, mesh.now)
         mesh.run(0.1)
         assert mesh.path("A", "C") == path
+
+
+def test_a_neighbour_that_restarts_deaf_is_given_up():
+    mesh = settled("AB")
+    mesh.link("A", "B", loss=1, back=0)
+    mesh.start("B")
+    assert mesh.run(60, until=lambda: not mesh.routers["A"].is_up(hop("B")))
+
+
+def test_a_process_that_always_wakes_late_still_notices_a_dead_link():
+    mesh = settled("AB")
+    mesh.cut("A", "B")
+    probe(mesh, "A", "B")
+    while mesh.routers["A"].is_up(hop("B")):
+        mesh.now = mesh.nodes["A"].next_deadline() + 0.06
+        mesh.step("A")
+    assert mesh.now < 61.5
+
+
+def test_a_reload_shortens_the_hello_interval_of_a_lone_node_at_once():
+    mesh = Mesh(hello_interval=600, hold_time=1800)
+    router = mesh.start("A")
+    mesh.run(2000)
+    router.reconfigure(PROFILES["default"], lambda destination: True, mesh.now)
+    mesh.run(20)
+    assert len(mesh.messages(Hello, "A", since=2000)) >= 3
