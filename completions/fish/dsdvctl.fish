@@ -51,7 +51,7 @@ function _shtab_dsdvctl_using
 end
 
 set -g _shtab_dsdvctl_commands setup invite join leave show 'show routes' 'show route' 'show nodes' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' trace map monitor top doctor reload keygen sim
-set -g _shtab_dsdvctl_opts_with_value --address --airtime-from --algorithm --announce --area --bitrate --bssid --channel --check-uplink --clients --clients-ssid --config --country --cut --delay --duplicate --duration --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --key-file --line --listen --loss --mesh-prefix --mobile --name --output --packet-size --plot --plot-to --profile --range --rate --reboot --reorder --restart --ring --room --scatter --seed --set --share --socket --spacing --speed --ssid --stop --table --topology --transfer --village --wait
+set -g _shtab_dsdvctl_opts_with_value --address --aerials --airtime-from --algorithm --announce --area --bitrate --bssid --channel --check-uplink --clients --clients-ssid --config --country --cut --delay --duplicate --duration --fade-time --fades --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --key-file --line --listen --loss --mesh-prefix --mobile --name --output --packet-size --plot --plot-to --profile --range --rate --reboot --reorder --restart --ring --room --scatter --seed --set --share --socket --spacing --speed --ssid --stop --table --topology --transfer --village --wait --walls
 
 complete -c dsdvctl -e
 complete -c dsdvctl -f
@@ -238,6 +238,10 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l bitrate -x -d 'a fixed rate
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l spacing -x -d 'place nodes, with this to a unit of x, y'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l transfer -x -d 'a bulk transfer, as by TCP'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l airtime-from -x -d 'count airtime from then (half way)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l walls -x -d 'a fixed loss between each pair (0)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l aerials -x -d 'a fixed loss at each sender (0)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l fades -x -d 'fades that last (0)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l fade-time -x -d 'how long a fade lasts (2s)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l cut -x -d 'the link goes silent'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l fail -x -d 'the node dies (half way, for good)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l reboot -x -d 'the power fails (for 30s)'

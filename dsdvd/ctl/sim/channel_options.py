@@ -3,22 +3,25 @@
 import argparse
 from dataclasses import replace
 
-from dsdvd.ctl.sim.limits import check_crowding
+from dsdvd.ctl.sim.limits import check_crowding, check_terrain
 from dsdvd.ctl.sim.parser import OptionError
 from dsdvd.sim.world.scenario import Channel, Wifi
 from dsdvd.sim.world.wifi.medium import link_range, placed
 from dsdvd.sim.world.wifi.phy import RATES
 from dsdvd.topology.model import Topology
+from dsdvd.topology.terrain import Terrain
 
 _ONLY_IDEAL = ("delay", "jitter", "duplicate", "reorder", "range")
 _ONLY_WIFI = ("village", "room", "spacing", "fading", "bitrate", "transfer", "airtime_from")
+_TERRAIN = ("walls", "aerials", "fades", "fade_time")
 _IN_METRES = ("village", "room", "mobile")
 _LEAST_FADING = 0.5  # Nakagami's distribution is defined from here up.
+_SHORTEST_FADE = 0.001  # About one frame; anything quicker is what --fading models.
 
 
 def build_channel(args: argparse.Namespace) -> Channel | Wifi:
     """An option that only 802.11 has selects it."""
-    for_wifi, for_ideal = _given(args, _ONLY_WIFI), _given(args, _ONLY_IDEAL)
+    for_wifi, for_ideal = _given(args, _ONLY_WIFI + _TERRAIN), _given(args, _ONLY_IDEAL)
     if args.channel == "ideal" and for_wifi:
         raise OptionError(f"{for_wifi} needs --channel 802.11")
     if args.channel != "802.11" and not for_wifi:
@@ -30,7 +33,9 @@ def build_channel(args: argparse.Namespace) -> Channel | Wifi:
     layout = _given(args, _IN_METRES)
     if layout and args.spacing:
         raise OptionError(f"--spacing: {layout} places its nodes in metres already")
-    wifi = Wifi(bitrate=args.bitrate, by_distance=bool(layout or args.spacing))
+    by_distance = bool(layout or args.spacing)
+    terrain = _terrain(args, by_distance)
+    wifi = Wifi(bitrate=args.bitrate, by_distance=by_distance, terrain=terrain, seed=args.seed)
     if wifi.by_distance and args.loss is not None:
         raise OptionError(f"--loss: with {layout or '--spacing'} on 802.11, distance sets the loss")
     if args.bitrate is not None and args.bitrate not in RATES:
@@ -44,6 +49,8 @@ def on_channel(topology: Topology, channel: Channel | Wifi, spacing: float | Non
     """The mesh with the links that this channel gives it."""
     if not isinstance(channel, Wifi):
         return topology
+    if channel.terrain:
+        check_terrain(topology.size)
     if not channel.by_distance:
         losses = (loss for link in topology.links for loss in (link.loss_ab, link.loss_ba))
         if not channel.fading and any(0 < loss < 1 for loss in losses):
@@ -55,6 +62,23 @@ def on_channel(topology: Topology, channel: Channel | Wifi, spacing: float | Non
     points = [(x * scale, y * scale) for x, y in topology.positions]
     check_crowding(points, link_range(channel))
     return replace(topology, links=placed(points, channel).links, positions=points)
+
+
+def _terrain(args: argparse.Namespace, by_distance: bool) -> Terrain | None:
+    """Fades can play on any link, but a link's given loss has its walls and aerials in it."""
+    if (args.walls or args.aerials) and not by_distance:
+        raise OptionError(
+            f"{'--walls' if args.walls else '--aerials'} needs nodes that are placed in metres; "
+            "add --spacing METRES, or use --village, --room or --mobile"
+        )
+    terrain = Terrain(args.walls or 0.0, args.aerials or 0.0, args.fades or 0.0)
+    if args.fade_time is not None:
+        if not args.fades:
+            raise OptionError("--fade-time needs --fades DB")
+        if args.fade_time < _SHORTEST_FADE:
+            raise OptionError(f"--fade-time must be at least {_SHORTEST_FADE} s")
+        terrain = replace(terrain, fade_time=args.fade_time)
+    return terrain if terrain.walls or terrain.aerials or terrain.fades else None
 
 
 def _given(args: argparse.Namespace, names: tuple[str, ...]) -> str | None:

@@ -10,6 +10,7 @@ from dsdvd.topology.model import MAX_LINKS, Point
 from dsdvd.topology.movement import RandomWaypoint
 
 MAX_NODES = 2000
+MAX_TERRAIN_NODES = 300  # Any pair may be in range, so each has figures of its own.
 MAX_PACKETS = 10_000_000  # Each one's delay is kept.
 MAX_WAYPOINTS = 2_000_000  # So is each waypoint.
 
@@ -21,6 +22,14 @@ def check_nodes(size: int, option: str, least: int = 1) -> None:
         raise OptionError(
             f"{option}: more nodes than the limit of {MAX_NODES}; "
             "memory grows with the square of the size"
+        )
+
+
+def check_terrain(size: int) -> None:
+    if size > MAX_TERRAIN_NODES:
+        raise OptionError(
+            f"more nodes than the limit of {MAX_TERRAIN_NODES} for --walls, --aerials and --fades; "
+            "their work grows with the square of the size"
         )
 
 

@@ -117,6 +117,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--transfer", action="append", metavar="A,B[@WHEN]", help="a bulk transfer, as by TCP")
     add("--airtime-from", type=seconds, metavar="TIME", help="count airtime from then (half way)")
 
+    rough = "Standard deviations, drawn from --seed. Each of these selects 802.11."
+    add, decibels = parser.add_argument_group("terrain", rough).add_argument, _between(0, 20)
+    add("--walls", type=decibels, metavar="DB", help="a fixed loss between each pair (0)")
+    add("--aerials", type=decibels, metavar="DB", help="a fixed loss at each sender (0)")
+    add("--fades", type=decibels, metavar="DB", help="fades that last (0)")
+    add("--fade-time", type=seconds, metavar="S", help="how long a fade lasts (2s)")
+
     when = "WHEN is a time, such as 60, or a time and how long it lasts, such as 60+10."
     add = parser.add_argument_group("events", when).add_argument
     add("--cut", action="append", metavar="A,B@WHEN", help="the link goes silent")

@@ -62,7 +62,7 @@ class WifiMedium(Medium):
         # Per sender: the mean power at each node that it reaches, but for cuts and power failures.
         self._powers: list[dict[int, float]] = [{} for _ in self.radios]
         self._shade = _shade(topology.size, wifi)
-        if terrain := wifi.terrain:
+        if (terrain := wifi.terrain) and terrain.fades:
             fade_rng = random.Random(f"{wifi.seed}/fades")
             self.air.fades = Fades(topology.size, terrain.fades, terrain.fade_time, fade_rng)
         if wifi.by_distance:
