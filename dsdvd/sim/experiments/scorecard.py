@@ -13,7 +13,8 @@ from typing import TypeAlias
 
 from dsdvd.protocol.settings import PROFILES
 from dsdvd.sim.display.progress import Progress
-from dsdvd.sim.experiments.trials import TRIALS, Figures, Setup
+from dsdvd.sim.experiments.trials import TRIALS, Figures, Setup, check_layout
+from dsdvd.topology.model import TopologyError
 
 Scores: TypeAlias = dict[str, dict[str, float]]  # By figure, and then by seed.
 Change: TypeAlias = tuple[str, str, float]  # A module, one of its numbers, and a value.
@@ -44,8 +45,15 @@ def main(argv: list[str] | None = None) -> int:
         parser.error(f"there is no trial called {unknown[0]!r}; try {', '.join(TRIALS)}")
     if args.jobs < 1:
         parser.error("--jobs must be at least 1")
+    if args.save and (args.save.is_dir() or not args.save.parent.is_dir()):
+        parser.error(f"--save: {args.save} is not a file in a folder that exists")
 
     cases = [(name, seed) for name in args.trials or _USUAL for seed in args.seeds]
+    for name, seed in cases:  # Now, and not after minutes of other runs.
+        try:
+            check_layout(name, seed)
+        except TopologyError as error:
+            parser.error(f"{name} cannot use seed {seed}: {error}; choose other --seeds")
     scores: Scores = defaultdict(dict)
     progress = Progress()
     with ProcessPoolExecutor(args.jobs, initializer=_apply, initargs=(args.changes,)) as pool:

@@ -40,7 +40,7 @@ def village(setup: Setup, fading: float = 3.0) -> Figures:
     layout = layouts.village(setup.seed)
     scenario, idle_at = _staggered(setup, layouts.positions(layout), Wifi(fading))
     light_at, tcp_at = idle_at + 30, idle_at + 50
-    transfers = _in_turn(layouts.distant_pairs(layout, setup.seed, 3), tcp_at)
+    transfers = _in_turn(_village_pairs(setup.seed), tcp_at)
     scenario = replace(scenario, flows=[Flow(None, 20, light_at, tcp_at - 1)], transfers=transfers)
     run = Simulation(scenario, dsdv(setup.settings), watch=False)
     idle, light = _phase(run, idle_at, light_at), _phase(run, light_at, tcp_at)
@@ -56,7 +56,7 @@ def terrain(setup: Setup) -> Figures:
     layout = layouts.hamlet(setup.seed)
     wifi = Wifi(TERRAIN_FADING, terrain=Terrain(), seed=setup.seed)
     scenario, flows_at = _staggered(setup, layouts.positions(layout), wifi)
-    pairs, tcp_at = layouts.distant_pairs(layout, setup.seed, 7, TERRAIN_APART), flows_at + 46
+    pairs, tcp_at = _terrain_pairs(setup.seed), flows_at + 46
     flows = [Flow(pair, 10, flows_at, tcp_at - 1) for pair in pairs[:4]]
     scenario = replace(scenario, flows=flows, transfers=_in_turn(pairs[4:], tcp_at))
     run = Simulation(scenario, dsdv(setup.settings), watch=False)
@@ -119,6 +119,22 @@ TRIALS: dict[str, Callable[[Setup], Figures]] = {
     "terrain": terrain,
     "town": town,
 }
+
+
+def check_layout(trial: str, seed: int) -> None:
+    """Raises TopologyError if this seed's houses stand too close for the trial's traffic."""
+    if trial == "terrain":
+        _terrain_pairs(seed)
+    elif trial in ("village", "no-fading"):
+        _village_pairs(seed)
+
+
+def _village_pairs(seed: int) -> list[Pair]:
+    return layouts.distant_pairs(layouts.village(seed), seed, 3)
+
+
+def _terrain_pairs(seed: int) -> list[Pair]:
+    return layouts.distant_pairs(layouts.hamlet(seed), seed, 7, TERRAIN_APART)
 
 
 class _Phase(NamedTuple):
