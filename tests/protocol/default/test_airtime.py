@@ -259,13 +259,13 @@ def test_an_answer_counts_however_long_the_budget_held_up_its_check():
     for _ in range(2):
         router.link_used(hop("B"), mesh.now)
     assert mesh.step("A").probes
+    mesh.cut("A", "B")  # So that only the check decides.
     mesh.budgets["A"].charge(Priority.NEWS, 135_000, mesh.now)
-    for _ in range(150):
-        mesh.run(0.1)
+    for _ in range(1500):
+        mesh.run(0.01)
         router.link_used(hop("B"), mesh.now)
         if mesh.budgets["A"].allows(Priority.VITAL, mesh.now):
             break
     assert mesh.now > 70
     router.probe_answered(hop("B"), mesh.now)
-    mesh.run(5)
-    assert ("A", NeighborChanged(hop("B"), False, "no answer")) not in mesh.events
+    assert not mesh.run(3, until=lambda: not router.is_up(hop("B")))
