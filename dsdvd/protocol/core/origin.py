@@ -36,12 +36,10 @@ class Origin:
         del self.entries[entry.destination]
         self._outbid_at.pop(entry.destination, None)
 
-    def renew(
-        self, now: float, *, issued_before: float = NEVER, urgency: Urgency = Urgency.URGENT
-    ) -> None:
+    def renew(self, now: float, *, issued_before: float = NEVER) -> None:
         for entry in self.entries.values():
             if entry.route.born_at <= issued_before:
-                self._issue(entry, next_even(entry.route.sequence), now, urgency)
+                self._issue(entry, next_even(entry.route.sequence), now)
 
     def heard(self, entry: Entry, sequence: int, age: float, now: float) -> None:
         """A neighbour has this number for us. If we never issued it, jump past it."""

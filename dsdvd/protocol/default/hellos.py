@@ -22,8 +22,8 @@ _LOSS_POWER = 6.0  # A next hop that loses a tenth about halves the interval.
 
 @dataclass(slots=True)
 class _Timer:
-    first: int = FEW_SAMPLES  # How many are still to come at `first_hello`,
-    fast: int = 0  # and how many at `fast_hello`.
+    first_until: float  # Until then they come at `first_hello`,
+    fast: int = 0  # and so many more at `fast_hello`.
     interval: float = 0.0
     due_at: float = NEVER
     early: Bucket = field(default_factory=lambda: Bucket(1, 1))
@@ -37,7 +37,7 @@ class Hellos:
     _timers: dict[Interface, _Timer] = field(default_factory=dict)
 
     def start(self, interface: Interface, now: float) -> None:
-        self._timers[interface] = _Timer()
+        self._timers[interface] = _Timer(now + FEW_SAMPLES * interface.timing.first_hello)
         self.send_early(interface, now)
 
     def stop(self, interface: Interface) -> None:
@@ -68,8 +68,8 @@ class Hellos:
         quality = min((n.link.estimator.quality for n in neighbors if n.routes), default=1.0)
         longest = max(2 * timing.fast_hello, timing.slow_hello * quality**_LOSS_POWER)
         wanted = timing.fast_hello if timer.fast else min(2 * timer.interval, longest)
-        wanted = timing.first_hello if timer.first else min(wanted, timing.slow_hello)
-        timer.first, timer.fast = max(0, timer.first - 1), max(0, timer.fast - 1)
+        wanted = timing.first_hello if now < timer.first_until else min(wanted, timing.slow_hello)
+        timer.fast = max(0, timer.fast - 1)
         # Half of the budget at most, or a short hello_interval would leave none for updates.
         size = context.measure(Packet(0, 0, False, [self._hello(interface, neighbors, now)]))
         timer.interval = max(wanted, 2 * budget.airtime(size) / budget.share(now))

@@ -212,12 +212,11 @@ class DefaultProfile(Profile):
             self._count_neighbors(neighbor.interface, now, len(hello.heard))
         self._links.on_hello(neighbor, hello, now)
         self._sync.on_hello(neighbor, hello)
-        if (neighbor.link.up and not was_up) or neighbor.restarted_at == now:
-            # It will take only numbers issued since it started; save it the asking.
-            urgency = Urgency.LAZY if neighbor.interface.timing.crowd_wait else Urgency.URGENT
-            self.origin.renew(
-                now, issued_before=now - hello.uptime + _AGE_ROUNDING, urgency=urgency
-            )
+        met = (neighbor.link.up and not was_up) or neighbor.restarted_at == now
+        # It will take only numbers issued since it started, so save it the asking. But a crowd
+        # would all do so for each newcomer, who hears most of them directly.
+        if met and not neighbor.interface.timing.crowd_wait:
+            self.origin.renew(now, issued_before=now - hello.uptime + _AGE_ROUNDING)
 
     def _on_classic_update(self, neighbor: Neighbor, update: Update, now: float) -> None:
         if neighbor.peer.says_hello:

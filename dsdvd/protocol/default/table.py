@@ -81,7 +81,14 @@ class DefaultTable(Table):
             self.review(entry, now)
 
     def neighbor_changed(self, neighbor: Neighbor, now: float) -> None:
-        self.reconsider(neighbor.offers, now)
+        # A review looks at every neighbour, which in a crowd is most of the work.
+        entries, link = self.context.entries, neighbor.link
+        for destination, offer in neighbor.offers.items():
+            entry = entries.get(destination)
+            if entry and not entry.local:
+                cheaper = link.up and offer.cost + link.cost < entry.route.cost
+                if cheaper or neighbor is entry.via or entry.need > Need.LAGGING:
+                    self.review(entry, now)
 
     def _on_offer(self, entry: Entry, neighbor: Neighbor, offer: Offer, now: float) -> None:
         if offer.sequence & 1:
@@ -94,9 +101,9 @@ class DefaultTable(Table):
             # ours as soon as it sees our table.
             offer = Offer(best, 0, 0, -OLD)
         neighbor.offers[entry.destination] = offer
-        total = offer.cost + neighbor.link.cost
-        no_better = offer.sequence == route.sequence and total >= route.cost
-        if neighbor is entry.via or entry.need or not no_better:
+        cheaper = offer.cost + neighbor.link.cost < route.cost
+        lags = not entry.need and route.sequence != offer.sequence == entry.newest
+        if cheaper or lags or neighbor is entry.via or entry.need > Need.LAGGING:
             self.review(entry, now)
 
     def _urgency(self, entry: Entry, now: float) -> Urgency:
