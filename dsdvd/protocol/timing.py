@@ -62,5 +62,5 @@ def derive(settings: Settings, hello_interval: float | None = None, neighbors: i
         trigger_gap=trigger_gap,
         jitter=trigger_gap / 10,
         lazy_spread=_LAZY_SPREAD * slow,
-        crowd_wait=fast * (crowding - 1),
+        crowd_wait=2 * retry * (crowding - 1),
     )
