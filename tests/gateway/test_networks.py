@@ -64,6 +64,11 @@ def test_a_network_that_overlaps_a_nodes_own_is_refused_while_it_does(make_lab):
     wait_gone([a], LAN)
 
 
+def silence(node, other):
+    neighbors = node.daemon.show("neighbors")["neighbors"]
+    return next(n["heard_ago"] for n in neighbors if n["address"] == other.address)
+
+
 def test_each_node_uses_the_nearest_origin_and_fails_over(make_lab):
     lab = make_lab(line(5))
     a, b, c, d, e = lab.nodes
@@ -92,6 +97,8 @@ def test_each_node_uses_the_nearest_origin_and_fails_over(make_lab):
     assert not to_right.received
     lab.air.cut(a, b)
     to_right.wait_delivering(timeout=10)  # Hellos alone would need longer to notice.
+    # A shorter cut is taken for a fade, which counts against the link for minutes.
+    wait_for(lambda: all(silence(*ends) > 25 for ends in ((a, b), (b, a))), "a lasting outage")
     lab.air.link(a, b)
     to_left.wait_delivering()
 

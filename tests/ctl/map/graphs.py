@@ -4,8 +4,7 @@ import itertools
 import math
 import random
 
-from dsdvd.protocol.core.quality import link_cost
-
+from dsdvd.protocol.core.estimator import Estimator
 from dsdvd.protocol.messages import HOP_COST
 from dsdvd.topology import layouts
 
@@ -48,7 +47,7 @@ def link(a, b, forward=0.0, back=0.0):
     return {
         "source": address(a),
         "target": address(b),
-        "cost": link_cost(HOP_COST, out, home, out) / HOP_COST,
+        "cost": Estimator(0, rx=home, samples=100, tx=out).cost(HOP_COST, 0) / HOP_COST,
         "properties": {
             "loss_forward": forward,
             "loss_back": back,

@@ -261,11 +261,11 @@ def test_an_answer_counts_however_long_the_budget_held_up_its_check():
     assert mesh.step("A").probes
     mesh.cut("A", "B")  # So that only the check decides.
     mesh.budgets["A"].charge(Priority.NEWS, 135_000, mesh.now)
-    for _ in range(1500):
+    spent = mesh.budgets["A"].spent
+    before = spent.total()
+    while spent.total() == before:  # Until the second probe.
         mesh.run(0.01)
         router.link_used(hop("B"), mesh.now)
-        if mesh.budgets["A"].allows(Priority.VITAL, mesh.now):
-            break
     assert mesh.now > 70
     router.probe_answered(hop("B"), mesh.now)
     assert not mesh.run(3, until=lambda: not router.is_up(hop("B")))
