@@ -127,6 +127,7 @@ class Router:
     def remove_interface(self, name: str, now: float) -> None:
         if interface := self._context.interfaces.get(name):
             for neighbor in self._context.neighbors_on(interface):
+                self._context.forgot_at = now
                 self._profile.remove(neighbor, "interface gone", now)
             del self._context.interfaces[name]
             interface.budget.set_neighbors(family_of(interface.address), 0)

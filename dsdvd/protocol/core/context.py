@@ -11,6 +11,7 @@ from dsdvd.protocol.core.entry import Entry
 from dsdvd.protocol.core.neighbor import Interface, Neighbor
 from dsdvd.protocol.events import Event, NextHop
 from dsdvd.protocol.messages import COUNTER_MASK, Message, Outgoing, Packet
+from dsdvd.protocol.pacing import NEVER
 from dsdvd.protocol.settings import Settings
 from dsdvd.protocol.timing import Timing, derive
 
@@ -24,6 +25,7 @@ class Context:
     measure: Callable[[Packet], int]  # The bytes of the IP packets that carry it.
     identity: Address = 0  # The address that names this node.
     relaying: bool = True
+    forgot_at: float = -NEVER  # When neighbours last went with their interface, unwarned.
     interfaces: dict[str, Interface] = field(default_factory=dict)
     neighbors: dict[NextHop, Neighbor] = field(default_factory=dict)
     entries: dict[Destination, Entry] = field(default_factory=dict)

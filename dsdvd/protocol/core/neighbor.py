@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from dsdvd.protocol.addresses import Address, Destination
+from dsdvd.protocol.addresses import Address, Destination, Prefix
 from dsdvd.protocol.airtime import USUAL_MTU, Budget
 from dsdvd.protocol.core.link import Link
 from dsdvd.protocol.events import NextHop
@@ -58,6 +58,7 @@ class SyncState:
     complete: bool = False  # We have had its whole table at least once.
     adopting: bool = True
     stale: set[Destination] = field(default_factory=set)  # Offers of its previous run.
+    retracted: set[Prefix] = field(default_factory=set)  # Of routes by it that we have adopted.
     head: int = 0  # Its newest serial,
     urgent: int = 0  # the newest that should not wait,
     learnt: int = 0  # the newest at the latest update that we took in,

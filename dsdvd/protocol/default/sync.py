@@ -5,9 +5,10 @@ serves everyone who missed it. Only news that a route may be waiting for is fetc
 Neighbours that we would not route by, even as a standby, are not followed at all.
 """
 
+from collections.abc import Set
 from dataclasses import dataclass
 
-from dsdvd.protocol.addresses import origin_of, prefix_of
+from dsdvd.protocol.addresses import Prefix, origin_of, prefix_of
 from dsdvd.protocol.airtime import Priority
 from dsdvd.protocol.core.context import Context
 from dsdvd.protocol.core.forwarding import Forwarding
@@ -108,6 +109,9 @@ class Sync:
                 self._table.reconsider(filter(origin_of, neighbor.offers), now)
             if (sync.stale or self._forwarding.adopted) and not sync.adopting:
                 self._sweep(neighbor, now)
+            elif sync.retracted:  # It may be holding these only until we have its news.
+                self._disown(neighbor, sync.retracted)
+            sync.retracted.clear()
             return NEVER
         hold_time = self._context.settings.hold_time
         sync.behind_since = min(sync.behind_since, now)
@@ -149,14 +153,21 @@ class Sync:
     def _learn(self, neighbor: Neighbor, update: Update, now: float) -> None:
         if neighbor.sync.stale:
             neighbor.sync.stale.difference_update(record.destination for record in update.records)
+        if adopted := self._forwarding.adopted:
+            lost = (prefix_of(one.destination) for one in update.records if one.sequence & 1)
+            neighbor.sync.retracted.update(p for p in lost if adopted.get(p) == neighbor.hop)
         self._table.learn(neighbor, update.records, now)
 
     def _sweep(self, neighbor: Neighbor, now: float) -> None:
         stale, neighbor.sync.stale = neighbor.sync.stale, set()
         self._table.drop_offers(neighbor, sorted(stale), now)
         if neighbor.hop in self._forwarding.adopted.values():
-            offered = set(map(prefix_of, neighbor.offers))
-            self._forwarding.disown(lambda p, hop: hop == neighbor.hop and p not in offered)
+            self._disown(neighbor, self._forwarding.adopted.keys())
+
+    def _disown(self, neighbor: Neighbor, prefixes: Set[Prefix]) -> None:
+        """Give up those of these adopted routes that lead by it, and that it does not offer."""
+        stale = prefixes - set(map(prefix_of, neighbor.offers))
+        self._forwarding.disown(lambda prefix, hop: hop == neighbor.hop and prefix in stale)
 
 
 def _start_over(neighbor: Neighbor) -> None:
