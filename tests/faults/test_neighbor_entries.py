@@ -70,6 +70,10 @@ def test_other_hardware_takes_over_a_neighbors_address(make_lab, family, keyed):
     lab = trusting(make_lab(line(3), family=family, addressing="/32"))
     arguments = key_arguments(lab, keyed)
     a, relay, c = running(lab, *arguments, config=QUIET).nodes
+    # While its hellos are quick, it would rightly be given up before the new hardware spoke.
+    wait_for(
+        lambda: a.daemon.show("neighbors")["neighbors"][0]["heard_ago"] > 5, "slow hellos", 120
+    )
     relay.daemon.kill()
     change_mac(relay)
     relay.start(*arguments, config=QUIET)
