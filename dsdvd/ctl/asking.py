@@ -4,9 +4,9 @@ import sys
 from dataclasses import replace
 from typing import Any
 
-from dsdvd.ctl.client import Client, Json
-from dsdvd.ctl.names import Names
-from dsdvd.ctl.text import address_order
+from dsdvd.client.control import Client, Json
+from dsdvd.client.documents import address_order
+from dsdvd.client.names import Names
 
 SILENCE = {
     "silent": "no answer",

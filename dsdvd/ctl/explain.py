@@ -2,21 +2,12 @@
 
 from contextlib import suppress
 
-from dsdvd.ctl import asking, tables
-from dsdvd.ctl.client import Client, Json, OlderDaemonError
-from dsdvd.ctl.names import Names
-from dsdvd.ctl.text import (
-    Table,
-    address_order,
-    ago,
-    cost,
-    count,
-    plain,
-    print_fields,
-    print_table,
-    say,
-    say_wrapped,
-)
+from dsdvd.client.control import Client, Json, OlderDaemonError
+from dsdvd.client.documents import MAIN_TABLE, address_order
+from dsdvd.client.names import Names
+from dsdvd.client.wording import REJECTIONS, ago, cost, count, plain
+from dsdvd.ctl import asking
+from dsdvd.ctl.text import Table, print_fields, print_table, say, say_wrapped
 
 OBJECTIONS = {
     "reserved": "that address is its own, or cannot be routed",
@@ -57,7 +48,7 @@ def print_route(document: Json, names: Names) -> None:
     if not document["routes"]:
         say(f"dsdvd has no route to {address}.")
         for sender in document["rejected"]:
-            why = tables.REJECTIONS.get(sender["reason"], sender["reason"])
+            why = REJECTIONS.get(sender["reason"], sender["reason"])
             say(f"It was rejected on {sender['interface']} {ago(sender['last_ago'])}: {why}.")
     for route in document["routes"]:
         if where or route is not document["routes"][0]:
@@ -94,7 +85,7 @@ def _where(document: Json, address: str) -> str | None:
         fate = "have no route in the kernel"
     else:
         router = f" to {lookup['next_hop']}" if lookup["next_hop"] else ""
-        table = f", by table {lookup['table']}" if lookup["table"] != tables.MAIN_TABLE else ""
+        table = f", by table {lookup['table']}" if lookup["table"] != MAIN_TABLE else ""
         fate = f"leave by {lookup['interface']}{router}{table}"
     if not route:
         return None if lookup["to"] == "nowhere" else f"This node's packets for {address} {fate}."

@@ -8,9 +8,9 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from dsdvd.ctl.client import Client, CommandError
+from dsdvd.client.control import Client, CommandError
+from dsdvd.client.names import Names
 from dsdvd.ctl.forgiving import forgive
-from dsdvd.ctl.names import Names
 from dsdvd.ctl.parser import build_parser
 from dsdvd.ctl.text import clean, print_json, say
 
@@ -43,7 +43,7 @@ def _run(argv: Sequence[str] | None) -> int:
     client = Client(args.socket)
     match args.command:
         case "setup" | "invite" | "join" | "leave":
-            from dsdvd.ctl.setup import command as setup
+            from dsdvd.setup import command as setup
 
             return setup.run(args)
         case "show":
@@ -69,9 +69,9 @@ def _run(argv: Sequence[str] | None) -> int:
                 parser.error("top prints no JSON; use monitor --json or show --json")
             return top.run(client, _names(args), args.interval)
         case "doctor":
-            from dsdvd.ctl.doctor import examination
+            from dsdvd.ctl import doctor
 
-            return examination.run(client, args)
+            return doctor.run(client, args)
         case "reload":
             return _reload(client, as_json=args.json)
         case "keygen":

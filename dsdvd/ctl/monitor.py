@@ -5,10 +5,10 @@ import sys
 import time
 from typing import NamedTuple
 
-from dsdvd.ctl import tables
-from dsdvd.ctl.client import Client, Json
-from dsdvd.ctl.names import Names
-from dsdvd.ctl.text import COLOR_OF, clean, count, paint
+from dsdvd.client.control import Client, Json
+from dsdvd.client.names import Names
+from dsdvd.client.wording import count, duplicate
+from dsdvd.ctl.text import COLOR_OF, clean, paint
 
 
 class Line(NamedTuple):
@@ -55,7 +55,7 @@ def describe(event: Json, names: Names) -> Line:
                 names.label(event["address"]) if event["address"] else "none",
             )
         case "duplicate":
-            change, detail = "problem", tables.duplicate(event, names)
+            change, detail = "problem", duplicate(event, names)
         case "limit":
             change, detail = "warning", f"no room for more {event['limit']}"
         case "subscribed":

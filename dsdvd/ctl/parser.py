@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from dsdvd import __version__
-from dsdvd.ctl.setup import parser as setup
+from dsdvd.ctl import setup_parser as setup
 from dsdvd.ctl.sim import parser as sim
 from dsdvd.daemon.config.model import DEFAULT_SOCKET
 

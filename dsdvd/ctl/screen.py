@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from rich.cells import cell_len
 from rich.text import Text
 
+from dsdvd.client.control import Json
+from dsdvd.client.documents import RECENT
+from dsdvd.client.names import Names
+from dsdvd.client.wording import count, duplicate, duration
 from dsdvd.ctl import tables
-from dsdvd.ctl.client import Json
 from dsdvd.ctl.monitor import Line
-from dsdvd.ctl.names import Names
-from dsdvd.ctl.text import COLOR_OF, Table, clean, count, duration, fit, lay_out
+from dsdvd.ctl.text import COLOR_OF, Table, clean, fit, lay_out
 
 # The first to go as the window narrows.
 _EXPENDABLE = (
@@ -61,11 +63,11 @@ class Screen:
             f"queue {queue['packets'] if queue['enabled'] else 'off'}",
             *(f"{name} {condition}" for name, condition in status["interfaces"].items()),
         )
-        alerts = [f"Duplicate: {tables.duplicate(one, self.names)}" for one in status["duplicates"]]
+        alerts = [f"Duplicate: {duplicate(one, self.names)}" for one in status["duplicates"]]
         if rejected := [
             f"{self.names.label(one['address'])} {one['reason']}"
             for one in state.neighbors["rejected"]
-            if one["last_ago"] <= tables.RECENT
+            if one["last_ago"] <= RECENT
         ]:
             alerts.insert(0, f"Rejected: {', '.join(rejected)}")
         return [

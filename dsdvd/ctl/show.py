@@ -5,19 +5,15 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 
-from dsdvd.ctl import asking, documents, explain, tables
-from dsdvd.ctl.client import VERSION, Client, Json
-from dsdvd.ctl.names import Names
+from dsdvd.client import documents
+from dsdvd.client.control import VERSION, Client, Json
+from dsdvd.client.documents import address_order
+from dsdvd.client.names import Names
+from dsdvd.client.wording import ago, airtime, cost, count, duplicate, duration, plain
+from dsdvd.ctl import asking, explain, tables
 from dsdvd.ctl.text import (
     FEW_SAMPLES,
     Table,
-    address_order,
-    ago,
-    airtime,
-    cost,
-    count,
-    duration,
-    plain,
     print_fields,
     print_json,
     print_table,
@@ -141,7 +137,7 @@ def _neighbors(document: Json, names: Names) -> None:
 def _duplicates(document: Json, names: Names) -> None:
     for item in document["duplicates"]:
         seen = ago(item["last_ago"])
-        say(f"Duplicate address: {tables.duplicate(item, names)} (last seen {seen})", "red")
+        say(f"Duplicate address: {duplicate(item, names)} (last seen {seen})", "red")
 
 
 def _is_in_use(address: str, interface: Json) -> bool:

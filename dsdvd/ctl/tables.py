@@ -1,23 +1,12 @@
 """The tables that `show` and `top` share."""
 
+from dsdvd.client.control import Json
+from dsdvd.client.names import Names
+from dsdvd.client.wording import REJECTIONS, ago, cost, duration, percent, plain
 from dsdvd.ctl.asking import SILENCE
-from dsdvd.ctl.client import Json
-from dsdvd.ctl.names import Names
-from dsdvd.ctl.text import Table, ago, cost, duration, percent, plain
+from dsdvd.ctl.text import Table
 
-MAIN_TABLE = 254
-RECENT = 60.0  # Older trouble is history: four periods of the slower profile have passed.
 QUALITIES = ("rx_quality", "tx_quality")
-REJECTIONS = {
-    "malformed": "its datagrams cannot be read",
-    "version": "it speaks another version of the wire format",
-    "unsigned": "it has no key, and this node has one",
-    "wrong-key": "it signs with a key that this node does not have",
-    "replay": "its datagrams have been seen before",
-    "unproven": "it has not answered this node's challenge",
-    "bad-source": "no neighbour can have that address",
-    "limit": "this node already tracks as many senders as it may",
-}
 
 
 def _table(headings: tuple[str, ...], rows: list[list[str]], optional: set[str]) -> Table:
@@ -145,8 +134,3 @@ def senders(title: str, items: list[Json], names: Names) -> Table:
         for item in items
     ]
     return Table((title, "IFACE", ">DATAGRAMS", ">LAST", "REASON", "MEANING"), rows)
-
-
-def duplicate(item: Json, names: Names) -> str:
-    who = "this node and another" if item["ours"] else "two other nodes"
-    return f"{names.label(item['address'])} is used by {who}"

@@ -5,7 +5,6 @@ import os
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
-from ipaddress import ip_interface
 from typing import NamedTuple
 
 from rich.cells import cell_len
@@ -122,54 +121,6 @@ def print_fields(fields: Iterable[tuple[str, str]]) -> None:
     for name, value in shown:
         lines = textwrap.wrap(value, room, break_on_hyphens=False) if len(value) > room else [value]
         print(paint(name.ljust(width), "bold"), "", ("\n" + " " * (width + 2)).join(lines))
-
-
-def address_order(text: str) -> tuple[int, int, int]:
-    """IPv4 first, then by number, then shorter prefixes first."""
-    parsed = ip_interface(text)
-    return parsed.version, int(parsed.ip), parsed.network.prefixlen
-
-
-def duration(seconds: float | None) -> str:
-    if seconds is None:
-        return "-"
-    if 0 < seconds < 0.9995:
-        return f"{seconds * 1000:.1f}ms" if seconds < 0.00995 else f"{seconds * 1000:.0f}ms"
-    if seconds < 9.95:
-        return f"{round(max(0, seconds), 1):g}s"
-    minutes, rest = divmod(round(seconds), 60)
-    hours, minutes = divmod(minutes, 60)
-    days, hours = divmod(hours, 24)
-    if days:
-        return f"{days}d{hours:02}h"
-    if hours:
-        return f"{hours}h{minutes:02}m"
-    return f"{minutes}m{rest:02}s" if minutes else f"{rest}s"
-
-
-def ago(seconds: float | None) -> str:
-    return "-" if seconds is None else f"{duration(round(seconds))} ago"
-
-
-def percent(share: float | None, few_samples: bool | None = False) -> str:
-    """Whoever shows a figure from few samples also prints FEW_SAMPLES."""
-    return "-" if share is None else f"{'~' if few_samples else ''}{share:.0%}"
-
-
-def airtime(share: float | None) -> str:
-    return "-" if share is None else f"{share:.2%}"
-
-
-def cost(value: float | None) -> str:
-    return "-" if value is None else f"{value:.2f}"
-
-
-def plain(value: object) -> str:
-    return "-" if value is None or value == "" else str(value)
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 def print_json(document: object) -> None:

@@ -19,10 +19,10 @@ from rich.control import Control
 from rich.screen import Screen as FullScreen
 from rich.text import Text
 
-from dsdvd.ctl import documents
-from dsdvd.ctl.client import Client, CommandError, NotAllowedError
+from dsdvd.client import documents
+from dsdvd.client.control import Client, CommandError, NotAllowedError
+from dsdvd.client.names import Names
 from dsdvd.ctl.monitor import Line, describe
-from dsdvd.ctl.names import Names
 from dsdvd.ctl.screen import Screen, Snapshot
 from dsdvd.ctl.text import clean
 

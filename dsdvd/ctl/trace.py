@@ -3,22 +3,12 @@
 import argparse
 from dataclasses import asdict, dataclass, field
 
+from dsdvd.client.control import VERSION, Client, CommandError, Json
+from dsdvd.client.names import Names
+from dsdvd.client.wording import cost, count, duration, percent
 from dsdvd.ctl import asking
-from dsdvd.ctl.client import VERSION, Client, CommandError, Json
 from dsdvd.ctl.explain import OBJECTIONS
-from dsdvd.ctl.names import Names
-from dsdvd.ctl.text import (
-    FEW_SAMPLES,
-    Table,
-    cost,
-    count,
-    duration,
-    percent,
-    print_json,
-    print_table,
-    say,
-    say_wrapped,
-)
+from dsdvd.ctl.text import FEW_SAMPLES, Table, print_json, print_table, say, say_wrapped
 
 _MAX_HOPS = 64
 _WAIT = 10.0  # For each node, should the airtime budget be spent.

@@ -13,24 +13,24 @@ from signal import SIGCONT, SIGSTOP
 import pytest
 
 from dsdvd.lab import Airtime, Daemon, Lab, Usage, wait_for
-from dsdvd.lab.bench import options as command_line
-from dsdvd.lab.bench.contenders import CONTENDERS
-from dsdvd.lab.bench.figures import figures
-from dsdvd.lab.bench.jobs import Job
-from dsdvd.lab.bench.results import Result, Results
-from dsdvd.lab.bench.table import render
-from dsdvd.lab.bench.trial import Trial
-from dsdvd.lab.bench.wifi import fixed
-from dsdvd.lab.bench.wifi.catalogue import scenarios
-from dsdvd.lab.bench.wifi.conditions import Conditions
-from dsdvd.lab.bench.wifi.gate import Gate, run_gated
-from dsdvd.lab.bench.wifi.recovery import Sample, idle_level, recovered_after
-from dsdvd.lab.bench.wifi.run import Phase, built
 from dsdvd.lab.throttle import Throttle
 from dsdvd.topology import layouts
 from dsdvd.topology.generate import line
 from dsdvd.topology.static import least_time
 from dsdvd.topology.terrain import Terrain
+from tools.bench import options as command_line
+from tools.bench.contenders import CONTENDERS
+from tools.bench.figures import figures
+from tools.bench.jobs import Job
+from tools.bench.results import Result, Results
+from tools.bench.table import render
+from tools.bench.trial import Trial
+from tools.bench.wifi import fixed
+from tools.bench.wifi.catalogue import scenarios
+from tools.bench.wifi.conditions import Conditions
+from tools.bench.wifi.gate import Gate, run_gated
+from tools.bench.wifi.recovery import Sample, idle_level, recovered_after
+from tools.bench.wifi.run import Phase, built
 
 SPIN = "while :; do :; done"
 
@@ -250,7 +250,7 @@ def test_a_throttled_process_keeps_to_its_share(make_lab):
 
 
 def bench(*arguments):
-    command = [sys.executable, "-m", "dsdvd.lab.bench", *arguments]
+    command = [sys.executable, "-m", "tools.bench", *arguments]
     return subprocess.run(command, capture_output=True, text=True)
 
 

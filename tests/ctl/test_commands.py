@@ -14,16 +14,16 @@ import time
 import pytest
 
 from dsdvd import __version__
-from dsdvd.ctl.client import Client, CommandError
+from dsdvd.client.control import Client, CommandError
+from dsdvd.client.names import Names
+from dsdvd.client.wording import duration
 from dsdvd.ctl.main import main
-from dsdvd.ctl.names import Names
-from dsdvd.ctl.text import duration
 from dsdvd.daemon.views import Duplicate, InterfaceChanged, KernelView, Rejection
 from dsdvd.protocol.addresses import parse_address
 from dsdvd.protocol.events import NextHop
 from dsdvd.wire.keys import parse_keys
-from tests.ctl.diagnosis import POWERLESS
 from tests.ctl.served import DSDVCTL, OWN, until
+from tests.doctor.diagnosis import POWERLESS
 
 
 @pytest.fixture(autouse=True)

@@ -8,15 +8,16 @@ from types import SimpleNamespace
 
 import pytest
 
-from dsdvd.ctl import documents, trace
-from dsdvd.ctl.client import Client
-from dsdvd.ctl.doctor import peers
+from dsdvd.client import documents
+from dsdvd.client.control import Client
+from dsdvd.client.names import Names
+from dsdvd.ctl import trace
 from dsdvd.ctl.map.graph import network_graph
-from dsdvd.ctl.names import Names
 from dsdvd.ctl.screen import Screen, Snapshot
 from dsdvd.ctl.text import FEW_SAMPLES
 from dsdvd.daemon.control import replies
 from dsdvd.daemon.control.metrics import MetricsServer
+from dsdvd.doctor import peers
 from tests.daemon.control.test_metrics import GET, fetch
 
 either = pytest.mark.parametrize("few", [True, False])

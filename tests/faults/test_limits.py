@@ -5,10 +5,9 @@ import socket
 
 import pytest
 
-from dsdvd.ctl.client import CommandError
+from dsdvd.client.control import CommandError
 from dsdvd.daemon.control.commands import ControlServer
 from dsdvd.lab import wait_for
-from dsdvd.lab.bench.feeder import Feeder
 from dsdvd.protocol.addresses import make_destination as offered
 from dsdvd.protocol.addresses import parse_address, parse_prefix
 from dsdvd.protocol.messages import Packet, Record, Update
@@ -28,6 +27,7 @@ from tests.faults.tools import (
     wait_event,
 )
 from tests.gateway.networks import reload
+from tools.bench.feeder import Feeder
 
 
 def test_neighbors(make_lab):

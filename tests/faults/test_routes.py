@@ -3,7 +3,6 @@
 from signal import SIGCONT, SIGSTOP
 
 from dsdvd.lab import mishaps, wait_for
-from dsdvd.lab.bench.feeder import Feeder
 from dsdvd.linux.netlink import Netlink
 from dsdvd.linux.routes import parse_route
 from dsdvd.protocol.addresses import format_prefix, parse_address
@@ -23,6 +22,7 @@ from tests.faults.tools import (
     status,
     wait_event,
 )
+from tools.bench.feeder import Feeder
 
 IPV4_ROUTE_EVENTS = 7
 

@@ -3,7 +3,7 @@
 import socket
 from ipaddress import ip_address
 
-from dsdvd.ctl.client import Client
+from dsdvd.client.control import Client
 from dsdvd.lab import wait_for
 from dsdvd.lab.mishaps import PROTOCOL
 from dsdvd.wire.keys import generate_key

@@ -93,7 +93,7 @@ def fill_share(share, name):
         packages.build_wheels(share / "wheels", "3.13")
     if name == "bookworm":
         ignore = shutil.ignore_patterns("__pycache__")
-        for folder in ("dsdvd", "scripts", "systemd"):
+        for folder in ("dsdvd", "scripts", "systemd", "tools"):
             shutil.copytree(packages.CHECKOUT / folder, share / "checkout" / folder, ignore=ignore)
         for later, code in packages.LATER.items():
             packages.later_package(package, share / later, code)

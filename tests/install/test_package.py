@@ -3,7 +3,7 @@
 import json
 import subprocess
 
-from dsdvd.ctl.setup.invitation import parse
+from dsdvd.setup.invitation import parse
 from tests.install import packages
 
 CARD = "/boot/firmware"

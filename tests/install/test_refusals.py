@@ -4,7 +4,7 @@ import shlex
 
 import pytest
 
-from dsdvd.install.options import parse_options
+from tools.install.options import parse_options
 
 CELL = "--interface wlan0 --address 10.42.0.1/24 --country gb"
 SERVER = """

@@ -7,10 +7,10 @@ import sys
 import pytest
 
 from dsdvd.lab import LabError
-from dsdvd.lab.bench.figures import figures, number
-from dsdvd.lab.bench.readings import summarize
-from dsdvd.lab.bench.results import Result, Results
-from dsdvd.lab.bench.table import render
+from tools.bench.figures import figures, number
+from tools.bench.readings import summarize
+from tools.bench.results import Result, Results
+from tools.bench.table import render
 
 
 def results_of(*runs):
@@ -22,7 +22,7 @@ def results_of(*runs):
 
 
 def bench(*arguments):
-    command = [sys.executable, "-m", "dsdvd.lab.bench", *arguments]
+    command = [sys.executable, "-m", "tools.bench", *arguments]
     return subprocess.run(command, capture_output=True, text=True)
 
 

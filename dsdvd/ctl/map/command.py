@@ -4,13 +4,14 @@ import argparse
 import json
 from pathlib import Path
 
+from dsdvd.client.control import Client, CommandError
+from dsdvd.client.names import Names
+from dsdvd.client.wording import count
 from dsdvd.ctl import asking, tables
-from dsdvd.ctl.client import Client, CommandError
 from dsdvd.ctl.map.drawing import draw
 from dsdvd.ctl.map.graph import network_graph
 from dsdvd.ctl.map.page import page
-from dsdvd.ctl.names import Names
-from dsdvd.ctl.text import count, print_json, say, say_wrapped, terminal_width
+from dsdvd.ctl.text import print_json, say, say_wrapped, terminal_width
 
 _SUFFIXES = (".html", ".htm", ".json")
 

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 from rich.cells import cell_len, chop_cells, set_cell_size
 
-from dsdvd.ctl.client import Json
+from dsdvd.client.control import Json
+from dsdvd.client.wording import count
 from dsdvd.ctl.map.survey import FAIR, GOOD, Survey, Way
-from dsdvd.ctl.text import FEW_SAMPLES, clean, count, paint, say
+from dsdvd.ctl.text import FEW_SAMPLES, clean, paint, say
 
 _COLORS = {"good": "green", "fair": "yellow", "weak": "red", "unknown": None}
 _BAR_STEPS = (0, 50, FAIR, GOOD)  # The percentage at which each cell of the bar fills.

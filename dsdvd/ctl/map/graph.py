@@ -1,6 +1,6 @@
 """What the nodes have said, as one NetJSON NetworkGraph."""
 
-from dsdvd.ctl.client import Json
+from dsdvd.client.control import Json
 from dsdvd.ctl.map.splits import splits
 
 

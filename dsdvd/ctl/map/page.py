@@ -6,9 +6,10 @@ import json
 from importlib import resources
 from string import Template
 
-from dsdvd.ctl.client import Json
+from dsdvd.client.control import Json
+from dsdvd.client.wording import cost, duration
 from dsdvd.ctl.map.survey import FAIR, GOOD, Survey, Way
-from dsdvd.ctl.text import FEW_SAMPLES, clean, cost, duration
+from dsdvd.ctl.text import FEW_SAMPLES, clean
 
 _SCRIPTS = ("cytoscape/cytoscape.min.js", "web/layout.js", "web/panel.js", "web/map.js")
 

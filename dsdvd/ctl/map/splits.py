@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from dsdvd.ctl.client import Json
+from dsdvd.client.control import Json
 
 
 def splits(graph: Json) -> dict[str, list[str]]:

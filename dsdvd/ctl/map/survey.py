@@ -3,9 +3,10 @@
 import heapq
 from typing import NamedTuple
 
-from dsdvd.ctl.client import Json
+from dsdvd.client.control import Json
+from dsdvd.client.documents import address_order
+from dsdvd.client.wording import percent
 from dsdvd.ctl.map.splits import splits
-from dsdvd.ctl.text import address_order, percent
 
 # Percent of broadcasts that arrive. Under FAIR, a link is priced as if at the lowest bitrate.
 GOOD, FAIR = 90, 75

@@ -7,9 +7,9 @@ import sysconfig
 import zipfile
 
 from dsdvd.ctl.map.page import page
-from dsdvd.install import deb
 from tests.ctl.map.graphs import farm
 from tests.install.packages import CHECKOUT, build_package
+from tools.install import deb
 
 LIBRARY = CHECKOUT / "dsdvd/ctl/map/cytoscape"
 MAKE_PAGE = """

@@ -5,12 +5,12 @@ import time
 import pytest
 
 from dsdvd.lab import wait_for
-from dsdvd.lab.bench.feeder import Feeder
 from dsdvd.protocol.addresses import parse_address
 from dsdvd.protocol.airtime import MAX_SHARE, WINDOW
 from dsdvd.topology.generate import line
-from tests.ctl.diagnosis import faults, wait_fault
+from tests.doctor.diagnosis import faults, wait_fault
 from tests.faults.tools import ask, assert_lossless, flowing, interface, ours, running
+from tools.bench.feeder import Feeder
 
 
 def airtime(lab, node):

@@ -1,0 +1,1 @@
+"""Talking to a running daemon, for dsdvctl, set-up and the doctor."""

@@ -1,0 +1,62 @@
+"""Figures in words, the same in dsdvctl's tables and the doctor's findings."""
+
+from dsdvd.client.control import Json
+from dsdvd.client.names import Names
+
+REJECTIONS = {
+    "malformed": "its datagrams cannot be read",
+    "version": "it speaks another version of the wire format",
+    "unsigned": "it has no key, and this node has one",
+    "wrong-key": "it signs with a key that this node does not have",
+    "replay": "its datagrams have been seen before",
+    "unproven": "it has not answered this node's challenge",
+    "bad-source": "no neighbour can have that address",
+    "limit": "this node already tracks as many senders as it may",
+}
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None:
+        return "-"
+    if 0 < seconds < 0.9995:
+        return f"{seconds * 1000:.1f}ms" if seconds < 0.00995 else f"{seconds * 1000:.0f}ms"
+    if seconds < 9.95:
+        return f"{round(max(0, seconds), 1):g}s"
+    minutes, rest = divmod(round(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    days, hours = divmod(hours, 24)
+    if days:
+        return f"{days}d{hours:02}h"
+    if hours:
+        return f"{hours}h{minutes:02}m"
+    return f"{minutes}m{rest:02}s" if minutes else f"{rest}s"
+
+
+def ago(seconds: float | None) -> str:
+    return "-" if seconds is None else f"{duration(round(seconds))} ago"
+
+
+def percent(share: float | None, few_samples: bool | None = False) -> str:
+    """Whoever shows a figure from few samples also prints FEW_SAMPLES."""
+    return "-" if share is None else f"{'~' if few_samples else ''}{share:.0%}"
+
+
+def airtime(share: float | None) -> str:
+    return "-" if share is None else f"{share:.2%}"
+
+
+def cost(value: float | None) -> str:
+    return "-" if value is None else f"{value:.2f}"
+
+
+def plain(value: object) -> str:
+    return "-" if value is None or value == "" else str(value)
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def duplicate(item: Json, names: Names) -> str:
+    who = "this node and another" if item["ours"] else "two other nodes"
+    return f"{names.label(item['address'])} is used by {who}"

@@ -1,0 +1,142 @@
+"""`dsdvctl setup`, `invite`, `join` and `leave`."""
+
+import argparse
+import getpass
+import json
+import os
+import sys
+import time
+
+from dsdvd.client.control import VERSION, CommandError
+from dsdvd.setup import invitation, node, plan, service, sharing, undo
+from dsdvd.setup.card import join_by_card
+from dsdvd.setup.host import Host, changing_host, say, systemd_is_running
+from dsdvd.setup.inviting import invite
+
+_GLANCE = 20.0  # To report a neighbour, where nothing depends on it.
+_DELIVERY_TIME = 2.0  # For printed invitations to cross the link that is about to go.
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.command == "invite":
+        return _invite(args)
+    with changing_host(dry_run=args.dry_run) as host:
+        if undo.recover(host):
+            say("A set-up was cut short, and has been undone.")
+        if args.command == "leave":
+            node.leave(host, agreed=args.yes)
+            if not host.dry_run:
+                say("This node has left the mesh. `sudo dsdvctl setup` takes it back.")
+        elif args.command == "setup":
+            if not args.recover:
+                _setup(host, args)
+        elif args.boot:
+            return join_by_card(host, lambda data: _join(host, args, data, "the file"))
+        else:
+            say(_join(host, args, *_read_invitation(args.file)))
+    return 0
+
+
+def _setup(host: Host, args: argparse.Namespace) -> None:
+    wanted = plan.for_setup(args)
+    if args.invite and not wanted.cell:
+        raise CommandError("--invite needs a cell: give --country")
+
+    def print_invitations() -> None:
+        if host.step(f"print {args.invite} invitation(s)"):
+            for _ in range(args.invite):
+                _print(invite(wanted.interface))
+            time.sleep(_DELIVERY_TIME)
+
+    change = _prepare(host, wanted, args.wait, agreed=args.yes)
+    with node.applied(host, change, print_invitations if args.invite else None):
+        _prove(host, change, args.wait)
+    if not host.dry_run:
+        say(_describe(wanted))
+        if wanted.shared:
+            sharing.describe(wanted.shared)
+        if change.switches_radio and not args.invite:
+            say("To add a node, run `sudo dsdvctl invite` here, and `sudo dsdvctl join` there.")
+
+
+def _join(host: Host, args: argparse.Namespace, data: bytes, source: str) -> str:
+    try:
+        wanted = plan.for_join(invitation.parse(data), args)
+    except ValueError as error:
+        raise CommandError(f"{source}: {error}") from None
+    change = _prepare(host, wanted, args.wait, agreed=args.yes or args.boot)
+    with node.applied(host, change):
+        _prove(host, change, args.wait)
+    if wanted.shared and not host.dry_run:
+        sharing.describe(wanted.shared)
+    if host.dry_run or not systemd_is_running():
+        return _describe(wanted)
+    if met := node.await_neighbors(wanted.interface, _GLANCE):
+        return f"{_describe(wanted)}\nIt has met {', '.join(met)}."
+    return f"{_describe(wanted)}\nIt has met no neighbour yet; `sudo dsdvctl doctor` looks for why."
+
+
+def _prepare(host: Host, wanted: plan.Plan, wait: float, *, agreed: bool) -> node.Change:
+    advice = f"If it meets no neighbour within {wait:g} s, it goes back to its present network."
+    if not wait:
+        advice = "With `--wait 10m`, it goes back to its present network if it meets no neighbour."
+    return node.prepare(host, wanted, service.find_programs(), agreed=agreed, advice=advice)
+
+
+def _prove(host: Host, change: node.Change, seconds: float) -> None:
+    """Fails, and so has all undone, if the node gave up its only link and finds nobody."""
+    name = change.plan.interface
+    if seconds and change.only_link and host.step(f"wait {seconds:g} s for a neighbour"):
+        say(f"Waiting up to {seconds:g} s for a neighbour.")
+        if not node.await_neighbors(name, seconds):
+            raise CommandError(
+                f"no neighbour was met in {seconds:g} s, so {name} went back to its network; "
+                "bring it nearer to a node that is running"
+            )
+
+
+def _describe(wanted: plan.Plan) -> str:
+    tense = "is" if systemd_is_running() else "will at the next boot be"
+    if cell := wanted.cell:
+        place = f"the cell {cell.ssid}, on channel {cell.channel}"
+        return f"This node {tense} {cell.address.ip} in {place}."
+    return f"This node {tense} routing on {', '.join(wanted.interfaces)}."
+
+
+def _read_invitation(name: str | None) -> tuple[bytes, str]:
+    """Its bytes, and what to call their source."""
+    if name and invitation.looks_like_one(name):
+        raise CommandError(
+            "an invitation is a secret, and other users can see a command's arguments: "
+            "run `sudo dsdvctl join` alone, and paste it at the prompt"
+        )
+    if name not in (None, "-"):
+        try:
+            with open(str(name), "rb") as file:
+                return file.read(invitation.MAX_SIZE + 1), str(name)
+        except OSError as error:
+            raise CommandError(f"cannot read {name}: {error.strerror}") from None
+    if sys.stdin and not sys.stdin.isatty():
+        return sys.stdin.buffer.read(invitation.MAX_SIZE + 1), "standard input"
+    try:
+        return getpass.getpass("Paste the invitation (it is not shown): ").encode(), "that line"
+    except EOFError:
+        raise CommandError("no invitation was given") from None
+
+
+def _invite(args: argparse.Namespace) -> int:
+    if os.geteuid():
+        raise CommandError("this needs root, to read the key: run it with sudo")
+    made = invite(plan.choose_interface(args.interface), args.address)
+    if args.json:
+        address = str(made.cell.address)
+        print(json.dumps({"version": VERSION, "address": address, "invitation": made.line()}))
+    else:
+        _print(made)
+    return 0
+
+
+def _print(made: invitation.Invitation) -> None:
+    secret = "It is a secret: it holds the mesh's key." if made.keys else "This mesh has no key."
+    say(f"An invitation for one node, which will be {made.cell.address.ip}. {secret}", error=True)
+    print(made.line(), flush=True)

@@ -1,0 +1,67 @@
+"""An invitation: one line that carries a cell, a mesh's keys, and an address for a new node.
+
+It is `dsdvd1-`, a JSON object in base 32, `-` and a CRC-32. No editor or mail program has reason to
+change such text, and a line that one has wrapped, or put in another case or in RTF, still reads.
+"""
+
+import base64
+import json
+import re
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from ipaddress import ip_network
+
+from dsdvd.setup.cell import Cell
+from dsdvd.text import decode
+from dsdvd.wire.keys import Key, parse_keys
+
+MAX_SIZE = 64 * 1024
+_DAMAGED = "the invitation is cut short or mistyped; copy the whole line again"
+
+
+@dataclass(frozen=True)
+class Invitation:
+    cell: Cell
+    keys: Sequence[Key] = ()
+    ranges: Sequence[str] = ()  # The config's mesh_prefix.
+
+    def line(self) -> str:
+        extras = {"keys": [key.secret.hex() for key in self.keys], "ranges": list(self.ranges)}
+        fields = self.cell.fields() | {name: value for name, value in extras.items() if value}
+        data = json.dumps(fields, separators=(",", ":")).encode()
+        return (
+            f"dsdvd1-{base64.b32encode(data).decode().rstrip('=').lower()}-{zlib.crc32(data):08x}"
+        )
+
+
+def looks_like_one(text: str) -> bool:
+    return bool(re.search(r"dsdvd\d+-[a-z2-7]{40}", text, re.IGNORECASE))
+
+
+def parse(file: bytes) -> Invitation:
+    """Raises ValueError, which never quotes the file: a damaged invitation is still a secret."""
+    if len(file) > MAX_SIZE:
+        raise ValueError(f"it is larger than {MAX_SIZE // 1024} KiB, so it is not an invitation")
+    text = re.sub(r"[\s\\>\ufeff]", "", decode(file, "replace")).lower()
+    found = set(re.findall(r"dsdvd(\d{1,4})-([a-z2-7]{8,})(?:-([0-9a-f]{8}))?", text))
+    if not found:
+        raise ValueError("there is no invitation in it; `sudo dsdvctl invite` on a node prints one")
+    if len(found) > 1:
+        raise ValueError(f"it holds {len(found)} invitations; each node takes one of its own")
+    version, body, check = found.pop()
+    if version != "1":
+        raise ValueError("the invitation is from a later release; upgrade dsdvd on this node")
+    try:
+        data = base64.b32decode(body + "=" * (-len(body) % 8), casefold=True)
+    except ValueError:
+        raise ValueError(_DAMAGED) from None
+    if check != f"{zlib.crc32(data):08x}":
+        raise ValueError(_DAMAGED)
+    try:
+        fields = json.loads(data)
+        keys = parse_keys("\n".join(fields["keys"]).encode()) if "keys" in fields else []
+        ranges = [str(ip_network(str(prefix))) for prefix in fields.get("ranges", ())]
+        return Invitation(Cell.parse(fields), keys, ranges)
+    except (ValueError, TypeError, AttributeError, RecursionError) as error:
+        raise ValueError(f"the invitation cannot be used: {error}") from None

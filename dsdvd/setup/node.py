@@ -1,0 +1,139 @@
+"""Carrying out a plan, in the order that keeps a way in: ask, write, check, and then switch."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from dsdvd.client.control import Client, CommandError, Json
+from dsdvd.daemon.config.model import DEFAULT_SOCKET
+from dsdvd.setup import lockout, radio, service, settings, sharing
+from dsdvd.setup.cell import load_cells, radios_in_cells, save_cells, unit_path
+from dsdvd.setup.host import Host, read, say, systemd_is_running, wait_until
+from dsdvd.setup.layout import CELLS, CLIENTS_PROFILE, CONFIG, SHARING, SYS_NET
+from dsdvd.setup.plan import Plan
+from dsdvd.setup.undo import undone_on_failure
+
+
+@dataclass(frozen=True)
+class Change:
+    plan: Plan
+    programs: service.Programs
+    switches_radio: bool
+    only_link: bool
+
+
+def prepare(
+    host: Host,
+    plan: Plan,
+    programs: service.Programs,
+    *,
+    agreed: bool,
+    advice: str = "",
+    upgrading: bool = False,
+) -> Change:
+    """Refuses what cannot work, and asks about what may lock the owner out.
+
+    `advice` is for when the radio is the only link. An upgrade leaves a working cell as it is,
+    even if an earlier release made it in another way.
+    """
+    name, cell, live = plan.interface, plan.cell, systemd_is_running()
+    unit = read(unit_path(name))
+    switches = cell is not None and (
+        (unit is None or cell != load_cells().get(name))
+        or (not upgrading and unit != cell.unit(name, programs.cell_script))
+        or (live and not radio.is_joined(name, cell))
+    )
+    if switches and live:
+        radio.check(name)
+    only_link = live and (switches or plan.changes_key) and lockout.is_only_link(name)
+    if only_link and advice:
+        say(f"{name} seems to be the only way into this node. {advice}")
+
+    def confirm(action: str, interfaces: list[str]) -> None:
+        lockout.confirm(action, interfaces, agreed=agreed, dry_run=host.dry_run)
+
+    if switches:
+        confirm(f"switching {name} to the ad-hoc cell", [name] if live else [])
+    elif plan.changes_key:
+        confirm("requiring a key that the neighbours may lack", plan.interfaces)
+    elif not service.is_enabled():
+        confirm(f"routing on {', '.join(plan.interfaces)}", plan.interfaces)
+    elif plan.reroutes:
+        confirm("changing what is routed", plan.interfaces)
+    port = plan.shared.clients if plan.shared else ""
+    if (had := (sharing.load() or sharing.Sharing()).clients) != port:
+        action = f"giving out addresses on {port}" if port else f"closing the network on {had}"
+        confirm(action, list(filter(None, (port, had))))
+    return Change(plan, programs, switches, only_link)
+
+
+@contextlib.contextmanager
+def applied(host: Host, change: Change, invite: Callable[[], None] | None = None) -> Iterator[None]:
+    """All is undone if the block fails, but for a new key that `invite` has given out."""
+    plan, programs = change.plan, change.programs
+    new_unit, was_enabled = service.install(host, programs), service.is_enabled()
+    paths = [CONFIG, CELLS, *([] if invite and not plan.key_path.exists() else [plan.key_path])]
+    paths += [SHARING, CLIENTS_PROFILE] if plan.shared else []
+    switched = plan.interface if change.switches_radio else None
+    with undone_on_failure(host, paths, switched, programs.folder / "dsdvctl"):
+        if plan.keys:
+            settings.write_keys(host, plan.key_path, plan.keys)
+        if plan.config:
+            host.write(CONFIG, plan.config)
+        if plan.cell:
+            save_cells(host, load_cells() | {plan.interface: plan.cell})
+        channel = next((cell.channel for cell in (plan.cell, *load_cells().values()) if cell), None)
+        reshares = plan.shared and (sharing.save(host, plan.shared, channel) or not was_enabled)
+        service.check_config(host, programs.folder)
+        if invite:
+            invite()
+        if plan.cell and change.switches_radio:  # First, or it would route on the owner's network.
+            radio.join(host, plan.interface, plan.cell, programs.cell_script)
+        guards_first = plan.shared and plan.shared.uplink  # Or else last, once it is not offered.
+        if reshares and guards_first:
+            sharing.protect(host)
+        service.start(host, again=bool(new_unit or plan.config or plan.keys))
+        if reshares:
+            if not guards_first:
+                sharing.protect(host)
+            sharing.serve(host)
+        yield
+
+
+def ask_daemon(command: str) -> list[Json]:
+    socket = Path(CONFIG.parent, str(settings.read_config().get("socket", DEFAULT_SOCKET)))
+    return Client(str(socket)).ask(command).items
+
+
+def await_neighbors(interface: str, seconds: float) -> list[str]:
+    """Those that are up as soon as any is, or none."""
+    met: list[str] = []
+
+    def look() -> bool:
+        with contextlib.suppress(CommandError):  # It may be restarting.
+            links = [link for link in ask_daemon("neighbors") if link["interface"] == interface]
+            met.extend(link["address"] for link in links if link["state"] == "up")
+        return bool(met)
+
+    wait_until(look, seconds)
+    return met
+
+
+def leave(host: Host, *, agreed: bool) -> None:
+    radios = radios_in_cells()
+    try:
+        routed = settings.interfaces_in(settings.read_config()) if service.is_enabled() else []
+    except CommandError:
+        # The daemon may still be running from an earlier, sound config, on any interface.
+        routed = [path.name for path in SYS_NET.iterdir()]
+    lockout.confirm("leaving the mesh", [*radios, *routed], agreed=agreed, dry_run=host.dry_run)
+    with contextlib.suppress(CommandError):
+        if radios:  # Release 1.0.0 kept them only in the units.
+            save_cells(host, load_cells())
+    service.stop(host)
+    sharing.stop(host)
+    for interface in radios:
+        radio.release(host, interface)
+        if not host.dry_run:
+            say(f"Gave {interface} back.")

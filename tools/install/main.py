@@ -1,0 +1,97 @@
+"""scripts/install: refuse early, build the package, try it, install it, and set the node up."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from dsdvd.client.control import CommandError
+from dsdvd.daemon.config.model import DEFAULT_STATE_DIR
+from dsdvd.setup import earlier, layout, node, plan, radio, service, settings, undo
+from dsdvd.setup.host import Host, changing_host, execute, query, say, systemd_is_running
+from tools.install import deb, libraries
+from tools.install.options import parse_options
+from tools.install.trial import tried_first
+
+
+def main(checkout: Path) -> int:
+    options = parse_options()
+    try:
+        with changing_host(dry_run=options.dry_run) as host:
+            undo.recover(host)
+            if options.uninstall:
+                _uninstall(host, options)
+            else:
+                _install(host, checkout, options)
+    except (CommandError, OSError) as error:
+        say(f"install: {error}", error=True)
+        return 1
+    except KeyboardInterrupt:
+        say("install: interrupted", error=True)
+        return 130
+    return 0
+
+
+def _install(host: Host, checkout: Path, options: argparse.Namespace) -> None:
+    _check_source(options)
+    config = settings.read_config()
+    options.no_key = not (config or options.new_key or options.key_file)
+    wanted = plan.for_setup(options)
+    if wanted.cell:
+        radio.check(wanted.interface)
+    change = node.prepare(host, wanted, service.PACKAGED, agreed=options.yes, upgrading=True)
+    if host.step("install the package dsdvd"):
+        with tempfile.TemporaryDirectory() as scratch:
+            metrics = options.metrics or "metrics" in config
+            package = options.deb or _build(checkout, options.wheels, Path(scratch), metrics)
+            with tried_first(host, package.resolve()):
+                say("Installing the package.")
+                execute("dpkg", "--install", package.resolve())
+    with node.applied(host, change):
+        pass
+    if not host.dry_run:
+        say(f"dsdvd is installed for {', '.join(wanted.interfaces)}.")
+        if not systemd_is_running():
+            say("systemd is not running here, so dsdvd will start at the next boot.")
+
+
+def _check_source(options: argparse.Namespace) -> None:
+    if options.deb and query("dpkg-deb", "--field", options.deb.resolve(), "Package") != "dsdvd":
+        raise CommandError(f"{options.deb} is not a package of dsdvd")
+    if options.wheels and (found := len(list(options.wheels.glob("dsdvd-*.whl")))) != 1:
+        raise CommandError(
+            f"{options.wheels} must hold exactly one dsdvd wheel, and has {found}: "
+            "fill an empty directory with `pip wheel --wheel-dir DIR .`"
+        )
+
+
+def _build(checkout: Path, folder: Path | None, scratch: Path, metrics: bool) -> Path:
+    """Libraries that cannot be had otherwise are those that the node has already."""
+    say("Building the package.")
+    installed = libraries.installed()
+    try:
+        wheels = sorted(folder.glob("*.whl")) if folder else libraries.download(checkout, scratch)
+    except CommandError:
+        if not libraries.find("pyroute2", installed):
+            raise
+        say("The libraries cannot be fetched, so the installed ones are kept.")
+        wheels = []
+    return deb.build(checkout, [*wheels, *installed], scratch, metrics=metrics)
+
+
+def _uninstall(host: Host, options: argparse.Namespace) -> None:
+    node.leave(host, agreed=options.yes)
+    if query("dpkg-query", "--show", "dsdvd"):
+        host.run("dpkg", "--purge" if options.purge else "--remove", "dsdvd")
+    earlier.remove(host)
+    if options.purge:  # Debian leaves drop-ins and users; and there may have been no package.
+        drop_ins = layout.UNITS / f"{layout.SERVICE}.d"
+        for path in (layout.CONFIG.parent, DEFAULT_STATE_DIR, drop_ins):
+            host.remove(path)
+        for database, remove in (("passwd", "userdel"), ("group", "groupdel")):
+            if query("getent", database, layout.USER):
+                host.run(remove, layout.USER)
+    if systemd_is_running():
+        host.run("systemctl", "daemon-reload")
+    if not host.dry_run:
+        kept = layout.CONFIG.exists()
+        say("dsdvd is removed." + (f" {layout.CONFIG.parent} is kept." if kept else ""))
