@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from dsdvd.daemon.logs import log
+from dsdvd.files import replace_file
 from dsdvd.protocol.sequence import MASK, newer
 
 VERSION = 1
@@ -131,23 +132,3 @@ class State:
             raise ValueError("impossible values")
         self._reserved, self.sysctls, self.owners = reserved, sysctls, owners
         self.indexes = indexes
-
-
-def replace_file(path: Path, data: bytes) -> None:
-    """A power cut leaves either the old file or the new one."""
-    temporary = path.with_name(path.name + ".new")
-    try:
-        with temporary.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    except OSError:
-        with suppress(OSError):
-            temporary.unlink()
-        raise
-    directory = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(directory)
-    finally:
-        os.close(directory)

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from dsdvd.client.control import CommandError
+from dsdvd.files import replace_file
 from dsdvd.setup.layout import LOCK
 from dsdvd.text import clean
 
@@ -139,15 +140,7 @@ class Host:
             return False
         if self.step(f"write {path}"):
             path.parent.mkdir(parents=True, exist_ok=True)
-            draft = path.with_name(f".{path.name}.new")
-            draft.unlink(missing_ok=True)
-            with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-                file.write(content.encode(errors="surrogateescape"))
-                file.flush()
-                os.fsync(file.fileno())
-            if owner:
-                shutil.chown(draft, owner)
-            draft.replace(path)
+            replace_file(path, content.encode(errors="surrogateescape"), mode=mode, owner=owner)
         return True
 
     def remove(self, path: Path) -> None:

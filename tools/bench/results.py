@@ -7,6 +7,7 @@ import re
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
+from dsdvd.files import replace_file
 from dsdvd.lab.namespaces import LabError
 
 _VERSION = 1
@@ -62,6 +63,4 @@ class Results:
 
     def save(self, path: Path) -> None:
         rows = ",\n".join(json.dumps(asdict(result)) for result in self.all())
-        draft = path.with_suffix(".tmp")
-        draft.write_text(f'{{"version": {_VERSION}, "results": [\n{rows}\n]}}\n')
-        draft.replace(path)
+        replace_file(path, f'{{"version": {_VERSION}, "results": [\n{rows}\n]}}\n'.encode())

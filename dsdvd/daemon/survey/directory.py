@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from dsdvd.daemon.state import replace_file
+from dsdvd.files import replace_file
 from dsdvd.protocol.addresses import Address, format_address, parse_address
 from dsdvd.protocol.pacing import back_off
 from dsdvd.text import is_label

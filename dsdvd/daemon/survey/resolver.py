@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dsdvd.daemon.logs import log
 from dsdvd.daemon.views import DaemonView
+from dsdvd.files import replace_file
 from dsdvd.protocol.addresses import DEFAULT, Address, format_address
 
 SUFFIX = ".mesh"
@@ -29,15 +30,12 @@ class ResolverFiles:
         if self._written.get(path) == text:
             return
         self._written[path] = text
-        draft = path.with_name(f".{path.name}")  # dnsmasq passes over hidden files.
         try:
             for folder in (path.parent.parent, path.parent):
                 with suppress(FileExistsError):
                     folder.mkdir()
                     folder.chmod(0o755)
-            draft.write_text(text)
-            draft.chmod(0o644)
-            draft.replace(path)
+            replace_file(path, text.encode(), mode=0o644, durable=False)
         except OSError as error:
             log.warning("resolver_files_not_written", path=path, cause=error.strerror)
 
