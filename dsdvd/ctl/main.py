@@ -90,10 +90,15 @@ def _names(args: argparse.Namespace) -> Names:
 
 def _reload(client: Client, *, as_json: bool) -> int:
     result = client.ask("reload").result
+    failing = result.get("failing", ())
     if as_json:
         print_json(result)
     else:
-        say(f"Reloaded {result['config']}" if result["config"] else "Reloaded (no config file)")
+        done = f"Reloaded {result['config'] or '(no config file)'}"
+        say(f"{done}, but not all of it took effect" if failing else done)
+    for failure in failing:
+        line = f"{failure['part']}: {failure['cause']}; {failure['cure']}"
+        print(f"dsdvctl: {clean(line)}", file=sys.stderr)
     for warning in result.get("warnings", ()):
         print(f"dsdvctl: warning: {clean(warning)}", file=sys.stderr)
     return 0

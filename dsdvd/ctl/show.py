@@ -264,6 +264,8 @@ def _status(status: Json, names: Names) -> None:
     _duplicates(status, names)
     _clashes(status, names)
     _table_unused(status)
+    for failure in status.get("failing", ()):
+        say_wrapped(f"Failing: {failure['part']}: {failure['cause']}; {failure['cure']}", "red")
     for warning in status.get("warnings", ()):
         say_wrapped(f"Warning: {warning}", "yellow")
     counters = {key: value for key, value in status["counters"].items() if value}

@@ -17,6 +17,7 @@ from dsdvd.daemon.logs import Notices, configure_logs, log
 from dsdvd.daemon.loop import Loop, slot_of
 from dsdvd.daemon.policy.plan import Plan, make_plan, wants_ipv6
 from dsdvd.daemon.state import State
+from dsdvd.daemon.tasks import SideTasks
 from dsdvd.daemon.views import (
     DaemonEvent,
     Duplicate,
@@ -51,6 +52,7 @@ class Daemon:
     def __init__(self, config: Config, load: Callable[[], Config], state: State) -> None:
         self.config = config
         self.started_at = time.monotonic()
+        self.tasks = SideTasks()
         self._loop = loop = Loop(config, state)
         self._reloaded, self._changed = asyncio.Event(), asyncio.Event()
         self._load = load
@@ -198,6 +200,7 @@ class Daemon:
         self._loop.host_changed.set()
         self._reloaded.set()
         self._reloaded.clear()
+        self.tasks.retry()
         log.info("reloaded")
         self.notify_ready()
 

@@ -4,23 +4,29 @@ import asyncio
 import errno
 import gc
 import socket
+import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import partial
+from importlib import import_module
 from signal import SIG_UNBLOCK, SIGHUP, SIGINT, SIGTERM, SIGUSR2, Signals, pthread_sigmask
 from typing import Any
 
 from dsdvd import __version__
 from dsdvd.daemon.config.model import Config, ConfigError, StartError, how_to_install_metrics
 from dsdvd.daemon.control.commands import ControlServer
+from dsdvd.daemon.control.server import BoundedServer
 from dsdvd.daemon.daemon import Daemon
 from dsdvd.daemon.logs import configure_logs, log
 from dsdvd.daemon.state import State
 from dsdvd.daemon.survey.survey import Survey
+from dsdvd.daemon.tasks import TaskError, in_thread
 from dsdvd.daemon.uplink_check import UplinkCheck
 from dsdvd.linux import process
 
 _CLAIM_TIME = 1.0  # A daemon that has just been told to stop may still be on its way out.
+_METRICS = "dsdvd.daemon.control.metrics"
 
 
 def run(config: Config, load: Callable[[], Config]) -> int:
@@ -31,6 +37,9 @@ def run(config: Config, load: Callable[[], Config]) -> int:
             "run it as root (sudo), or as the systemd service"
         )
     configure_logs(config.log_format, config.log_level)
+    if config.metrics_listen:
+        with suppress(ImportError):  # The task reports it.
+            import_module(_METRICS)
     with _claim(config):
         return asyncio.run(_serve(config, load))
 
@@ -105,8 +114,10 @@ async def _supervise(daemon: Daemon, survey: Survey) -> int:
         loop.add_signal_handler(number, on_signal, number)
     pthread_sigmask(SIG_UNBLOCK, signals)
     follower = asyncio.create_task(daemon.follow_host())
-    jobs = (_export_metrics(daemon), survey.run(), UplinkCheck(daemon).run())
-    tasks = [follower, *map(asyncio.create_task, jobs)]
+    tasks = [follower]
+    survey.start()
+    daemon.tasks.start("metrics", partial(_export_metrics, daemon))
+    daemon.tasks.start("uplink check", lambda: UplinkCheck(daemon).run())
     if timeout := process.watchdog_timeout():
         tasks.append(asyncio.create_task(_feed_watchdog(timeout)))
     await asyncio.sleep(0)
@@ -125,6 +136,7 @@ async def _supervise(daemon: Daemon, survey: Survey) -> int:
     process.notify("STOPPING=1")
     for task in tasks:
         task.cancel()
+    await daemon.tasks.stop()
     if not stop.done():
         error = failure.result() if failure.done() else next(iter(ended)).exception()
         log.error("internal_error", action="exiting, with routes left in place", exc_info=error)
@@ -143,27 +155,32 @@ async def _feed_watchdog(timeout: float) -> None:
 
 
 async def _export_metrics(daemon: Daemon) -> None:
-    """Follows reloads. A node that cannot be monitored should still route."""
     while True:
-        listen, serving = daemon.config.metrics_listen, False
+        listen = daemon.config.metrics_listen
         with ExitStack() as stack:
-            try:
-                if listen:
-                    from dsdvd.daemon.control.metrics import MetricsServer
-
-                    server = MetricsServer(daemon, *listen)
-                    await server.start()
-                    stack.callback(server.close)
-                    serving = True
-            except ImportError:
-                cause, cure = "prometheus-client is missing", how_to_install_metrics()
-                log.error("metrics_off", cause=cause, cure=cure)
-            except OSError as error:
-                log.error("metrics_off", cause=error, cure="change metrics.listen, and reload")
-            while True:
+            if listen:
+                with daemon.tasks.applying():
+                    stack.callback((await _open_metrics(daemon, *listen)).close)
+            while daemon.config.metrics_listen == listen:
                 await daemon.next_reload()
-                if not serving or daemon.config.metrics_listen != listen:
-                    break
+
+
+async def _open_metrics(daemon: Daemon, host: str, port: int) -> BoundedServer:
+    try:
+        if _METRICS not in sys.modules:
+            await in_thread(partial(import_module, _METRICS))  # It takes seconds on a small Pi.
+        from dsdvd.daemon.control.metrics import MetricsServer
+
+        server = MetricsServer(daemon, host, port)
+        await server.start()
+    except ImportError:
+        cause = "prometheus-client is missing"
+        raise TaskError(cause, how_to_install_metrics(), "metrics_off") from None
+    except OSError as error:
+        raise TaskError(
+            error.strerror, "change metrics.listen, and reload", "metrics_off"
+        ) from None
+    return server
 
 
 def _log_exception(_: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:

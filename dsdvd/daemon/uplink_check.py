@@ -60,14 +60,16 @@ class UplinkCheck:
                 log.warning("uplink_failed", **facts, cause="no target of uplink_check answers")
 
     async def _any_answers(self, family: int, interface: str) -> bool:
-        targets = self._daemon.config.uplink_check
+        targets = self._daemon.config.uplink_check  # A reload may have added some, not yet known.
         probes = [
             _answers(address, target, interface)
             for target in targets
-            for address in [a for a in self._addresses[target.host] if family_of(a) == family][:2]
+            for address in [
+                a for a in self._addresses.get(target.host, ()) if family_of(a) == family
+            ][:2]
         ]
         if not probes:  # A family with no target is not judged, unless names fail altogether.
-            return any(self._addresses[target.host] for target in targets)
+            return any(self._addresses.get(target.host) for target in targets)
         return any(await asyncio.gather(*probes))
 
     async def _resolve(self, host: str) -> None:

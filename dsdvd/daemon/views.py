@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 from dsdvd.daemon.config.model import Config
 from dsdvd.daemon.policy.plan import Plan
+from dsdvd.daemon.tasks import SideTasks
 from dsdvd.protocol.addresses import Address, Prefix
 from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.events import Event, NextHop
@@ -88,6 +89,7 @@ DaemonEvent: TypeAlias = Event | RouteChanged | InterfaceChanged | GatewayChange
 class DaemonView(Protocol):
     config: Config
     started_at: float
+    tasks: SideTasks
 
     @property
     def counters(self) -> Counter[str]: ...

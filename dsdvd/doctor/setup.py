@@ -147,6 +147,10 @@ def _check_daemon(status: Json) -> Iterator[Finding]:
     if status["state_error"]:
         message = f"the state file cannot be written: {status['state_error']}"
         yield Finding("warning", "state-file", message, "free some space, or make it writable")
+    for failure in status.get("failing", ()):
+        yield Finding(
+            "warning", "failing", f"{failure['part']}: {failure['cause']}", failure["cure"]
+        )
     if not status["queue"]["enabled"]:
         yield Finding("note", "queue", f"the queue is off: {status['queue']['off_reason']}")
 

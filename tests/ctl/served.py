@@ -10,6 +10,7 @@ from pathlib import Path
 
 from dsdvd.daemon.config.model import Config, ConfigError
 from dsdvd.daemon.policy.plan import make_plan
+from dsdvd.daemon.tasks import SideTasks
 from dsdvd.daemon.views import InterfaceView, KernelLookup, KernelView
 from dsdvd.linux.interfaces import Assigned, Interface
 from dsdvd.protocol.addresses import parse_address
@@ -35,7 +36,7 @@ class BenchDaemon:
         self.started_at = time.monotonic() - 1000
         self.counters = Counter(datagrams_sent=7)
         self.rejected, self.duplicates, self.on_link_hosts, self.kernel = {}, {}, {}, {}
-        self.tolerated = {}
+        self.tolerated, self.tasks = {}, SideTasks()
         self.queue = PacketQueue(self.config.settings)
         radio = Interface("wlan0", 2, addresses=[Assigned(OWN, 16)])
         self.plans = {4: make_plan(self.config, 4, [radio], [])}

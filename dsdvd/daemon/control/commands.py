@@ -131,6 +131,9 @@ class ControlServer(BoundedServer):
             if request["command"] == "ask":
                 await self._ask(request, writer)
                 return
+            if request["command"] == "reload":
+                await self._reload(writer)
+                return
             if request["command"] == "names" and (wait := _seconds(request, "wait", 0)):
                 await self._survey.fetch_names(wait)
             async with self._turn:
@@ -170,16 +173,23 @@ class ControlServer(BoundedServer):
             raise _RefusedError("unknown-command", f"this dsdvd knows only {', '.join(COMMANDS)}")
         return request
 
-    def _answer(self, request: Json) -> Reply:
-        if request["command"] == "reload":
+    async def _reload(self, writer: asyncio.StreamWriter) -> None:
+        daemon = self._daemon
+        async with self._turn:
             try:
-                self._daemon.reload()
+                daemon.reload()
             except ConfigError as error:
                 raise _RefusedError("config", f"not reloaded: {error}") from None
-            path = self._daemon.config.path
-            return Reply(
-                (), {"config": path and str(path), "warnings": [*self._daemon.config.doubts]}
-            )
+            await asyncio.sleep(0)
+        await daemon.tasks.applied()
+        result = {
+            "config": daemon.config.path and str(daemon.config.path),
+            "warnings": [*daemon.config.doubts],
+            "failing": replies.failing(daemon, time.monotonic()),
+        }
+        await self._send(writer, _encode([{"version": VERSION, "result": result}]))
+
+    def _answer(self, request: Json) -> Reply:
         if request["command"] == "route":
             address = _address(request.get("address"), "address")
             return replies.route(self._daemon, address, time.monotonic())

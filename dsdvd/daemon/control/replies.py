@@ -314,6 +314,7 @@ def status(daemon: DaemonView, now: float) -> Reply:
         "tolerated_senders": len(daemon.tolerated),
         "duplicates": _duplicates(daemon, now),
         "state_error": daemon.state_error,
+        "failing": failing(daemon, now),
         "counters": dict(daemon.counters),
         "routers": [
             {"family": family, "sequence": router.sequence, "counters": dict(router.counters)}
@@ -321,6 +322,13 @@ def status(daemon: DaemonView, now: float) -> Reply:
         ],
     }
     return Reply((), result)
+
+
+def failing(daemon: DaemonView, now: float) -> list[Json]:
+    return [
+        {"part": part, "cause": one.cause, "cure": one.cure, "began_ago": _ago(one.since, now)}
+        for part, one in daemon.tasks.failures.items()
+    ]
 
 
 def _uplink(daemon: DaemonView) -> Json | None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from dsdvd.daemon.logs import log
+from dsdvd.daemon.tasks import TaskError
 from dsdvd.daemon.views import DaemonView
 from dsdvd.files import replace_file
 from dsdvd.protocol.addresses import DEFAULT, Address, format_address
@@ -29,7 +29,6 @@ class ResolverFiles:
     def _put(self, path: Path, text: str) -> None:
         if self._written.get(path) == text:
             return
-        self._written[path] = text
         try:
             for folder in (path.parent.parent, path.parent):
                 with suppress(FileExistsError):
@@ -37,7 +36,9 @@ class ResolverFiles:
                     folder.chmod(0o755)
             replace_file(path, text.encode(), mode=0o644, durable=False)
         except OSError as error:
-            log.warning("resolver_files_not_written", path=path, cause=error.strerror)
+            cause, cure = f"{path}: {error.strerror}", "free some space, or make it writable"
+            raise TaskError(cause, cure, "resolver_files_not_written") from None
+        self._written[path] = text
 
 
 def _servers(daemon: DaemonView) -> list[str] | None:

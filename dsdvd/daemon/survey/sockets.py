@@ -7,8 +7,8 @@ from contextlib import suppress
 from functools import partial
 
 from dsdvd.daemon.config.model import Config
-from dsdvd.daemon.logs import log
 from dsdvd.daemon.survey.report import report
+from dsdvd.daemon.tasks import TaskError
 from dsdvd.daemon.views import DaemonView
 from dsdvd.linux.sockets import RoutedSocket
 from dsdvd.protocol.addresses import Address, family_of
@@ -50,30 +50,40 @@ class Sockets:
             daemon.counters,
         )
         self._sockets: dict[int, RoutedSocket] = {}  # By family.
+        self._ports: dict[int, int] = {}  # Those that they asked for.
         self._waiting: dict[int, asyncio.Future[Answer]] = {}  # By ticket.
         self._timer: asyncio.TimerHandle | None = None
 
     def configure(self) -> None:
         """Follows the config. A node that answers nobody keeps its port closed."""
-        policy = _policy(self._daemon.config)
-        if policy.answering != self._endpoint.policy.answering:
-            self.close()
-        self._endpoint.policy = policy
-        for family in self._daemon.routers.keys() - self._sockets.keys():
-            for port in (PORT, 0) if policy.answering else (0,):
-                try:
-                    self._sockets[family] = sock = RoutedSocket(family, port)
-                except OSError as error:
-                    log.warning("questions_off", port=port, cause=error.strerror)
-                else:
-                    asyncio.get_running_loop().add_reader(sock.socket, self._read, sock)
-                    break
+        self._endpoint.policy = policy = _policy(self._daemon.config)
+        port, failure = PORT if policy.answering else 0, None
+        for family in self._daemon.routers:
+            try:
+                self._open(family, port)
+            except OSError as error:
+                failure = f"UDP port {port}: {error.strerror}"
+                with suppress(OSError):
+                    self._open(family, 0)  # It can still ask.
+        if failure:
+            raise TaskError(failure, "stop whatever else has that port", "questions_off")
 
     def close(self) -> None:
-        while self._sockets:
-            sock = self._sockets.popitem()[1].socket
-            asyncio.get_running_loop().remove_reader(sock)
-            sock.close()
+        for family in list(self._sockets):
+            self._close(family)
+
+    def _open(self, family: int, port: int) -> None:
+        if self._ports.get(family) != port:
+            sock = RoutedSocket(family, port)
+            self._close(family)
+            self._sockets[family], self._ports[family] = sock, port
+            asyncio.get_running_loop().add_reader(sock.socket, self._read, sock)
+
+    def _close(self, family: int) -> None:
+        if sock := self._sockets.pop(family, None):
+            del self._ports[family]
+            asyncio.get_running_loop().remove_reader(sock.socket)
+            sock.socket.close()
 
     async def ask(self, address: Address, question: Question) -> Answer:
         ticket = self._endpoint.ask(address, question)

@@ -37,10 +37,14 @@ class Survey:
     def close(self) -> None:
         self._sockets.close()
 
-    async def run(self) -> None:
-        """Until cancelled. Without `resolver_dir` it has no timer, and asks nothing by itself."""
+    def start(self) -> None:
+        """Without `resolver_dir` it has no timer, and asks nothing by itself."""
         self.directory.load(self._daemon.config.state_dir / _NAMES_FILE, time.monotonic())
-        await asyncio.gather(self._follow_host(), self._keep_files(), self._learn_names())
+        tasks = self._daemon.tasks
+        tasks.start("questions", self._keep_sockets)
+        tasks.start("own name", self._follow_host)
+        tasks.start("resolver files", self._keep_files)
+        tasks.start("names", self._learn_names)
 
     def nodes(self) -> list[Address]:
         """Every other address that is routed: IPv4 first, and then the nearest."""
@@ -104,6 +108,11 @@ class Survey:
             self.directory.learn(address, told, time.monotonic())
             self._news.set()
 
+    async def _keep_sockets(self) -> None:
+        while True:
+            self._sockets.configure()
+            await self._daemon.next_change()
+
     async def _follow_host(self) -> None:
         daemon = self._daemon
 
@@ -113,7 +122,6 @@ class Survey:
                 self._routes_changed.set()
 
         while True:
-            self._sockets.configure()
             self.directory.set_own(identity(daemon))
             self._news.set()
             self._routes_changed.set()
@@ -136,7 +144,8 @@ class Survey:
                 self.directory.save(daemon.config.state_dir / _NAMES_FILE)
                 save_at = now + _LOOK_AGAIN
             await _wait(self._news, _LOOK_AGAIN if folder or not saving else None)
-            await asyncio.sleep(_SETTLE)
+            with daemon.tasks.applying():
+                await asyncio.sleep(_SETTLE)
 
     async def _learn_names(self) -> None:
         """A resolver cannot wait for a question, so its names are fetched beforehand."""
