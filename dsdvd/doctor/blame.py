@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import closing
 from typing import NamedTuple
 
 from dsdvd.doctor import nftables
@@ -9,7 +10,7 @@ from dsdvd.doctor.findings import require_tool
 from dsdvd.doctor.lookups import End
 from dsdvd.doctor.probes import Probe
 from dsdvd.doctor.rules import IPTABLES, Rules
-from dsdvd.doctor.twin import Twin, pending
+from dsdvd.doctor.twin import Twin
 
 # The twin's kernel sends these MLD reports at moments of its own. A chain that dropped one would be
 # blamed for whichever probe was lost meanwhile, so they are kept from the rules.
@@ -30,31 +31,31 @@ class Witness:
 
     def __init__(self, twin: Twin, rules: Rules) -> None:
         self._twin, self._rules = twin, rules
-        self._steps: list[bytes] = []
+        self.ruleset = nftables.Ruleset.read()
         self._trace = None
-        if rules.hooks:
+        if self.ruleset.hooks:
             chains = [f"hook {hook} {_FIRST}" for hook in ("prerouting", "output")]
             script = _table("inet", chains)
-            if "ingress" in rules.hooks.values():
+            if "ingress" in self.ruleset.hooks.values():
                 devices = (f'hook ingress device "{name}" {_FIRST}' for name in twin.interfaces)
                 script += _table("netdev", devices)
             require_tool("nft", "-f", "-", text=script)
-            self._trace = twin.keep(nftables.open_trace())
+            self._trace = twin.keep(closing(nftables.Trace()))
         else:
             _let_reports_pass(rules)
 
     def send(self, probe: Probe, bound_for: End | None = None) -> Probe | None:
-        arrived = self._twin.send(probe, bound_for)
-        self._steps = [data for data, _ in pending(self._trace)] if self._trace else []
-        return arrived
+        if self._trace:
+            self._trace.forget()
+        return self._twin.send(probe, bound_for)
 
     def blocker(self, probe: Probe) -> Blocker | None:
         """For the probe that was sent last, and lost."""
         return self._traced(probe) or self._counted(probe)
 
     def _traced(self, probe: Probe) -> Blocker | None:
-        hooks, bases = self._rules.hooks, {}
-        for table, chain, drops in (step for data in self._steps for step in nftables.steps(data)):
+        hooks, bases = self.ruleset.hooks, {}
+        for table, chain, drops in self._trace.steps() if self._trace else ():
             # A rejection is sent, and traced, before the drop itself is reported.
             if hooks.get((table, chain)) in probe.hooks:
                 bases[table] = chain

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import cycle
 
-from dsdvd.doctor import firewalld, openings, paths, rules
+from dsdvd.doctor import firewalld, nftables, openings, paths, rules
 from dsdvd.doctor.blame import Witness
 from dsdvd.doctor.duties import Duties
 from dsdvd.doctor.findings import CannotJudgeError, Finding, Level, as_root, require_tool
@@ -25,6 +25,7 @@ class _Outcome:
     lost: list[Path] = field(default_factory=list)  # With no chain to blame, or despite a cure.
     sources: dict[Path, End] = field(default_factory=dict)  # As each one's first packet came out.
     intrusions: list[Path] = field(default_factory=list)
+    ruleset: nftables.Ruleset = field(default_factory=nftables.Ruleset)  # As the twin had it.
 
 
 def check(carried: Sequence[Duties], links: Mapping[str, Link], setup: Setup) -> Iterator[Finding]:
@@ -47,7 +48,8 @@ def check(carried: Sequence[Duties], links: Mapping[str, Link], setup: Setup) ->
         yield Finding("unknown", "firewall", f"its rules cannot be tried: {error}", _BY_HAND)
         return
     used = {end.interface for end in ends}
-    doubts = list(rules.doubts(found, (link for link in links.values() if link.name in used)))
+    crossed = [link for link in links.values() if link.name in used]
+    doubts = list(rules.doubts(found, outcome.ruleset, crossed))
     if outcome.lost:
         lost = _listed(path.what for path in outcome.lost)
         doubts.append(f"something diverts or drops {lost}")
@@ -68,7 +70,7 @@ class _Trial:
     def __init__(self, twin: Twin, found: rules.Rules) -> None:
         self._witness = Witness(twin, found)
         self._ports = cycle(range(46000, 61000))
-        self._outcome = _Outcome()
+        self._outcome = _Outcome(ruleset=self._witness.ruleset)
 
     def run(self, wanted: Sequence[Path], unwanted: Sequence[Path]) -> _Outcome:
         outcome = self._outcome

@@ -1,70 +1,125 @@
-"""What nf_tables tells over netlink: which tables exist, and what its rules did to a packet."""
+"""What nf_tables tells: which tables exist, what is in them, and what they did to a packet."""
 
 import errno
-import os
-import socket
-import struct
+import json
+from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
+from contextlib import closing, suppress
+from typing import Any, NamedTuple
 
-_NETFILTER, _TRACE_GROUP = 12, 9
-_GET_TABLES, _DUMP, _ERROR, _DONE = 0x0A01, 0x301, 2, 3
+from pyroute2 import netlink
+from pyroute2.netlink import nfnetlink
+from pyroute2.netlink.marshal import Marshal
+from pyroute2.netlink.nfnetlink import nftsocket
+
+from dsdvd.doctor.findings import CannotJudgeError, find_tool, require_tool
+from dsdvd.linux.netlink import Netlink, request
+
 _FAMILIES = {1: "inet", 2: "ip", 3: "arp", 5: "netdev", 7: "bridge", 10: "ip6"}
-_TABLE, _CHAIN, _VERDICT, _POLICY = 1, 2, 5, 16
-_DROP = bytes(4)
-
-
-class Step(NamedTuple):
-    table: str  # With its family, as in "inet filter".
-    chain: str
-    drops: bool
+_SUBSYSTEM = nfnetlink.NFNL_SUBSYS_NFTABLES << 8
+_DORMANT, _DROP = 1, 0
 
 
 def table_names() -> list[str]:
-    """Needs no nft program. Raises PermissionError without root."""
-    names: list[str] = []
+    """Those in force, as in "inet filter". Needs no nft. Raises PermissionError without root."""
+    kind = _SUBSYSTEM | nftsocket.NFT_MSG_GETTABLE
+    question = request(nftsocket.nft_table_msg(), kind, netlink.NLM_F_DUMP)
     try:
-        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETFILTER) as link:
-            link.send(struct.pack("=IHH12x", 20, _GET_TABLES, _DUMP))
-            while True:
-                for kind, body in _records(link.recv(0xFFFF), "=IH10x"):
-                    if kind == _DONE:
-                        return names
-                    if kind == _ERROR:
-                        code = -struct.unpack_from("=i", body)[0]
-                        raise OSError(code, os.strerror(code))
-                    names.append(_table(body))
+        with closing(Netlink(protocol=netlink.NETLINK_NETFILTER)) as link:
+            tables = link.dump(question, _SUBSYSTEM | nftsocket.NFT_MSG_NEWTABLE)
     except OSError as error:
         if error.errno in (errno.EPROTONOSUPPORT, errno.EINVAL):  # The kernel has no nf_tables.
             return []
         raise
+    return [
+        f"{_FAMILIES.get(table['nfgen_family'])} {table.get_attr('NFTA_TABLE_NAME')}"
+        for table in tables
+        if not table.get_attr("NFTA_TABLE_FLAGS") & _DORMANT
+    ]
 
 
-def open_trace() -> socket.socket:
-    link = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETFILTER)
-    link.bind((0, 1 << _TRACE_GROUP - 1))
-    return link
+class Ruleset:
+    """nft's JSON listing. Read it in the twin: nft 1.0.6 garbles that of a table with flags."""
+
+    def __init__(self) -> None:
+        self.hooks: dict[tuple[str, str], str] = {}  # By table and chain.
+        self._objects: dict[str, list[Any]] = defaultdict(list)  # By table.
+
+    @classmethod
+    def read(cls) -> "Ruleset":
+        """Empty without nft."""
+        ruleset = cls()
+        if find_tool("nft") and table_names():
+            try:
+                listing = json.loads(require_tool("nft", "--json", "list", "ruleset"))
+            except ValueError:
+                raise CannotJudgeError("nft does not list them as JSON") from None
+            for entry in listing["nftables"]:
+                for kind, body in entry.items():
+                    if "table" in body:
+                        table = f"{body['family']} {body['table']}"
+                        ruleset._objects[table].append(entry)
+                        if kind == "chain" and "hook" in body:
+                            ruleset.hooks[table, body["name"]] = body["hook"]
+        return ruleset
+
+    def objects(self, table: str) -> list[Any]:
+        """Its chains, rules, sets and so on."""
+        return self._objects.get(table, [])
 
 
-def steps(datagram: bytes) -> Iterator[Step]:
-    for _, body in _records(datagram, "=IH10x"):
-        found = dict(_records(body[4:], "=HH"))
-        verdict = dict(_records(found.get(_VERDICT, b""), "=HH")).get(1)
-        yield Step(_table(body), _text(found[_CHAIN]), found.get(_POLICY, verdict) == _DROP)
+def members(value: Any) -> Iterator[tuple[str, Any]]:
+    """Every key with its value in a part of the listing, however deep it lies."""
+    if isinstance(value, dict):
+        yield from value.items()
+        value = list(value.values())
+    if isinstance(value, list):
+        for item in value:
+            yield from members(item)
 
 
-def _table(body: bytes) -> str:
-    return f"{_FAMILIES.get(body[0])} {_text(dict(_records(body[4:], '=HH'))[_TABLE])}"
+class Step(NamedTuple):
+    table: str
+    chain: str
+    drops: bool
 
 
-def _text(value: bytes) -> str:
-    return value.rstrip(b"\0").decode(errors="replace")
+class _TraceMessage(nfnetlink.nfgen_msg):  # type: ignore[misc]
+    """pyroute2 has no layout for it."""
+
+    nla_map = (
+        (1, "NFTA_TRACE_TABLE", "asciiz"),
+        (2, "NFTA_TRACE_CHAIN", "asciiz"),
+        (5, "NFTA_TRACE_VERDICT", "verdict"),
+        (16, "NFTA_TRACE_POLICY", "be32"),
+    )
+
+    class verdict(netlink.nla):  # type: ignore[misc]
+        nla_map = ((1, "NFTA_VERDICT_CODE", "be32"),)
 
 
-def _records(data: bytes, header: str) -> Iterator[tuple[int, bytes]]:
-    """Messages and attributes alike start with a length and a type."""
-    at, size = 0, struct.calcsize(header)
-    while at + size <= len(data):
-        length, kind = struct.unpack_from(header, data, at)
-        yield kind & 0x3FFF, data[at + size : at + length]
-        at += max(size, (length + 3) & ~3)
+class Trace:
+    """The way of each packet that has nftrace set, in the calling thread's network namespace."""
+
+    def __init__(self) -> None:
+        marshal = Marshal()
+        marshal.msg_map[_SUBSYSTEM | nftsocket.NFT_MSG_TRACE] = _TraceMessage
+        groups = [nfnetlink.NFNLGRP_NFTRACE]
+        self._link = Netlink(groups, protocol=netlink.NETLINK_NETFILTER, marshal=marshal)
+
+    def close(self) -> None:
+        self._link.close()
+
+    def forget(self) -> None:
+        """Discards the steps so far undecoded, since decoding is slow and few are wanted."""
+        with suppress(BlockingIOError):
+            while True:
+                self._link.socket.recv(1)
+
+    def steps(self) -> Iterator[Step]:
+        for message in self._link.read()[0]:
+            table = f"{_FAMILIES.get(message['nfgen_family'])} {message.get('NFTA_TRACE_TABLE')}"
+            verdict = message.get_attr("NFTA_TRACE_POLICY")
+            if verdict is None:
+                verdict = message.get_nested("NFTA_TRACE_VERDICT", "NFTA_VERDICT_CODE")
+            yield Step(table, message.get_attr("NFTA_TRACE_CHAIN"), verdict == _DROP)

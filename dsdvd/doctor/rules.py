@@ -4,34 +4,46 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from dsdvd.doctor import nftables
-from dsdvd.doctor.findings import CannotJudgeError, find_tool, require_tool, run_tool
+from dsdvd.doctor.findings import CannotJudgeError, require_tool, run_tool
 from dsdvd.doctor.host import Link
 from dsdvd.doctor.lookups import listing
 
 IPTABLES = {"ip": "iptables", "ip6": "ip6tables"}
 _BY_SERVICE = {"ipproto", "sport", "dport", "sport_start", "dport_start"}
 # What a copy of the rules cannot reproduce.
-_DOUBTS = {
-    "hand packets to a program": r"-j (NF)?QUEUE\b|(?<!\S)queue(?!\S)(?! \{)",
-    "depend on who sends": r"-m (owner|cgroup)\b|\b(skuid|skgid|cgroup|cgroupv2) ",
-    "depend on MAC addresses": r"--mac-source|-m physdev|\bether [sd]addr\b",
-    "depend on chance or time": r"-m (statistic|time)\b|\bnumgen |\bmeta (random|time|day|hour)",
+_DOUBTS = {  # Each with its signs in iptables' rules, and in nftables'.
+    "hand packets to a program": (r"-j (NF)?QUEUE\b", {"queue"}),
+    "depend on who sends": (
+        r"-m (owner|cgroup)\b",
+        {"meta skuid", "meta skgid", "meta cgroup", "socket cgroupv2"},
+    ),
+    "depend on MAC addresses": (r"--mac-source|-m physdev", {"ether saddr", "ether daddr"}),
+    "depend on chance or time": (
+        r"-m (statistic|time)\b",
+        {"numgen", "meta random", "meta time", "meta day", "meta hour"},
+    ),
 }
 
 
 @dataclass
 class Rules:
+    """nft's are kept as text, since its JSON does not load again without loss."""
+
     nft: dict[str, str] = field(default_factory=dict)  # By table, such as "inet filter".
     iptables: dict[str, dict[str, str]] = field(default_factory=dict)  # By tool, then table.
-    hooks: dict[tuple[str, str], str] = field(default_factory=dict)  # By nft's table and chain.
     ipsets: str = ""
 
     @property
+    def saved(self) -> str:
+        """All of iptables' rules."""
+        return "".join(text for tables in self.iptables.values() for text in tables.values())
+
+    @property
     def text(self) -> str:
-        saved = [text for tables in self.iptables.values() for text in tables.values()]
-        return "".join([*self.nft.values(), *saved, self.ipsets])
+        return "".join([*self.nft.values(), self.saved, self.ipsets])
 
     def load(self) -> None:
         """Into the calling thread's network namespace."""
@@ -41,14 +53,8 @@ class Rules:
             require_tool(f"{tool}-restore", "--wait", text="".join(tables.values()))
         if self.nft:
             # A table with an owner would end with the nft that loads it.
-            script = re.sub(
-                r"(?m)^\tflags .*\bowner\b.*$", _without_owner, "".join(self.nft.values())
-            )
+            script = re.sub(r"(?m)^\tflags .*$", "", "".join(self.nft.values()))
             require_tool("nft", "-f", "-", text=script)
-
-
-def _without_owner(flags: re.Match[str]) -> str:
-    return "\tflags dormant" if "dormant" in flags[0] else ""
 
 
 def read() -> Rules:
@@ -65,17 +71,11 @@ def read() -> Rules:
             present = [name for name in present if name not in {f"{family} {t}" for t in tables}]
             if tables:
                 rules.iptables[f"{tool}-nft"] = tables
-    if present or (rules.iptables and find_tool("nft")):
-        listed = require_tool("nft", "list", "ruleset")
-        for table in re.finditer(r"(?ms)^table (\S+ \S+) \{.*?^\}\n", listed):
-            if table[1] in present:
-                rules.nft[table[1]] = table[0]
-            bases = r"\tchain (\S+) \{.*\n(?:\t\tcomment .*\n)?\t\ttype \w+ hook (\w+)"
-            rules.hooks |= {(table[1], name): hook for name, hook in re.findall(bases, table[0])}
     for name in present:
-        if name not in rules.nft or re.search(r"\bxt (match|target) |# xt_", rules.nft[name]):
+        rules.nft[name] = require_tool("nft", "list", "table", *name.split(" ", 1))
+        if re.search(r"\bxt (match|target) |# xt_", rules.nft[name]):
             raise CannotJudgeError(f"neither nft nor iptables can list all of table {name}")
-    if re.search(r"--(match|add|del)-set ", rules.text):
+    if re.search(r"--(match|add|del)-set ", rules.saved):
         rules.ipsets = require_tool("ipset", "save")
     return rules
 
@@ -87,15 +87,22 @@ def _split(saved: str) -> dict[str, str]:
     return {table[1]: table[0] for table in tables if table[1] not in partial}
 
 
-def doubts(rules: Rules, links: Iterable[Link]) -> Iterator[str]:
+def doubts(rules: Rules, copy: nftables.Ruleset, links: Iterable[Link]) -> Iterator[str]:
     """What might drop packets on these interfaces, and would not show in the twin."""
-    unquoted = re.sub(r'"[^"\n]*"|--comment \S+', "", rules.text)
-    yield from (f"some rules {what}" for what, sign in _DOUBTS.items() if re.search(sign, unquoted))
-    dropping = {name.split()[0] for name, text in rules.nft.items() if "drop" in text}
-    early = "".join(text for name, text in rules.nft.items() if name.startswith("netdev "))
-    if "arp" in dropping or re.search(r"policy drop|\tdrop|(arp|ether|protocol) .*drop", early):
+    saved = re.sub(r'"[^"\n]*"|--comment \S+', "", rules.saved)
+    tables = {name: copy.objects(name) for name in rules.nft}
+    terms = {name: _terms(objects) for name, objects in tables.items()}
+    for what, (in_iptables, in_nft) in _DOUBTS.items():
+        if re.search(in_iptables, saved) or any(in_nft & found for found in terms.values()):
+            yield f"some rules {what}"
+    dropping = {name.split()[0] for name, found in terms.items() if "drop" in found}
+    early = (one for name in tables if name.startswith("netdev ") for one in tables[name])
+    if "arp" in dropping or any(_may_drop_arp(_terms(one)) for one in early):
         yield "some rules may drop ARP"
-    marks = [int(one, 0) for one in re.findall(r"(?:mark set|--set-xmark) (0x\w+)", unquoted)]
+    marks = [int(one, 0) for one in re.findall(r"--set-xmark (0x\w+)", saved)]
+    for key, change in nftables.members(tables):
+        if key == "mangle" and _terms(change["key"]) & {"meta mark", "ct mark"}:
+            marks += [change["value"]] if isinstance(change["value"], int) else []
     for rule in (*listing(4, "rule"), *listing(6, "rule")):
         wanted, mask = int(rule.get("fwmark", "-1"), 0), int(rule.get("fwmask", "-1"), 0)
         if any(mark & mask == wanted for mark in marks) or _BY_SERVICE & rule.keys():
@@ -112,3 +119,22 @@ def doubts(rules: Rules, links: Iterable[Link]) -> Iterator[str]:
             for side in ("ingress", "egress", "root")
         ):
             yield f"{link.name} has tc filters"
+
+
+def _terms(part: Any) -> set[str]:
+    """The statements and expressions in a part of nft's listing, such as "drop" and "ip saddr"."""
+    terms = set()
+    for key, value in nftables.members(part):
+        if key in ("meta", "ct", "socket"):
+            terms.add(f"{key} {value['key']}")
+        elif key == "payload":
+            terms.add(f"{value.get('protocol')} {value.get('field')}")
+        else:
+            terms.add("drop" if (key, value) == ("policy", "drop") else key)
+    return terms
+
+
+def _may_drop_arp(terms: set[str]) -> bool:
+    """Of a chain or rule that sees whole frames. One that looks into IP packets spares ARP."""
+    into_ip = ("ip ", "ip6 ", "tcp ", "udp ", "th ", "icmp", "meta l4proto")
+    return "drop" in terms and not any(term.startswith(into_ip) for term in terms)

@@ -1,4 +1,4 @@
-"""An rtnetlink socket for pyroute2's messages, sent in batches and read without waiting.
+"""A netlink socket for pyroute2's messages, sent in batches and read without waiting.
 
 pyroute2's own sockets take four times as long a route. The kernel handles a request inside the
 call that sends it, so nothing here ever waits.
@@ -48,12 +48,18 @@ def field(layout: type[Message], name: str, value: int) -> bpf.Field:
 class Netlink:
     """Either for requests, or, given `groups`, for events."""
 
-    def __init__(self, groups: Iterable[int] = ()) -> None:
+    def __init__(
+        self,
+        groups: Iterable[int] = (),
+        *,
+        protocol: int = socket.NETLINK_ROUTE,
+        marshal: Marshal | None = None,
+    ) -> None:
         kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
-        self.socket = socket.socket(socket.AF_NETLINK, kind, socket.NETLINK_ROUTE)
+        self.socket = socket.socket(socket.AF_NETLINK, kind, protocol)
         self.socket.bind((0, 0))
         self.port: int = self.socket.getsockname()[0]
-        self._marshal = MarshalRtnl()
+        self._marshal = marshal or MarshalRtnl()
         enlarge_buffers(self.socket)
         for group in groups:
             self.socket.setsockopt(netlink.SOL_NETLINK, netlink.NETLINK_ADD_MEMBERSHIP, group)

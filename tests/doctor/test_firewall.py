@@ -12,9 +12,9 @@ from tests.doctor.diagnosis import BRISK, DEAF, apply_cure, connects, faults, wa
 PORT = 26269
 
 
-def nft(rules, policy="drop", hook="input", more=""):
+def nft(rules, policy="drop", hook="input", more="", family="inet"):
     chain = f"chain c {{ type filter hook {hook} priority 0; policy {policy};\n{rules}\n}}"
-    return ["nft", "-f", "-"], f"table inet t {{\n{more}\n{chain}\n}}"
+    return ["nft", "-f", "-"], f"table {family} t {{\n{more}\n{chain}\n}}"
 
 
 def iptables(*rules, policy="DROP", tool="iptables-nft"):
@@ -22,6 +22,7 @@ def iptables(*rules, policy="DROP", tool="iptables-nft"):
     return [f"{tool}-restore"], "\n".join(lines)
 
 
+INGRESS = 'ingress device "wlan0"'
 USUAL = "iif lo accept; ct state established,related accept; tcp dport 22 accept"
 MESH_SET = "set s { type ipv4_addr; flags interval; elements = { 10.0.0.0/24 }; }"
 RULE_SETS = {
@@ -48,8 +49,14 @@ RULE_SETS = {
     "only strangers": (True, nft("ip saddr 192.0.2.0/24 accept")),
     "only the mesh": (False, nft("ip saddr @s accept", more=MESH_SET)),
     "verdict map": (True, nft('iifname vmap { "lo" : accept, "wlan0" : drop }', "accept")),
+    "dormant": (False, nft(USUAL, more="flags dormant;")),
+    "words in a comment": (False, nft('counter comment "queue skuid 1"', "accept")),
+    "narrow at ingress": (
+        False,
+        nft("ip saddr 192.0.2.1 ip protocol udp drop", "accept", INGRESS, family="netdev"),
+    ),
     "before routing": (True, nft("fib daddr type local drop", "accept", "prerouting")),
-    "ingress": (True, nft("meta l4proto udp drop", "accept", 'ingress device "wlan0"')),
+    "ingress": (True, nft("meta l4proto udp drop", "accept", INGRESS)),
 }
 
 
@@ -182,3 +189,18 @@ def test_what_cannot_be_judged_is_unknown(make_lab, command, words):
     node.run("sh", "-ec", command)
     found = firewall_faults(node)
     assert found["level"] == "unknown" and words in found["message"]
+
+
+def test_what_the_twin_cannot_reproduce_in_nftables_is_named(make_lab):
+    node = make_lab(line(2)).nodes[0]
+    rules = (
+        "meta skuid 1 drop; ether saddr 02:00:00:00:00:09 drop; meta day 1 ip ttl 9 drop; "
+        "meta mark set 5"
+    )
+    load(node, nft(rules, "accept"))
+    load(node, nft("pkttype broadcast ether type arp drop", "accept", INGRESS, family="netdev"))
+    node.ip("rule add pref 9 fwmark 5 prohibit")
+    found = firewall_faults(node)
+    assert found["level"] == "unknown"
+    for words in ("who sends", "MAC addresses", "chance or time", "drop ARP", "routing rule 9"):
+        assert words in found["message"]
