@@ -1,6 +1,5 @@
 """A radio's ad-hoc cell: its settings, the file that keeps them, and the unit that joins it."""
 
-import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ from typing import Any
 
 from dsdvd.client.control import CommandError
 from dsdvd.daemon.config.toml import read_toml
-from dsdvd.setup import values
+from dsdvd.setup import editing, values
 from dsdvd.setup.host import Host, read
 from dsdvd.setup.layout import CELLS, PROFILES, UNITS
 
@@ -104,8 +103,7 @@ def save_cells(host: Host, cells: Mapping[str, Cell]) -> None:
     text = HEADER
     for name, cell in cells.items():
         text += f'\n["{name}"]\n'
-        for key, value in cell.fields().items():
-            text += f"{key} = {json.dumps(value, ensure_ascii=False)}\n"
+        text += "".join(editing.line(key, value) for key, value in cell.fields().items())
     host.write(CELLS, text)
 
 

@@ -1,21 +1,18 @@
 """The node's config and key. They are the owner's, so only what was asked for changes."""
 
-import json
-import re
-import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from dsdvd.client.control import CommandError
 from dsdvd.daemon.config.toml import read_toml
+from dsdvd.setup import editing
 from dsdvd.setup.host import Host, read
 from dsdvd.setup.layout import CONFIG, KEY, USER
 from dsdvd.text import decode
 from dsdvd.wire.keys import MAX_FILE_SIZE, Key, parse_keys
 
 _HEADER = "# See dsdvd.toml(5). To apply: sudo systemctl reload dsdvd\n"
-_VALUE = r"""\[(?:"[^"]*"|[^]"])*]|"[^"]*"|'[^']*'|true|false"""
 
 
 def read_keys(path: Path) -> list[Key]:
@@ -55,25 +52,12 @@ def edited_config(changes: Mapping[str, object]) -> str | None:
         return None
     text = decode(CONFIG.read_bytes()) if CONFIG.exists() else _HEADER
     for key, value in changes.items():
-        before, line = tomllib.loads(text), f"{key} = {json.dumps(value)}"
-        if found := re.search(rf"^[ \t]*{key}[ \t]*=\s*(?:{_VALUE})(\n?)", text, re.M):
-            text = (
-                text[: found.start()]
-                + (line + found[1]) * (value is not None)
-                + text[found.end() :]
-            )
-        elif re.search(r"^\s*\[", text, re.M):  # Above the tables, or it would be in one.
-            text = f"{line}\n{text}"
-        else:
-            text = f"{text.rstrip()}\n{line}\n"
         try:
-            after = {name: one for name, one in (before | {key: value}).items() if one is not None}
-            edited = tomllib.loads(text) == after
+            text = editing.with_key(text, key, value)
         except ValueError:
-            edited = False
-        if not edited:
+            line = editing.line(key, value).strip()
             task = f"remove {key} from" if value is None else f"put {line} in"
-            raise CommandError(f"cannot edit {CONFIG} safely: first {task} it yourself")
+            raise CommandError(f"cannot edit {CONFIG} safely: first {task} it yourself") from None
     return text
 
 

@@ -64,6 +64,16 @@ def check_upgrades(sandbox):
     sandbox.run("test -s /usr/share/dsdvd/prometheus_client/__init__.py")
 
 
+def check_keys_are_changed_with_the_packages_own_tomlkit(sandbox):
+    sandbox.run(f"sed -i '/^interfaces/s/$/ # roof/' {CONFIG}")
+    succeeds(sandbox.install("--interface wlan1 --yes", "newer"))
+    sandbox.run("dsdvctl setup --no-cell --interface wlan2 --yes")
+    assert 'interfaces = ["wlan0", "wlan1", "wlan2"] # roof' in sandbox.run(f"cat {CONFIG}")
+
+    sandbox.run("rm -r /usr/share/dsdvd/tomlkit*")  # As on a node of 1.1.0.
+    assert "there is no tomlkit" in succeeds(sandbox.install("", "newer"))
+
+
 def check_removal(sandbox):
     before = sandbox.changes()
     assert "would run dpkg --remove dsdvd" in succeeds(sandbox.install("--uninstall -n", None))
@@ -87,6 +97,7 @@ def test_install_route_upgrade_and_remove_with_no_network(sandbox, wheels):
     check_first_install(sandbox)
     check_it_routes_as_the_service_user(sandbox)
     check_upgrades(sandbox)
+    check_keys_are_changed_with_the_packages_own_tomlkit(sandbox)
     check_removal(sandbox)
 
 

@@ -57,6 +57,9 @@ def test_a_damaged_cells_file_is_named(folder, text):
         ('interfaces = "a"  # mine\n', 'interfaces = ["b"]  # mine\n'),
         ('interfaces = [\r\n  "a",\r\n]\r\nqueue = false', 'interfaces = ["b"]\nqueue = false'),
         ('#interfaces = ["a"]', '#interfaces = ["a"]\ninterfaces = ["b"]\n'),
+        ("\"interfaces\" = ['a']\n", '"interfaces" = ["b"]\n'),
+        ('interfaces = ["a"]  # [x]\n\n# Why\n[m]\n', 'interfaces = ["b"]  # [x]\n\n# Why\n[m]\n'),
+        ("[m]\ninterfaces = 1\n", 'interfaces = ["b"]\n[m]\ninterfaces = 1\n'),
         ("[metrics]\nlisten = 1\n", 'interfaces = ["b"]\n[metrics]\nlisten = 1\n'),
     ],
 )
@@ -65,7 +68,15 @@ def test_an_edit_of_the_config_keeps_the_rest(folder, before, after):
     assert settings.edited_config({"interfaces": ["b"]}) == after
 
 
+def test_a_list_grows_among_its_comments_and_a_key_goes_alone(folder):
+    (folder / "dsdvd.toml").write_text(
+        'interfaces = [\n  "a",  # roof [north]\n]\n# Cable\nuplink = "eth0"\nport = 0x10\n'
+    )
+    edited = settings.edited_config({"interfaces": ["a", "b"], "uplink": None, "name": None})
+    assert edited == 'interfaces = [\n  "a",  # roof [north]\n  "b",\n]\n# Cable\nport = 0x10\n'
+
+
 def test_a_config_that_cannot_be_edited_safely_is_left_to_its_owner(folder):
-    (folder / "dsdvd.toml").write_text('"interfaces" = ["a"]\n')
+    (folder / "dsdvd.toml").write_text("[interfaces.a]\ncost = 2\n")
     with pytest.raises(CommandError, match="yourself"):
         settings.edited_config({"interfaces": ["b"]})

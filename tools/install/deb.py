@@ -7,7 +7,7 @@ import hashlib
 import os
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path, PurePath
 
 from dsdvd.client.control import CommandError
@@ -41,14 +41,16 @@ _SOURCES = {
 _EVERYTHING = "dsdvd.daemon.service, dsdvd.ctl.top, dsdvd.ctl.sim.command, dsdvd.setup.command"
 
 
-def build(checkout: Path, places: Sequence[Path], output: Path, *, metrics: bool = True) -> Path:
+def build(
+    checkout: Path, places: Sequence[Path], output: Path, optional: Collection[str] = ()
+) -> Path:
     """`places` are wheels and folders with the libraries. A wheel of dsdvd there gives its code."""
     require(**{"dpkg-deb": "dpkg"})
     os.umask(0o022)
     with tempfile.TemporaryDirectory() as scratch:
         tree = Path(scratch, "dsdvd")
         code = dict(_code(checkout, places))
-        for name, data in [*code.items(), *_libraries(checkout, places, code, metrics)]:
+        for name, data in [*code.items(), *_libraries(checkout, places, code, optional)]:
             _put(tree / name, data)
         version = _import(tree, "import dsdvd; print(dsdvd.__version__)")
         _import(tree, f"import {_EVERYTHING}")
@@ -89,13 +91,13 @@ def _code(checkout: Path, places: Sequence[Path]) -> Iterator[tuple[str, bytes]]
 
 
 def _libraries(
-    checkout: Path, places: Sequence[Path], code: Mapping[str, bytes], metrics: bool
+    checkout: Path, places: Sequence[Path], code: Mapping[str, bytes], optional: Collection[str]
 ) -> Iterator[tuple[str, bytes]]:
     notice = (checkout / "LICENSE").read_text()
     notice += f"\nThese libraries are in /{HOME}, with their licences in /{DOCS}/licences:\n\n"
     for name, requirement in libraries.requirements(checkout).items():
         if (library := libraries.find(name, places)) is None:
-            if name == libraries.METRICS and not metrics:
+            if name in optional:
                 continue
             raise CommandError(f"there is no wheel of {requirement}")
         home = f"{HOME}/fallback" if name == "msgpack" else HOME

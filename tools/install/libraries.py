@@ -11,7 +11,7 @@ from pathlib import Path, PurePath
 from dsdvd.client.control import CommandError
 from dsdvd.setup.host import execute
 
-METRICS = "prometheus-client"
+METRICS, EDITOR = "prometheus-client", "tomlkit"
 # Any platform's wheel will do, since compiled parts are left out; but one must have them all.
 _ANY_WHEEL = ["--only-binary=:all:", "--platform=manylinux2014_x86_64", "--python-version=3.11"]
 

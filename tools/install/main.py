@@ -1,12 +1,14 @@
 """scripts/install: refuse early, build the package, try it, install it, and set the node up."""
 
 import argparse
+import functools
+import sys
 import tempfile
 from pathlib import Path
 
 from dsdvd.client.control import CommandError
 from dsdvd.daemon.config.model import DEFAULT_STATE_DIR
-from dsdvd.setup import earlier, layout, node, plan, radio, service, settings, undo
+from dsdvd.setup import earlier, editing, layout, node, plan, radio, service, settings, undo
 from dsdvd.setup.host import Host, changing_host, execute, query, say, systemd_is_running
 from tools.install import deb, libraries
 from tools.install.options import parse_options
@@ -21,7 +23,8 @@ def main(checkout: Path) -> int:
             if options.uninstall:
                 _uninstall(host, options)
             else:
-                _install(host, checkout, options)
+                with tempfile.TemporaryDirectory() as scratch:
+                    _install(host, checkout, options, Path(scratch))
     except (CommandError, OSError) as error:
         say(f"install: {error}", error=True)
         return 1
@@ -31,21 +34,29 @@ def main(checkout: Path) -> int:
     return 0
 
 
-def _install(host: Host, checkout: Path, options: argparse.Namespace) -> None:
+def _install(host: Host, checkout: Path, options: argparse.Namespace, scratch: Path) -> None:
     _check_source(options)
     config = settings.read_config()
     options.no_key = not (config or options.new_key or options.key_file)
-    wanted = plan.for_setup(options)
+
+    @functools.cache
+    def package() -> Path:
+        metrics = options.metrics or "metrics" in config
+        return Path(options.deb or _build(checkout, options.wheels, scratch, metrics)).resolve()
+
+    try:
+        wanted = plan.for_setup(options)
+    except editing.NoEditorError:  # The system's Python lacks it, so the package lends its own.
+        execute("dpkg-deb", "--extract", package(), scratch / "lent")
+        sys.path.append(str(scratch / "lent" / deb.HOME))
+        wanted = plan.for_setup(options)
     if wanted.cell:
         radio.check(wanted.interface)
     change = node.prepare(host, wanted, service.PACKAGED, agreed=options.yes, upgrading=True)
     if host.step("install the package dsdvd"):
-        with tempfile.TemporaryDirectory() as scratch:
-            metrics = options.metrics or "metrics" in config
-            package = options.deb or _build(checkout, options.wheels, Path(scratch), metrics)
-            with tried_first(host, package.resolve()):
-                say("Installing the package.")
-                execute("dpkg", "--install", package.resolve())
+        with tried_first(host, package()):
+            say("Installing the package.")
+            execute("dpkg", "--install", package())
     with node.applied(host, change):
         pass
     if not host.dry_run:
@@ -75,7 +86,12 @@ def _build(checkout: Path, folder: Path | None, scratch: Path, metrics: bool) ->
             raise
         say("The libraries cannot be fetched, so the installed ones are kept.")
         wheels = []
-    return deb.build(checkout, [*wheels, *installed], scratch, metrics=metrics)
+    places = [*wheels, *installed]
+    optional = [] if metrics else [libraries.METRICS]
+    if libraries.find("pyroute2", installed) and not libraries.find(libraries.EDITOR, places):
+        optional.append(libraries.EDITOR)  # Release 1.1.0 had none, and must still be upgradable.
+        say(f"Warning: there is no {libraries.EDITOR}, so set-up cannot change config keys.")
+    return deb.build(checkout, places, scratch, optional)
 
 
 def _uninstall(host: Host, options: argparse.Namespace) -> None:
