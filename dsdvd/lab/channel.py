@@ -31,9 +31,11 @@ RATES = {
 STANDARDS = ("g", "n")
 FLAT = Terrain(walls=0, aerials=0, fades=0)
 INTERFACE = "wlan0"
+PI_QUEUE = 1792  # frames that brcmfmac takes before it pushes back
 _PROGRAM = "dsdvd-channel"
 _NICENESS = -15
 _OUT_OF_RANGE = 10_000.0
+_DEEPEST_QUEUE = 100_000
 _WIDEST_DEVIATION = 20  # dB; much more could bring a vanished node back into range
 
 
@@ -50,6 +52,7 @@ class Wifi:
     rate: str = "minstrel"  # or a fixed rate in Mbit/s
     standard: str = "g"  # of 802.11
     terrain: Terrain = FLAT
+    queue: int = 0  # frames for each priority, which never expire; 0 for ns-3's own queue
 
     def __post_init__(self) -> None:
         if self.rate not in RATES:
@@ -60,6 +63,8 @@ class Wifi:
             raise LabError(f"the standard must be {' or '.join(STANDARDS)}, not {self.standard!r}")
         if self.standard == "n" and self.rate != "minstrel":
             raise LabError("a fixed rate needs the standard g; on n, Minstrel picks the rate")
+        if not 0 <= self.queue <= _DEEPEST_QUEUE:
+            raise LabError(f"the queue must be from 0 to {_DEEPEST_QUEUE} frames, not {self.queue}")
         for name in ("walls", "aerials", "fades"):
             if not 0 <= (db := getattr(self.terrain, name)) <= _WIDEST_DEVIATION:
                 raise LabError(f"{name} must be from 0 to {_WIDEST_DEVIATION} dB, not {db:g}")
@@ -75,8 +80,9 @@ class Channel:
         self._numbers = {node: number for number, node in enumerate(positions)}
         self._log_path = sandbox.directory / "channel.log"
         self._lock = threading.Lock()
+        self._wifi = wifi
         try:
-            command = [find_program(_PROGRAM), wifi.seed, wifi.fading, RATES[wifi.rate]]
+            command = [find_program(_PROGRAM), *(["--queue", wifi.queue] if wifi.queue else [])]
         except LabError:
             raise LabError("the 802.11 channel is not built; run scripts/setup --channel") from None
         with contextlib.ExitStack() as stack:
@@ -85,6 +91,7 @@ class Channel:
                 stack.callback(os.close, tap)
             self.process = Namespace(sandbox).spawn(
                 *command,
+                *(wifi.seed, wifi.fading, RATES[wifi.rate]),
                 *(wifi.standard, wifi.terrain.fades, wifi.terrain.fade_time),
                 *(f"{tap}:{x}:{y}" for tap, (x, y) in zip(taps, positions.values(), strict=True)),
                 stdin=subprocess.PIPE,
@@ -103,6 +110,8 @@ class Channel:
     def bring_up(self, node: Node, addresses: Sequence[str]) -> None:
         radio = self.radios[node]
         node.ip(f"link set {radio.interface} address {radio.mac}")
+        if self._wifi.queue:
+            node.run("nft", "-f", "-", input=_priority_marks())
         radio.bring_up(addresses)
 
     def move(self, positions: dict[Node, Point]) -> None:
@@ -163,6 +172,19 @@ def _radio(node: Node, number: int) -> Radio:
     """With the address that ns-3 gives its radio of that number."""
     link_local = IPv6Address("fe80::200:ff:fe00:0") + number
     return Radio(node, INTERFACE, "", number.to_bytes(6).hex(":"), str(link_local))
+
+
+def _priority_marks() -> str:
+    """A TAP does not show a packet's priority, so these rules write it over the source address.
+
+    They take the numbers that brcmfmac takes for an 802.1d priority. The channel ignores a source.
+    """
+    rules = "\n".join(
+        f"meta priority 0:{number:x} ether saddr set 02:02:{number & 7:02x}:00:00:00"
+        for number in (*range(1, 8), *range(256, 264))
+    )
+    hook = f"type filter hook egress device {INTERFACE} priority 0;"
+    return f"table netdev radio {{\nchain priority_marks {{\n{hook}\n{rules}\n}}\n}}\n"
 
 
 def _open_tap() -> int:

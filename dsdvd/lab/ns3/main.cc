@@ -1,6 +1,6 @@
 // An 802.11 ad-hoc channel in real time: ns-3's MAC and PHY between TAP devices.
 //
-// Usage: dsdvd-channel SEED FADING RATE STANDARD FADES FADE_TIME DESCRIPTOR:X:Y...
+// Usage: dsdvd-channel [--queue FRAMES] SEED FADING RATE STANDARD FADES FADE_TIME DESCRIPTOR:X:Y...
 // It obeys lines on standard input, and ends when that does:
 //   move NODE X Y
 //   shade FROM TO DB
@@ -87,11 +87,14 @@ class Channel {
 
 int main(int argc, char** argv) {
   constexpr int FIRST_NODE = 7;
+  unsigned queue = 0;
+  if (argc > 2 && std::string(argv[1]) == "--queue") queue = atoi(argv[2]), argv += 2, argc -= 2;
   if (argc <= FIRST_NODE)
-    Fail("usage: dsdvd-channel SEED FADING RATE STANDARD FADES FADE_TIME DESCRIPTOR:X:Y...");
+    Fail("usage: dsdvd-channel [--queue FRAMES] SEED FADING RATE STANDARD FADES FADE_TIME "
+         "DESCRIPTOR:X:Y...");
   uint64_t seed = atoll(argv[1]);
   ns3::RngSeedManager::SetRun(seed);
-  Model model{atof(argv[2]), argv[3], *argv[4] == 'n'};
+  Model model{atof(argv[2]), argv[3], *argv[4] == 'n', queue};
   Fades fades{atof(argv[5]), atof(argv[6])};
   Channel channel(model, ns3::CreateObject<Terrain>(argc - FIRST_NODE, fades, seed));
   for (int i = FIRST_NODE; i < argc; i++) {

@@ -1,6 +1,8 @@
 // The model: 802.11g or n in ad-hoc mode, with log-distance path loss, terrain and Nakagami fading.
 #pragma once
 
+#include <ns3/boolean.h>
+#include <ns3/config.h>
 #include <ns3/double.h>
 #include <ns3/node.h>
 #include <ns3/pointer.h>
@@ -17,12 +19,13 @@ struct Model {
   double fading;     // Nakagami's m, or 0 for none
   std::string rate;  // "minstrel" or one of ns-3's modes
   bool ht;           // 802.11n, with one stream on 20 MHz, and aggregation
+  unsigned queue;    // frames for each priority, which never expire; or 0 for ns-3's own queue
 };
 
 class RadioFactory {
  public:
   RadioFactory(const Model& model, ns3::Ptr<Terrain> terrain) {
-    const auto& [fading, rate, ht] = model;
+    const auto& [fading, rate, ht, queue] = model;
     using ns3::DoubleValue, ns3::StringValue;
     ns3::YansWifiChannelHelper channel;
     channel.SetPropagationDelay("ns3::ConstantSpeedPropagationDelayModel");
@@ -49,7 +52,12 @@ class RadioFactory {
     else
       wifi_.SetRemoteStationManager("ns3::ConstantRateWifiManager", "DataMode", StringValue(rate),
                                     "ControlMode", slowest, "NonUnicastMode", slowest);
-    mac_.SetType("ns3::AdhocWifiMac");
+    if (queue) {
+      using ns3::Config::SetDefault;
+      SetDefault("ns3::WifiMacQueue::MaxSize", StringValue(std::to_string(queue) + "p"));
+      SetDefault("ns3::WifiMacQueue::MaxDelay", ns3::TimeValue(ns3::Hours(24)));
+    }
+    mac_.SetType("ns3::AdhocWifiMac", "QosSupported", ns3::BooleanValue(ht || queue));
   }
 
   // Addresses are 00:00:00:00:00:01 and up.

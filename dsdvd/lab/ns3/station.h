@@ -27,7 +27,7 @@ class Station {
       to.CopyFrom(frame);
       auto packet = ns3::Create<ns3::Packet>(frame + HEADER, size - HEADER);
       int type = frame[TYPE_AT] << 8 | frame[TYPE_AT + 1];
-      if (radio->GetMac()->GetQosSupported()) packet->AddPacketTag(Priority(type, frame + HEADER));
+      if (radio->GetMac()->GetQosSupported()) packet->AddPacketTag(Priority(type, frame));
       radio->Send(packet, to, type);
     }
   }
@@ -37,11 +37,15 @@ class Station {
 
  private:
   static constexpr int SOURCE_AT = 6, TYPE_AT = 12, HEADER = 14, LLC = 8, LONGEST_FRAME = 2400;
+  static constexpr int MARKED = 2;
 
-  // As Linux picks a radio's queue: by the top three bits of the DSCP. A TAP shows nothing else.
-  static ns3::SocketPriorityTag Priority(int type, const uint8_t* ip) {
+  // As Linux picks a radio's queue: by the packet's priority, which channel.py may have written
+  // over the source address, or else by the top three bits of the DSCP.
+  static ns3::SocketPriorityTag Priority(int type, const uint8_t* frame) {
+    const uint8_t *source = frame + SOURCE_AT, *ip = frame + HEADER;
+    int by_dscp = type == IPV4 ? ip[1] >> 5 : type == IPV6 ? ip[0] >> 1 & 7 : 0;
     ns3::SocketPriorityTag tag;
-    tag.SetPriority(type == IPV4 ? ip[1] >> 5 : type == IPV6 ? ip[0] >> 1 & 7 : 0);
+    tag.SetPriority(source[0] == MARKED && source[1] == MARKED ? source[2] & 7 : by_dscp);
     return tag;
   }
 
