@@ -6,14 +6,13 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from dsdvd.linux import bpf, packets
-from dsdvd.linux.sockets import arrival_time, enlarge_buffers, stamp_arrivals
+from dsdvd.linux.sockets import VOICE, arrival_time, enlarge_buffers, set_priority, stamp_arrivals
 from dsdvd.protocol.addresses import Address, family_of, from_bytes, to_bytes
 from dsdvd.protocol.airtime import HEADERS
 
 _ALL, _ARP = 0x0003, 0x0806
 _ETHERTYPES = {4: 0x0800, 6: 0x86DD}
 _SOL_PACKET, _IGNORE_OUTGOING = 263, 23
-_INTERACTIVE = 6  # Queueing disciplines send it ahead of bulk traffic.
 _ETHERNET_HEADER = 14
 _MAX_SENDERS = 16
 _READS = 64
@@ -45,6 +44,15 @@ def _icmpv6(kind: int, start: int = 0) -> list[bpf.Field]:
     return [icmp, bpf.Field(start + 40, bytes([kind]))]
 
 
+def _control_icmp(family: int, start: int) -> list[bpf.Field]:
+    """ICMP that is marked as network control, as errors and the shaper's probes are."""
+    if family == 4:
+        mark = bpf.Field(start + 1, bytes([packets.NETWORK_CONTROL]))
+        return [mark, bpf.Field(start + 9, bytes([socket.IPPROTO_ICMP]))]
+    mark = bpf.Field(start, bytes([6 << 4 | packets.NETWORK_CONTROL >> 4]))
+    return [mark, bpf.Field(start + 6, bytes([socket.IPPROTO_ICMPV6]))]
+
+
 class Frame(NamedTuple):
     mac: bytes
     answer_of: Address  # Whose ARP reply or neighbour advertisement this is, or 0.
@@ -68,7 +76,7 @@ class ProbeTap:
             arp = bpf.Field(bpf.ETHERTYPE, _ARP.to_bytes(4))
             self._rules = [[ip, *self._impostor], [arp, bpf.Field(6, packets.ARP_REPLY)]]
         self.socket = _open(interface, _ALL, socket.SOCK_DGRAM, 1 << 15, self._rules, keep=True)
-        self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, _INTERACTIVE)
+        set_priority(self.socket, VOICE)
         stamp_arrivals(self.socket)
         with suppress(OSError):  # Before Linux 4.20, `read` leaves them out.
             self.socket.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
@@ -163,6 +171,7 @@ class TrafficTap:
             *([bpf.Field(12, ethertype.to_bytes(2))] for ethertype in others),
             *([bpf.Field(0, group)] for group in (b"\xff\xff", b"\x33\x33", b"\x01\x00")),
             *(_to_port(family, port, _ETHERNET_HEADER) for port in own_ports),
+            _control_icmp(family, _ETHERNET_HEADER),
         ]
         if family == 6:
             kinds = packets.SOLICITATION, packets.ADVERTISEMENT

@@ -10,7 +10,7 @@ NETWORK_CONTROL = 0xC0  # DSCP CS6: Wi-Fi queues it ahead of bulk traffic.
 
 _ICMP, _UDP, _ICMPV6 = 1, 17, 58
 _ICMP_ERRORS = (3, 4, 5, 11, 12)
-_ECHO, _ECHO_REPLY = {4: 8, 6: 128}, {4: 0, 6: 129}
+_ECHO, ECHO_REPLY = {4: 8, 6: 128}, {4: 0, 6: 129}
 _HOP_LIMIT = 64
 _EXPERIMENTAL_OPTION = 253  # RFC 4727.
 
@@ -55,7 +55,7 @@ def solicitation(source: Address, mac: bytes, target: Address, padding: int = 0)
     options = b"\1\1" + mac
     if units := min(padding // 8, 255):
         options += bytes([_EXPERIMENTAL_OPTION, units]).ljust(8 * units, b"\0")
-    return _icmpv6(SOLICITATION, 0, theirs + options, ours + theirs, 255)
+    return _icmpv6(SOLICITATION, 0, theirs + options, ours + theirs, 255, NETWORK_CONTROL)
 
 
 def link_datagram(source: Address, target: Address, port: int, data: bytes) -> bytes:
@@ -79,12 +79,16 @@ def echo_request(family: int, token: bytes) -> bytes:
 
 def is_echo_reply(family: int, received: bytes, token: bytes) -> bool:
     icmp = received[4 * (received[0] & 0xF) :] if family == 4 else received
-    return icmp[4:] == token and icmp[0] == _ECHO_REPLY[family]
+    return icmp[4:] == token and icmp[0] == ECHO_REPLY[family]
 
 
-def _icmpv6(kind: int, code: int, body: bytes, addresses: bytes, hop_limit: int) -> bytes:
+def _icmpv6(
+    kind: int, code: int, body: bytes, addresses: bytes, hop_limit: int, mark: int = 0
+) -> bytes:
     icmp = _icmp(kind, code, body, addresses + struct.pack("!II", 8 + len(body), _ICMPV6))
-    return struct.pack("!IHBB", 6 << 28, len(icmp), _ICMPV6, hop_limit) + addresses + icmp
+    return (
+        struct.pack("!IHBB", 6 << 28 | mark << 20, len(icmp), _ICMPV6, hop_limit) + addresses + icmp
+    )
 
 
 def _icmp(

@@ -12,6 +12,9 @@ from dsdvd.protocol.addresses import IPV6, Address, family_of, from_bytes, parse
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 BROADCAST = parse_address("255.255.255.255")
 GROUP = parse_address("ff02::6473:6476")  # The group id spells "dsdv".
+# Socket priorities. Wi-Fi drivers take 256 and up as an 802.1d priority, whatever a frame holds,
+# and pfifo_fast reads the low bits.
+BEST_EFFORT, VOICE = 256, 256 + 6
 
 _IP_PKTINFO = 8
 _FORCE = {socket.SO_SNDBUF: 32, socket.SO_RCVBUF: 33}
@@ -26,6 +29,11 @@ def enlarge_buffers(sock: socket.socket) -> None:
             sock.setsockopt(socket.SOL_SOCKET, forced, _BUFFER_SIZE)
         except PermissionError:  # In a user namespace, the system's maximum has to do.
             sock.setsockopt(socket.SOL_SOCKET, option, _BUFFER_SIZE)
+
+
+def set_priority(sock: socket.socket, priority: int) -> None:
+    """After IP_TOS, which resets it."""
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, priority)
 
 
 def stamp_arrivals(sock: socket.socket) -> None:
@@ -111,6 +119,7 @@ class LinkSocket:
                 option(socket.IPPROTO_IPV6, key, value)
             membership = struct.pack("=16sI", to_bytes(GROUP), index)
             option(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, membership)
+        set_priority(self.socket, VOICE)
 
     def send(self, data: bytes, to: Address | None) -> None:
         target = self._everyone if to is None else (host_text(to), self._port)

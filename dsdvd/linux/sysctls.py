@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
+from dsdvd.linux.packets import NETWORK_CONTROL
+
 _ROOT = Path("/proc/sys/net")
 
 
@@ -49,6 +51,8 @@ class Sysctls:
         wanted = self._plan_ipv4(mesh, attached) if family == 4 else self._plan_ipv6()
         for name in mesh:
             wanted[f"ipv{family}/conf/{name}/accept_redirects"] = 0
+            if family == 6:  # Answers to neighbours' probes then pass the bulk traffic.
+                wanted[f"ipv6/conf/{name}/ndisc_tclass"] = NETWORK_CONTROL
         return wanted
 
     def _plan_ipv4(self, mesh: Collection[str], attached: Iterable[str]) -> dict[str, int]:
