@@ -224,7 +224,9 @@ class Daemon:
 
     async def _refresh(self) -> None:
         self._interfaces = await self._scanner.scan()
-        self._loop.kernel.resync()
+        self._loop.kernel.begin_resync()
+        while not self._loop.kernel.resync_slice():
+            await asyncio.sleep(0)
         if self._starting:  # A gateway that an earlier run left routing by another had failed.
             self.failed_uplinks = {n for n in DEFAULT if DEFAULT[n] in self._loop.kernel.installed}
         self._apply()

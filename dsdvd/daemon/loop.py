@@ -20,10 +20,10 @@ from dsdvd.daemon.kernel.on_link import OnLinkHosts
 from dsdvd.daemon.kernel.queue_device import QueueDevice
 from dsdvd.daemon.kernel.transit import TransitRules
 from dsdvd.daemon.logs import log
+from dsdvd.daemon.slices import one_slice
 from dsdvd.daemon.state import State
 from dsdvd.daemon.views import DaemonEvent, GatewayChanged, RouteChanged
 from dsdvd.linux import routes
-from dsdvd.linux.interfaces import is_running
 from dsdvd.linux.neighbors import NeighborTable
 from dsdvd.linux.netlink import Netlink
 from dsdvd.linux.sockets import LinkSocket
@@ -38,8 +38,7 @@ from dsdvd.protocol.addresses import (
 from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.events import UNREACHABLE, DuplicateAddress, Event, NeighborChanged, NextHop
 
-# While thousands of routes are written. A control client needs about ten turns of the loop.
-_WRITE_TIME = 0.002
+_EVENTS_AT_ONCE = 16
 _REPAIR_TIME = 0.5
 
 
@@ -66,6 +65,8 @@ class Loop:
         self._ports: dict[tuple[int, int], Port] = {}  # By family and interface index.
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = inf
+        self._behind = False  # Work is left over, and the timer is due.
+        self._events_lost = False
         self.fib = Fib(self._writer, slot_of(config), state.owners, self.counters, self._owns)
         self.rules = TransitRules(self._writer)
         self.kernel = self.fib.kernel
@@ -141,7 +142,6 @@ class Loop:
         """Leaves the mesh and removes every route, however long that takes."""
         for number in list(self.families):
             self.retire(number)
-        self.kernel.doubt()  # There may be events that will never be read.
         self.kernel.resync()
         self.fib.clear()
         while self.kernel.dirty:
@@ -156,6 +156,8 @@ class Loop:
                 log.error("internal_error", exc_info=error)
 
     def turn(self) -> None:
+        if self._behind:  # One slice of that work is enough for each round of callbacks.
+            return
         try:
             self._turn(time.monotonic())
         except Exception as error:
@@ -163,12 +165,12 @@ class Loop:
             if not self.failure.done():
                 self.failure.set_result(error)
 
-    def _after(self, read: Callable[..., None], *arguments: object) -> None:
+    def _after(self, read: Callable[..., object], *arguments: object) -> None:
         read(*arguments)
         self.turn()
 
     def _on_timer(self) -> None:
-        self._timer_at = inf
+        self._timer_at, self._behind = inf, False
         self.turn()
 
     def _turn(self, now: float) -> None:
@@ -184,24 +186,38 @@ class Loop:
         if now >= kernel.retry_at:
             kernel.retry(now)
         self._advance(now)
-        if kernel.dirty:
-            self._read_host_events()  # So as not to replace a route that has just changed hands.
+        if self._has_writes():
+            self._write()
             now = time.monotonic()
-            self._advance(now)
-            until = time.monotonic() + _WRITE_TIME
-            while kernel.dirty and now < until:
-                self._write_batch(now)
-                now = time.monotonic()
-            if kernel.out_of_step:
-                self.host_changed.set()
         settled = not kernel.dirty
-        deadline = min(queue_device.due_at, on_link.due_at, kernel.retry_at) if settled else now
+        writes_at = now if self._has_writes() else kernel.retry_at
+        deadline = min(queue_device.due_at, on_link.due_at, writes_at)
         for family in self.families.values():
             self._state.reserve(family.number, family.router.view.sequence, now)
             for event in family.transmit(now, updates=settled):
                 self._report(event, now)
             deadline = min(deadline, family.node.next_deadline(updates=settled))
+        self._behind = deadline <= now
         self._arm(deadline)
+
+    def _has_writes(self) -> bool:
+        kernel = self.kernel
+        return bool(kernel.dirty or kernel.stale or kernel.blind or self._events_lost)
+
+    def _write(self) -> None:
+        kernel = self.kernel
+        # Events first, so as not to replace a route that has just changed hands.
+        if not self._read_host_events():
+            return
+        self._advance(time.monotonic())
+        if kernel.blind and not kernel.resync_slice():
+            return
+        for now in one_slice():
+            if not (kernel.dirty or kernel.stale):
+                break
+            self._write_batch(now)
+        if kernel.out_of_step:
+            self.host_changed.set()
 
     def _arm(self, deadline: float) -> None:
         if deadline != self._timer_at:
@@ -237,28 +253,32 @@ class Loop:
         if self._waiting:
             self.queue_device.release(prefixes)
 
-    def _read_host_events(self) -> None:
-        kernel = self.kernel
-        messages, overflowed = self._host_events.read()
-        changed = overflowed
-        if overflowed:
+    def _read_host_events(self) -> bool:
+        """Whether none is left."""
+        for _ in one_slice():
+            messages, overflowed = self._host_events.read_undecoded(_EVENTS_AT_ONCE)
+            self._events_lost |= overflowed
+            for message in messages:
+                self._on_host_event(routes.read_host_event(message))
+            if len(messages) < _EVENTS_AT_ONCE:
+                break
+        else:
+            return False
+        if self._events_lost:  # The kernel goes on dropping them until the socket is empty.
             self.counters["netlink_overflows"] += 1
             log.info("netlink_overflow", action="reading the kernel's tables again")
-            kernel.doubt()
-            kernel.resync()  # Now, as the next write depends on who owns what.
-        for message in messages:
-            event = message.get("event")
-            if event in ("RTM_NEWROUTE", "RTM_DELROUTE"):
-                if not overflowed and (route := routes.parse_route(message)):
-                    kernel.notice(route, deleted=event == "RTM_DELROUTE")
-                continue
-            changed = True
-            if event == "RTM_DELADDR":  # IPv6 takes it out of the routes that had it as source.
-                kernel.doubt()
-            if event in ("RTM_NEWLINK", "RTM_DELLINK") and not is_running(message["flags"]):
-                for port in [p for p in self._ports.values() if p.index == message["index"]]:
-                    self.close_port(port)  # At once: a rescan could miss a short flap.
-        if changed or kernel.out_of_step:
+            self.kernel.begin_resync(blind=True)
+            self._events_lost = False
+            self.host_changed.set()
+        return True
+
+    def _on_host_event(self, event: routes.HostEvent) -> None:
+        if event.route:
+            self.kernel.notice(event.route, deleted=event.deleted)
+        elif event.link_down:
+            for port in [p for p in self._ports.values() if p.index == event.link_down]:
+                self.close_port(port)  # At once: a rescan could miss a short flap.
+        if self.kernel.out_of_step or not event.is_route:
             self.host_changed.set()
 
     def _read_neighbors(self) -> None:

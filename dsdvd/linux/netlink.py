@@ -8,7 +8,8 @@ import errno
 import os
 import socket
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any, TypeAlias
 
 from pyroute2 import netlink
@@ -21,8 +22,8 @@ from dsdvd.linux.sockets import enlarge_buffers
 Message: TypeAlias = Any  # One of pyroute2's, which has no type annotations.
 
 _BUFFER_SIZE = 1 << 16
-# More than the socket holds: an event left unread could later be taken as newer than a dump.
-_MAX_READS = 8192
+_MAX_READS = 8192  # More than the socket holds.
+_LENGTH, _ERROR = struct.Struct("I"), struct.Struct("16xi")
 
 
 class _Done(netlink.nlmsg):  # type: ignore[misc]
@@ -37,12 +38,31 @@ def request(message: Message, kind: int, flags: int = 0, **fields: object) -> Me
 
 def field(layout: type[Message], name: str, value: int) -> bpf.Field:
     """For a socket filter: a field of the message's header, or failing that of its body."""
+    offset, form = _place(layout, name)
+    return bpf.Field(offset, struct.pack(form, value))
+
+
+def peek(layout: type[Message], name: str, data: bytes) -> int:
+    """One such field, in a hundredth of the time that decoding the message takes."""
+    offset, form = _place(layout, name)
+    return int(struct.unpack_from(form, data, offset)[0])
+
+
+def _place(layout: type[Message], name: str) -> tuple[int, str]:
     offset = 0
     for other, form in (*layout.header, *layout.fields):
         if other == name:
-            return bpf.Field(offset, struct.pack(form, value))
+            return offset, form
         offset += struct.calcsize(form)
     raise KeyError(name)
+
+
+def _split(data: bytes) -> Iterator[bytes]:
+    start = 0
+    while start < len(data):
+        end = start + _LENGTH.unpack_from(data, start)[0]
+        yield data[start:end]
+        start = end + -end % 4
 
 
 class Netlink:
@@ -96,20 +116,37 @@ class Netlink:
                 else:
                     return messages
 
-    def read(self) -> tuple[list[Message], bool]:
+    def snapshot(self, question: Message) -> Iterator[bytes]:
+        """A dump, taken at once and left undecoded, so that it can be read a little at a time."""
+        self._send([question])
+        *parts, tail = self._receive(None)[0]
+        *messages, done = _split(tail)
+        if code := -_ERROR.unpack_from(done)[0]:
+            raise OSError(code, os.strerror(code))
+        return chain(chain.from_iterable(map(_split, parts)), messages)
+
+    def read(self, most: int = _MAX_READS) -> tuple[list[Message], bool]:
         """What is waiting, and whether the kernel had to drop some."""
-        messages: list[Message] = []
+        parts, overflowed = self._receive(most)
+        return [message for part in parts for message in self._marshal.parse(part)], overflowed
+
+    def read_undecoded(self, most: int) -> tuple[list[bytes], bool]:
+        parts, overflowed = self._receive(most)
+        return [message for part in parts for message in _split(part)], overflowed
+
+    def _receive(self, most: int | None) -> tuple[list[bytes], bool]:
+        parts: list[bytes] = []
         overflowed = False
-        for _ in range(_MAX_READS):
+        while len(parts) != most:
             try:
-                messages += self._marshal.parse(self.socket.recv(_BUFFER_SIZE))
+                parts.append(self.socket.recv(_BUFFER_SIZE))
             except BlockingIOError:
                 break
             except OSError as error:
                 if error.errno != errno.ENOBUFS:
                     raise
                 overflowed = True
-        return messages, overflowed
+        return parts, overflowed
 
     def _send(self, requests: Sequence[Message]) -> None:
         for position, message in enumerate(requests):

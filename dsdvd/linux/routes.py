@@ -1,14 +1,18 @@
 """Kernel routes as netlink messages, and the socket that reports changes to the host."""
 
-from collections.abc import Iterable
+import struct
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from pyroute2.iproute.linux import DEFAULT_TABLE
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REPLACE, nlmsg, rtnl
+from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 from pyroute2.netlink.rtnl.rtmsg import RTNH_F_DEAD, RTNH_F_LINKDOWN, RTNH_F_ONLINK, rtmsg
 
 from dsdvd.linux import bpf
-from dsdvd.linux.netlink import Message, Netlink, field, request
+from dsdvd.linux.interfaces import is_running
+from dsdvd.linux.netlink import Message, Netlink, field, peek, request
 from dsdvd.linux.sockets import FAMILIES, host_address, host_text
 from dsdvd.protocol.addresses import IPV6, Address, Prefix, family_of, length_of, network_of
 
@@ -17,8 +21,11 @@ UNICAST: int = rtnl.rt_type["unicast"]
 ROUTE_UNREACHABLE: int = rtnl.rt_type["unreachable"]
 THROW: int = rtnl.rt_type["throw"]
 
-_LOCAL_TABLE, _LARGE_TABLE, _CLONED = 255, 252, 0x200  # pyroute2 has no names for these.
+_LOCAL_TABLE, _CLONED = 255, 0x200  # pyroute2 has no names for these.
 _NAME_THE_TABLE = 0x1000
+_LINK_FLAGS = 24  # Its offset, as the header has a field of the same name.
+_HEADER, _DESTINATION = 16, 40  # The kernel puts RTA_DST second, after RTA_TABLE.
+_DESTINATION_SIZES = {struct.pack("HH", 4 + size, 1): size for size in (4, 16)}  # By its header.
 _HOST_GROUPS = [rtnl.RTNLGRP_LINK] + [
     getattr(rtnl, f"RTNLGRP_IPV{family}_{subject}")
     for family in FAMILIES
@@ -45,8 +52,8 @@ class Route(NamedTuple):
     multipath: bool = False
 
 
-class _Outline(nlmsg):  # type: ignore[misc]
-    """A route without its attributes, whose decoding takes most of the time."""
+class _AllRoutes(nlmsg):  # type: ignore[misc]
+    """Of every family, where an `rtmsg` would ask for IPv4's."""
 
     fields = rtmsg.fields
 
@@ -95,9 +102,6 @@ def parse_route(message: Message) -> Route | None:
     family, flags = message["family"], message["flags"]
     if family not in FAMILIES.values() or message["src_len"] or message["tos"] or flags & _CLONED:
         return None
-    if isinstance(message, _Outline):
-        message = rtmsg(message.data, offset=message.offset)
-        message.decode()
     found = {slot[0]: slot for slot in message["attrs"]}  # Each is decoded when it is read.
 
     def value(name: str, default: int = 0) -> int:
@@ -116,9 +120,29 @@ def parse_route(message: Message) -> Route | None:
     )
 
 
-def dump_routes(netlink: Netlink) -> list[Message]:
-    """In outline, for `without_owners` and `parse_route`."""
-    return netlink.dump(request(_Outline(), rtnl.RTM_GETROUTE, NLM_F_DUMP), rtnl.RTM_NEWROUTE)
+def read_route(data: bytes) -> Route | None:
+    """`parse_route` for an undecoded message.
+
+    Decoding takes 0.2 ms, so it is done once for all routes that differ only in destination.
+    """
+    size = _DESTINATION_SIZES.get(data[_DESTINATION - 4 : _DESTINATION], 0)
+    end = _DESTINATION + size
+    route = _decode(data[_HEADER:_DESTINATION] + bytes(size) + data[end:])
+    if route is None or not size:
+        return route
+    return Route(route.prefix | int.from_bytes(data[_DESTINATION:end]), *route[1:])
+
+
+@lru_cache(1024)
+def _decode(body: bytes) -> Route | None:
+    message = rtmsg(struct.pack("I12x", _HEADER + len(body)) + body)
+    message.decode()
+    return parse_route(message)
+
+
+def dump_routes(netlink: Netlink) -> Iterator[Route | None]:
+    """As they were at the call, however slowly they are read."""
+    return map(read_route, netlink.snapshot(request(_AllRoutes(), rtnl.RTM_GETROUTE, NLM_F_DUMP)))
 
 
 def look_up(netlink: Netlink, address: Address) -> Route | None:
@@ -132,12 +156,6 @@ def look_up(netlink: Netlink, address: Address) -> Route | None:
     return parse_route(answer)
 
 
-def without_owners(messages: list[Message], owners: Iterable[tuple[int, int]]) -> list[Message]:
-    """Leaves out these (table, protocol) pairs. All tables above 255 look alike here."""
-    marks = {(table if table < 256 else _LARGE_TABLE, protocol) for table, protocol in owners}
-    return [message for message in messages if (message["table"], message["proto"]) not in marks]
-
-
 def open_host_events(writer: Netlink) -> Netlink:
     """Changes to links, addresses, sysctls, rules and routes, but for those that `writer` makes."""
     events = Netlink(_HOST_GROUPS)
@@ -148,3 +166,22 @@ def open_host_events(writer: Netlink) -> Netlink:
     ]
     bpf.attach(events.socket, ignored, keep=False)
     return events
+
+
+class HostEvent(NamedTuple):
+    """With none of these set, something else about the host has changed."""
+
+    is_route: bool = False
+    route: Route | None = None
+    deleted: bool = False
+    link_down: int = 0  # The interface's index.
+
+
+def read_host_event(data: bytes) -> HostEvent:
+    kind = peek(rtmsg, "type", data)
+    if kind in (rtnl.RTM_NEWROUTE, rtnl.RTM_DELROUTE):
+        return HostEvent(True, read_route(data), kind == rtnl.RTM_DELROUTE)
+    if kind in (rtnl.RTM_NEWLINK, rtnl.RTM_DELLINK):
+        (flags,) = struct.unpack_from("I", data, _LINK_FLAGS)
+        return HostEvent(link_down=0 if is_running(flags) else peek(ifinfmsg, "index", data))
+    return HostEvent()

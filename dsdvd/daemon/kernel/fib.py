@@ -76,7 +76,7 @@ class Fib:
                 networks_changed = True
         if networks_changed:
             self.kernel.mark(self._held)
-        self.kernel.mark(changes)
+        self.kernel.mark_changed(changes)
 
     def set_on_link(self, address: Address, interface: str | None) -> None:
         if interface is None:
@@ -99,10 +99,11 @@ class Fib:
         """Source addresses by interface and family; the families whose default route is kept in
         the transit table; and the interfaces that lead to one host only.
         """
-        host = sources, in_transit, point_to_point
-        if host != (self._sources, self._in_transit, self._point_to_point):
-            self._sources, self._in_transit, self._point_to_point = host
+        if (in_transit, point_to_point) != (self._in_transit, self._point_to_point):
             self.kernel.mark(self.mesh)
+        elif sources != self._sources:
+            self.kernel.mark_stale(self.mesh)
+        self._sources, self._in_transit, self._point_to_point = sources, in_transit, point_to_point
 
     def mesh_gateways(self) -> set[Address]:
         """The gateways of others' routes that have been seen to be nodes of the mesh."""
@@ -143,7 +144,8 @@ class Fib:
         if prefix in self.kernel.stand_ins and prefix in self.mesh:
             return _INSTALLED
         route = self.kernel.installed.get(prefix)
-        if prefix in self.kernel.dirty and route != self._wanted(prefix):
+        waiting = prefix in self.kernel.dirty or prefix in self.kernel.stale
+        if waiting and route != self._wanted(prefix):
             return _PENDING
         if route is None or route.interface == self._tun != 0:
             return KernelView("queued" if route or prefix in self._held else "absent")

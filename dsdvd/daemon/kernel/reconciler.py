@@ -7,13 +7,15 @@ create exclusively otherwise, and stand back from a prefix that someone else rou
 import errno
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass, field
 from itertools import islice
 from math import inf
 from typing import NamedTuple
 
 from dsdvd.daemon.kernel.transit import TRANSIT_TABLE
 from dsdvd.daemon.logs import log
+from dsdvd.daemon.slices import one_slice
 from dsdvd.linux.netlink import Message, Netlink
 from dsdvd.linux.routes import (
     MAIN_TABLE,
@@ -22,13 +24,11 @@ from dsdvd.linux.routes import (
     add_request,
     delete_request,
     dump_routes,
-    parse_route,
-    without_owners,
 )
 from dsdvd.protocol.addresses import Prefix, format_prefix
 
 FOREIGN = "a route that is not dsdvd's takes precedence"
-_BATCH = 32  # A few milliseconds' work.
+_BATCH, _READS = 16, 64  # Routes written, and read, in about a millisecond at most.
 _FIRST_RETRY, _LAST_RETRY = 0.25, 30.0
 
 
@@ -36,6 +36,20 @@ class Refusal(NamedTuple):
     error: str
     retry_at: float
     delay: float
+
+
+@dataclass
+class _Reading:
+    """A dump of the kernel's tables that is being compared with our record."""
+
+    routes: Iterator[Route | None]
+    seen: set[Prefix] = field(default_factory=set)  # Of ours.
+    changed: list[Route] = field(default_factory=list)
+    surplus: list[Route] = field(default_factory=list)
+    shared: set[Prefix] = field(default_factory=set)
+    foreign: list[Route] = field(default_factory=list)
+    rivals: dict[Prefix, list[Route]] = field(default_factory=dict)
+    overtaken: set[Prefix] = field(default_factory=set)  # Our record of these is the newer.
 
 
 class Reconciler:
@@ -59,10 +73,13 @@ class Reconciler:
         self.foreign: list[Route] = []
         self.stand_ins: dict[Prefix, Route] = {}  # Others', which lead alike from our very place.
         self.refused: dict[Prefix, Refusal] = {}
-        self.dirty: dict[Prefix, None] = {}
+        self.dirty: dict[Prefix, None] = {}  # Nothing is advertised until these are written.
+        self.stale: dict[Prefix, None] = {}  # These work as they are, and can wait.
+        self.blind = False  # Nothing may be written until the resync has ended.
         self.retry_at = inf
         self.out_of_step = False  # The kernel's answers show that a resync is needed.
-        self._in_doubt = True
+        self._repairs: dict[Prefix, None] = {}  # Of the dirty ones.
+        self._reading: _Reading | None = None
         self._netlink = netlink
         self._wanted = wanted
         self._counters = counters
@@ -72,56 +89,67 @@ class Reconciler:
     def mark(self, prefixes: Iterable[Prefix]) -> None:
         self.dirty.update(dict.fromkeys(prefixes))
 
+    def mark_changed(self, prefixes: Collection[Prefix]) -> None:
+        """Traffic may be on the old route, so these go before all that are new."""
+        self.mark(prefixes)
+        self._repairs.update({prefix: None for prefix in prefixes if prefix in self.installed})
+
+    def mark_stale(self, prefixes: Iterable[Prefix]) -> None:
+        self.stale.update(dict.fromkeys(prefixes))
+
     def move_to(self, slot: Slot) -> None:
         if slot != self.slot:
             self.slot = slot
             self.owners |= _marks(slot)
-            self._in_doubt = True
-            self.resync()
-            self.mark(self.installed)
-
-    def doubt(self) -> None:
-        """Our own routes may have changed unseen, so the next resync reads those too."""
-        self._in_doubt = True
+            self.begin_resync(blind=True)
+            self.resync_slice()
+            self.mark_stale(self.installed)
 
     def resync(self) -> None:
-        """Read the kernel's tables. When a link goes down, IPv4 drops its routes unannounced."""
-        messages = dump_routes(self._netlink)
-        others = without_owners(messages, self.owners)
-        # Unannounced changes only ever remove, so if the count is right, ours need no parsing.
-        intact = not self._in_doubt and len(messages) - len(others) == len(self.installed)
-        ours, foreign = [], []
-        for route in filter(None, map(parse_route, others if intact else messages)):
-            if self._is_ours(route):
-                ours.append(route)
-            elif route.slot.table in (MAIN_TABLE, self.slot.table):
-                foreign.append(route)
+        """However long that takes."""
+        self.begin_resync()
+        while not self.resync_slice():
+            pass
+
+    def begin_resync(self, *, blind: bool = False) -> None:
+        """Read the kernel's tables. When a link goes down, IPv4 drops its routes unannounced.
+
+        `blind` if we may have missed others' routes, since the next write depends on who owns what.
+        """
+        self._reading = _Reading(dump_routes(self._netlink))
+        self.blind |= blind
         self.out_of_step = False
-        if not intact:
-            self._take_stock(ours, {route.prefix for route in foreign if route.multipath})
-        rivals: dict[Prefix, list[Route]] = {}
-        for route in filter(self._blocks, foreign):
-            rivals.setdefault(route.prefix, []).append(route)
-        self.mark(p for p in {*rivals, *self._rivals} if rivals.get(p) != self._rivals.get(p))
-        self.foreign, self._rivals = foreign, rivals
-        if self.owners != (own := _marks(self.slot)):
-            self.owners = own | {route.slot[:2] for route in self.installed.values()}
+
+    def resync_slice(self) -> bool:
+        """Whether the resync has ended."""
+        for _ in one_slice():
+            if (reading := self._reading) is None:
+                break
+            routes = list(islice(reading.routes, _READS))
+            for route in filter(None, routes):
+                self._classify(reading, route)
+            if len(routes) < _READS:
+                self._reading, self.blind = None, False
+                self._take_stock(reading)
+        return self._reading is None
 
     def notice(self, route: Route, *, deleted: bool) -> None:
         """Someone else has changed a route."""
-        prefix = route.prefix
+        prefix, reading = route.prefix, self._reading
         if not self._is_ours(route):
             self.out_of_step |= route.slot.table in (MAIN_TABLE, self.slot.table)
-            self._in_doubt |= route.multipath
             if not deleted and self._blocks(route):
-                self._rivals.setdefault(prefix, []).append(route)
+                for rivals in (self._rivals, reading.rivals) if reading else (self._rivals,):
+                    rivals.setdefault(prefix, []).append(route)
                 self.dirty[prefix] = None
         elif deleted and self.installed.get(prefix) == route._replace(dead=False):
             del self.installed[prefix]
             self.dirty[prefix] = None
             self._counters["routes_restored"] += 1
+            if reading:
+                reading.overtaken.add(prefix)
         else:
-            self.out_of_step = self._in_doubt = True
+            self.out_of_step = True
 
     def retry(self, now: float) -> None:
         """Give refused routes another try, if their time has come."""
@@ -131,12 +159,13 @@ class Reconciler:
 
     def flush(self, now: float) -> list[Prefix]:
         """Writes one batch, and returns the prefixes that it settled, for better or worse."""
-        prefixes = list(islice(self.dirty, _BATCH))
+        prefixes = list(islice(self._repairs or self.dirty or self.stale, _BATCH))
         adding: list[Route] = []
         requests: list[Message] = []
         removing: list[Route] = []
         for prefix in prefixes:
-            del self.dirty[prefix]
+            for waiting in (self._repairs, self.dirty, self.stale):
+                waiting.pop(prefix, None)
             route, old = self._wanted(prefix), self.installed.get(prefix)
             self.stand_ins.pop(prefix, None)
             rivals = self._rivals.get(prefix, ()) if route and route.slot == self.slot else ()
@@ -154,6 +183,8 @@ class Reconciler:
             elif route != old:
                 adding.append(route)
                 requests.append(add_request(route, replace=_same_place(route, old)))
+        if self._reading:
+            self._reading.overtaken.update(route.prefix for route in (*adding, *removing))
         errors = self._netlink.write(requests)
         for position, route in enumerate(adding):
             old, code = self.installed.pop(route.prefix, None), errors.get(position)
@@ -162,7 +193,7 @@ class Reconciler:
                 removing.append(old)
             if code:
                 if code == errno.EEXIST:
-                    self.out_of_step = self._in_doubt = True
+                    self.out_of_step = True
                 self._refuse(route.prefix, os.strerror(code), now)
             else:
                 self.installed[route.prefix] = route
@@ -177,20 +208,38 @@ class Reconciler:
         )
         return prefixes
 
-    def _take_stock(self, ours: list[Route], shared: set[Prefix]) -> None:
-        # IPv6 merges a route that is appended to ours into one with several next hops.
-        installed = {p: self.installed[p] for p in shared if p in self.installed}
-        surplus, seen = [], set()
-        for route in ours:
-            if route.prefix in seen:
-                surplus.append(route)
-            else:
-                seen.add(route.prefix)
-                installed[route.prefix] = route._replace(dead=False) if route.dead else route
+    def _classify(self, reading: _Reading, route: Route) -> None:
+        prefix = route.prefix
+        if not self._is_ours(route):
+            if route.slot.table in (MAIN_TABLE, self.slot.table):
+                reading.foreign.append(route)
+                if route.multipath:  # IPv6 merges one that is appended to ours into such a route.
+                    reading.shared.add(prefix)
+            if self._blocks(route):
+                reading.rivals.setdefault(prefix, []).append(route)
+        elif prefix in reading.seen:
+            reading.surplus.append(route)
+        else:
+            reading.seen.add(prefix)
+            route = route._replace(dead=False) if route.dead else route
+            if route != self.installed.get(prefix):
+                reading.changed.append(route)
+
+    def _take_stock(self, reading: _Reading) -> None:
+        overtaken, rivals = reading.overtaken, reading.rivals
+        missing = self.installed.keys() - reading.seen - reading.shared - overtaken
+        for prefix in missing:
+            del self.installed[prefix]
+        changed = {r.prefix: r for r in reading.changed if r.prefix not in overtaken}
+        self.installed.update(changed)
+        surplus = [route for route in reading.surplus if route.prefix not in overtaken]
         self._netlink.write([delete_request(route) for route in surplus[:_BATCH]])
-        self.mark(prefix for prefix, _ in installed.items() ^ self.installed.items())
-        self.installed = installed
-        self.out_of_step = self._in_doubt = bool(surplus)
+        self.out_of_step |= bool(reading.surplus)
+        self.mark([*missing, *changed])
+        self.mark(p for p in {*rivals, *self._rivals} if rivals.get(p) != self._rivals.get(p))
+        self.foreign, self._rivals = reading.foreign, rivals
+        if self.owners != (own := _marks(self.slot)):
+            self.owners = own | {route.slot[:2] for route in self.installed.values()}
 
     def _is_ours(self, route: Route) -> bool:
         return route.slot[:2] in self.owners and not route.multipath

@@ -1,12 +1,17 @@
 """The reconciler, against the real kernel in a namespace."""
 
 from collections import Counter
+from contextlib import closing
 
 import pytest
+from pyroute2.netlink import NLM_F_DUMP
+from pyroute2.netlink.rtnl import RTM_GETROUTE, RTM_NEWROUTE
+from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
 from dsdvd.daemon.kernel.reconciler import FOREIGN, Reconciler
-from dsdvd.linux.netlink import Netlink
-from dsdvd.linux.routes import MAIN_TABLE, Route, Slot
+from dsdvd.linux.netlink import Netlink, request
+from dsdvd.linux.routes import MAIN_TABLE, Route, Slot, dump_routes, parse_route
+from dsdvd.linux.sockets import FAMILIES
 from dsdvd.protocol.addresses import parse_address
 from dsdvd.topology.generate import line
 
@@ -80,3 +85,41 @@ def test_a_refused_change_takes_the_old_route_away_and_backs_off(table):
         table.kernel.retry(now)
         table.kernel.flush(now)
     assert waits == [0.25, 0.5, 1, 2, 4, 8, 16, 30, 30]
+
+
+def test_what_changes_during_a_resync_is_not_undone_by_it(table):
+    table.want(2)
+    table.kernel.begin_resync()
+    table.want(3)
+    rival = Route(table.prefix, Slot(MAIN_TABLE, 4, 1), 1, table.index)
+    table.kernel.notice(rival, deleted=False)
+    while not table.kernel.resync_slice():
+        pass
+    assert table.kernel.installed[table.prefix] == table.wanted[table.prefix]
+    table.kernel.flush(0)
+    assert table.kernel.refused[table.prefix].error == FOREIGN
+
+
+def test_a_repair_goes_before_new_routes_and_those_before_housekeeping(table):
+    table.want(2)
+    kernel, stale, new = table.kernel, range(1, 1000), range(1000, 2000)
+    kernel.mark_stale(stale)
+    kernel.mark_changed([*new, table.prefix])
+    order = [prefix for _ in range(2000) for prefix in kernel.flush(0)]
+    assert order == [table.prefix, *new, *stale]
+
+
+def test_a_dump_reads_as_it_does_when_each_route_is_decoded(table):
+    network = "fd{}::/{}" if ":" in table.target else "172.{}.0.0/{}"
+    table.want(2)
+    table.node.ip(
+        *(f"route add {network.format(16 + n, 24 + n % 3)} dev wlan0" for n in range(9)),
+        f"route add unreachable {network.format(30, 32)} table 1000",
+        f"route add default via {table.gateway.format(2)} dev wlan0",
+    )
+    with closing(table.node.call(Netlink)) as netlink:
+        questions = [
+            request(rtmsg(), RTM_GETROUTE, NLM_F_DUMP, family=f) for f in FAMILIES.values()
+        ]
+        whole = [route for one in questions for route in netlink.dump(one, RTM_NEWROUTE)]
+        assert list(dump_routes(netlink)) == list(map(parse_route, whole))
