@@ -19,3 +19,9 @@ def clean(text: str) -> str:
 def is_label(text: str) -> bool:
     """One DNS label in lower case, which can name nothing outside the suffix put after it."""
     return re.fullmatch(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?", text) is not None
+
+
+def to_label(host_name: str) -> str | None:
+    """Up to its first dot, with a hyphen in place of what a label cannot hold."""
+    text = re.sub("[^a-z0-9]+", "-", host_name.lower().partition(".")[0])
+    return text[:63].strip("-") or None

@@ -83,6 +83,11 @@ local q, survey_malformed = declare(survey, "dsdvd_survey.", {
   { "name", "string", "Sender's name" },
   { "release", "string", "Release" },
   { "links", "uint32", "Links" },
+  { "devices_digest", "uint32", "Digest of the sender's devices" },
+  { "devices_from", "uint32", "Wants devices, after so many" },
+  { "device_count", "uint32", "Devices in all" },
+  { "device", "string", "Device" },
+  { "device_address", "ipv4", "Address" },
   { "mac", "bytes", "MACs (not verified)" },
 })
 
@@ -394,6 +399,25 @@ end
 
 -- Questions between nodes -----------------------------------------------------------------------
 
+local function add_devices(tree, fields, tag, flags)
+  local function add(name, at)
+    local value = number(fields[at])
+    tree:add(q[name], fields[at].range, value)
+  end
+  add("devices_digest", tag == 0 and 8 or 10)
+  if tag == 0 then
+    if has_bit(flags, 2) then add("devices_from", 9) end
+    return
+  end
+  add("device_count", 11)
+  for _, row in ipairs(array(fields[12])) do
+    local address, name = array(row)[1], row[2]
+    check(address and address.payload and name and name.payload, "a device is malformed")
+    local item = tree:add(q.device, name.payload)
+    if address.payload:len() == 4 then item:add(q.device_address, address.payload) end
+  end
+end
+
 local function add_survey(tree, tvb)
   check(tvb:len() > HEADER_SIZE and tvb:raw(0, 3) == "DQ\1", "not a question of version 1")
   local size = tvb:len() - HEADER_SIZE - tvb(3, 1):uint()
@@ -410,6 +434,11 @@ local function add_survey(tree, tvb)
   if tag == 2 then
     add("release", 5)
     tree:add(q.links, array(fields[7]).range, #fields[7])
+  end
+  local flags = tag ~= 1 and tag <= 2 and fields[6] and number(fields[6]) or 0
+  if has_bit(flags, 4) then add_devices(tree, fields, tag, flags) end
+  if tag == 0 and has_bit(flags, 2) and not has_bit(flags, 4) then
+    tree:add(q.devices_from, fields[6].range, 0)
   end
   if tvb(3, 1):uint() > 0 then tree:add(q.mac, tvb(HEADER_SIZE + size)) end
   return ({ "Question", "Cookie", "Report" })[tag + 1] or "Unknown"

@@ -21,6 +21,7 @@ from dsdvd.daemon.daemon import Daemon
 from dsdvd.daemon.logs import configure_logs, log
 from dsdvd.daemon.state import State
 from dsdvd.daemon.survey.survey import Survey
+from dsdvd.daemon.survey.upkeep import Upkeep
 from dsdvd.daemon.tasks import TaskError, in_thread
 from dsdvd.daemon.uplink_check import UplinkCheck
 from dsdvd.linux import process
@@ -75,7 +76,9 @@ async def _serve(config: Config, load: Callable[[], Config]) -> int:
             raise StartError(
                 f"cannot start: {error}; check that nothing bars netlink, packet or raw sockets"
             ) from None
-        return await _supervise(daemon, survey)
+        upkeep = Upkeep(daemon, survey)
+        stack.callback(upkeep.close)
+        return await _supervise(daemon, upkeep)
 
 
 async def _open_control(daemon: Daemon, survey: Survey) -> ControlServer:
@@ -96,7 +99,7 @@ async def _open_control(daemon: Daemon, survey: Survey) -> ControlServer:
     return control
 
 
-async def _supervise(daemon: Daemon, survey: Survey) -> int:
+async def _supervise(daemon: Daemon, upkeep: Upkeep) -> int:
     loop = asyncio.get_running_loop()
     stop: asyncio.Future[Signals] = loop.create_future()
 
@@ -115,7 +118,7 @@ async def _supervise(daemon: Daemon, survey: Survey) -> int:
     pthread_sigmask(SIG_UNBLOCK, signals)
     follower = asyncio.create_task(daemon.follow_host())
     tasks = [follower]
-    survey.start()
+    upkeep.start()
     daemon.tasks.start("metrics", partial(_export_metrics, daemon))
     daemon.tasks.start("uplink check", lambda: UplinkCheck(daemon).run())
     if timeout := process.watchdog_timeout():

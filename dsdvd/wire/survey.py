@@ -32,6 +32,7 @@ PORT = 26270
 NONCE_SIZE = COOKIE_SIZE = 8
 NO_COOKIE = bytes(COOKIE_SIZE)
 MAX_ADDRESSES, MAX_LINKS, MAX_OFFERS, MAX_TOWARD = 8, 128, 16, 2
+MAX_DEVICES, DEVICES_AT_ONCE = 256, 64  # Behind one node; and in one report.
 MAX_SIZE = 1232
 
 _PREAMBLE = b"DQ\1"
@@ -39,13 +40,21 @@ _HEADER_SIZE = 4
 _PERSON = b"dsdvd-q1"
 _QUESTION, _COOKIE, _REPORT = range(3)
 _UNKNOWN = 101  # In place of a percentage.
+_WANTS_LINKS, _WANTS_DEVICES = 1, 2
 _RELAYS, _CUT_SHORT = 1, 2
+_DEVICE_FIELDS = 4  # Among the flags of either.
 _FEW_SAMPLES = 1  # Among a link's flags.
 
 
 class Identity(NamedTuple):
     name: str | None = None
     addresses: tuple[Address, ...] = ()
+    devices_digest: int = 0  # It changes when the node's devices do, and is 0 if it has none.
+
+
+class Device(NamedTuple):
+    address: Address
+    name: str
 
 
 class Link(NamedTuple):
@@ -74,6 +83,7 @@ class Question(NamedTuple):
     asker: Identity = Identity()
     wants_links: bool = False
     toward: Sequence[Address] = ()
+    devices_from: int | None = None  # Asks for devices, less so many that the asker has.
 
 
 class Cookie(NamedTuple):
@@ -92,6 +102,8 @@ class Report(NamedTuple):
     offers: Sequence[Prefix] = ()
     lookups: Sequence[Lookup] = ()
     cut_short: bool = False
+    devices: Sequence[Device] = ()
+    device_count: int = 0  # Of all that it has.
 
 
 Message: TypeAlias = Question | Cookie | Report
@@ -101,9 +113,9 @@ def encode(message: Message, keys: Sequence[Key], source: Address, to: Address) 
     body = msgpack.packb(_write(message, source))
     if isinstance(message, Report) and _HEADER_SIZE + len(body) + len(keys) * MAC_SIZE > MAX_SIZE:
         links, offers = message.links[: len(message.links) * 3 // 4], message.offers[:4]
-        return encode(
-            message._replace(links=links, offers=offers, cut_short=True), keys, source, to
-        )
+        devices = message.devices[: len(message.devices) * 3 // 4]
+        shorter = message._replace(links=links, offers=offers, devices=devices, cut_short=True)
+        return encode(shorter, keys, source, to)
     covered = _PREAMBLE + bytes([len(keys) * MAC_SIZE]) + body
     return covered + b"".join(mac(key, source, to, covered, _PERSON) for key in keys)
 
@@ -151,17 +163,27 @@ def _write(message: Message, source: Address) -> list[object]:
         case Question() if message.cookie == NO_COOKIE:
             return [_QUESTION, message.nonce, NO_COOKIE]
         case Question():
-            wishes = int(message.wants_links), list(map(to_bytes, message.toward))
-            return [_QUESTION, message.nonce, message.cookie, *identity(message.asker), *wishes]
+            digest, first = message.asker.devices_digest, message.devices_from
+            flags = _WANTS_LINKS * message.wants_links | _WANTS_DEVICES * (first is not None)
+            later = [digest, first or 0] if digest or first else []
+            return [
+                *(_QUESTION, message.nonce, message.cookie, *identity(message.asker)),
+                flags | _DEVICE_FIELDS * bool(later),
+                list(map(to_bytes, message.toward)),
+                *later,
+            ]
+    digest = message.identity.devices_digest
+    devices = [[to_bytes(device.address), device.name] for device in message.devices]
     return [
         *(_REPORT, message.nonce, *identity(message.identity), message.release),
-        _RELAYS * message.relays | _CUT_SHORT * message.cut_short,
+        _RELAYS * message.relays | _CUT_SHORT * message.cut_short | _DEVICE_FIELDS * bool(digest),
         list(map(link, message.links)),
         list(map(prefix, message.offers)),
         [
             [o.state, prefix(o.prefix), link(o.link) if o.link else [], o.reason]
             for o in message.lookups
         ],
+        *([digest, message.device_count, devices] if digest else []),
     ]
 
 
@@ -171,29 +193,43 @@ def _read(tag: int, nonce: bytes, fields: list[Any], source: Address) -> Message
     if tag == _QUESTION:
         if (cookie := _token(fields[0])) == NO_COOKIE:
             return Question(nonce)
-        _, name, addresses, flags, toward, *_ = fields
+        _, name, addresses, flags, toward, *later = fields
+        digest, first, *_ = later if read_number(flags, 0xFFFF) & _DEVICE_FIELDS else (0, 0)
+        first = read_number(first, MAX_DEVICES) if flags & _WANTS_DEVICES else None
         wanted = tuple(map(_address, read_array(toward)[:MAX_TOWARD]))
-        asker = _identity(name, addresses, source)
-        return Question(nonce, cookie, asker, bool(read_number(flags, 0xFFFF) & 1), wanted)
-    name, addresses, release, flags, links, offers, lookups, *_ = fields
+        asker = _identity(name, addresses, digest, source)
+        return Question(nonce, cookie, asker, bool(flags & _WANTS_LINKS), wanted, first)
+    name, addresses, release, flags, links, offers, lookups, *later = fields
+    digest, count, devices, *_ = (
+        later if read_number(flags, 0xFFFF) & _DEVICE_FIELDS else (0, 0, [])
+    )
     return Report(
         nonce,
-        _identity(name, addresses, source),
+        _identity(name, addresses, digest, source),
         _word(release),
-        bool(read_number(flags, 0xFFFF) & _RELAYS),
+        bool(flags & _RELAYS),
         [_link(row, source) for row in read_array(links)[:MAX_LINKS]],
         [_prefix(row) for row in read_array(offers)[:MAX_OFFERS]],
         [_lookup(row, source) for row in read_array(lookups)[:MAX_TOWARD]],
         bool(flags & _CUT_SHORT),
+        tuple(map(_device, read_array(devices)[:DEVICES_AT_ONCE])),
+        min(read_number(count, 0xFFFF), MAX_DEVICES),
     )
 
 
-def _identity(name: object, addresses: object, source: Address) -> Identity:
+def _identity(name: object, addresses: object, digest: object, source: Address) -> Identity:
     """A bad name is no name; the rest of what the node says is still of use."""
     text = _bytes(name).decode("latin-1")
     rows = read_array(addresses)[:MAX_ADDRESSES]
     own = tuple(source if row == b"" else _address(row) for row in rows)
-    return Identity(text if is_label(text) else None, own)
+    return Identity(text if is_label(text) else None, own, read_number(digest, 0xFFFF_FFFF))
+
+
+def _device(row: object) -> Device:
+    address, name, *_ = read_array(row)
+    if not is_label(text := _bytes(name).decode("latin-1")):
+        raise ValueError
+    return Device(_address(address), text)
 
 
 def _link(row: object, source: Address) -> Link:

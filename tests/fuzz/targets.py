@@ -8,6 +8,7 @@ from unittest import mock
 from dsdvd.daemon.config.file import load_config, parse_config
 from dsdvd.daemon.config.model import ConfigError
 from dsdvd.protocol.messages import INFINITY, MAX_HOPS, Update
+from dsdvd.text import is_label
 from dsdvd.wire import survey
 from dsdvd.wire.auth_trailer import EMPTY_DATAGRAM, Trailer, sign
 from dsdvd.wire.codec import MalformedError
@@ -53,6 +54,7 @@ def questions(data):
         return
     if isinstance(message, survey.Report):
         assert f"{message.identity.name}{message.release}".isprintable()
+        assert all(is_label(device.name) for device in message.devices)
         assert "." not in (message.identity.name or "")
         assert len(survey.encode(message, [KEY], 1, 2)) <= survey.MAX_SIZE
 

@@ -17,7 +17,7 @@ from dsdvd.protocol.messages import (
     Request,
     Update,
 )
-from dsdvd.wire.survey import Cookie, Identity, Link, Lookup, Question, Report
+from dsdvd.wire.survey import Cookie, Device, Identity, Link, Lookup, Question, Report
 
 LAN = make_destination(net("192.168.1.0/24"), ip("10.0.0.3"))
 NEW = ip("10.0.0.5")
@@ -91,6 +91,18 @@ SURVEY_EXAMPLES = {
             [_LINK._replace(few_samples=False), Link(ip("10.0.0.4"), 80, 90, 64, 16, True)],
             offers=[],
             lookups=[],
+        ),
+    ),
+    "question, for devices": (
+        ASKER,
+        Question(NONCE, COOKIE, Identity("pi1", (ASKER,), 5), devices_from=1),
+    ),
+    "report, with devices": (
+        ASKED,
+        Report(
+            *(NONCE, Identity("pi3", (ASKED,), 0x33333333), "1.2.0", True, [], [], []),
+            devices=(Device(ip("10.128.3.57"), "camera"),),
+            device_count=2,
         ),
     ),
 }

@@ -17,10 +17,12 @@ from dsdvd.protocol.messages import (
     Request,
     Update,
 )
+from dsdvd.wire import survey
 from dsdvd.wire.auth_trailer import EMPTY_DATAGRAM, Trailer, sign
 from dsdvd.wire.native import NativeCodec
 from dsdvd.wire.ns3 import Ns3Codec
 from tests.auth.pair import KEY, OTHER_KEY
+from tests.wire.examples import SURVEY_EXAMPLES
 from tests.wireshark.tshark import dissect
 
 A, B, C = map(parse_address, ["10.0.0.1", "10.0.0.255", "10.0.1.7"])
@@ -70,6 +72,15 @@ def test_figures_from_few_samples_are_marked(tmp_path):
     hello = Hello(1.0, 0, heard, takes_nacks=True, unsure={A + 1, A + 9})
     (fields,) = dissect([frame(native(hello))], tmp_path)
     assert ours(fields)["few_samples"] == "0 1 0 0 0 0 0 0 0 1"
+
+
+def test_devices_are_listed(tmp_path):
+    examples = (SURVEY_EXAMPLES[f"{kind} devices"] for kind in ("question, for", "report, with"))
+    frames = [frame(survey.encode(said, [], at, B), survey.PORT) for at, said in examples]
+    question, report = (ours(one, "dsdvd_survey.") for one in dissect(frames, tmp_path))
+    assert (question["devices_digest"], question["devices_from"]) == ("5", "1")
+    assert (report["devices_digest"], report["device_count"]) == (str(0x33333333), "2")
+    assert (report["device"], report["device_address"]) == ("camera", "10.128.3.57")
 
 
 def test_every_field_of_every_message(tmp_path):

@@ -29,7 +29,8 @@ _REPLIES = {
     "queue": replies.queue,
     "status": replies.status,
 }
-COMMANDS = (*_REPLIES, "route", "names", "ask", "reload", "monitor")
+_NAMING = ("names", "devices")
+COMMANDS = (*_REPLIES, *_NAMING, "route", "ask", "reload", "monitor")
 _ASK_TIME, _LONGEST_WAIT = 30.0, 600.0
 
 _encoder = json.JSONEncoder(separators=(",", ":"), allow_nan=False)
@@ -134,7 +135,7 @@ class ControlServer(BoundedServer):
             if request["command"] == "reload":
                 await self._reload(writer)
                 return
-            if request["command"] == "names" and (wait := _seconds(request, "wait", 0)):
+            if request["command"] in _NAMING and (wait := _seconds(request, "wait", 0)):
                 await self._survey.fetch_names(wait)
             async with self._turn:
                 items, result = self._answer(request)
@@ -195,6 +196,8 @@ class ControlServer(BoundedServer):
             return replies.route(self._daemon, address, time.monotonic())
         if request["command"] == "names":
             return Reply(nodes.names(self._survey), nodes.name_status(self._daemon, self._survey))
+        if request["command"] == "devices":
+            return nodes.devices(self._daemon, self._survey)
         reply = _REPLIES[request["command"]](self._daemon, time.monotonic())
         if request["command"] == "status":
             reply.result.update(nodes.name_status(self._daemon, self._survey))

@@ -5,9 +5,10 @@ import time
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing, suppress
 
-from dsdvd.daemon.control.replies import Json
+from dsdvd.daemon.control.replies import Json, Reply
 from dsdvd.daemon.policy.filter import is_default_like
 from dsdvd.daemon.survey.report import identity
+from dsdvd.daemon.survey.resolver import SUFFIX
 from dsdvd.daemon.survey.survey import Survey
 from dsdvd.daemon.views import DaemonView
 from dsdvd.protocol.addresses import (
@@ -29,6 +30,31 @@ def names(survey: Survey) -> list[Json]:
         {"address": format_address(address), "name": name, "node": format_address(node_of(address))}
         for address, name in survey.directory.names().items()
     ]
+
+
+def devices(daemon: DaemonView, survey: Survey) -> Reply:
+    rosters = survey.rosters
+    items = [
+        {
+            "address": format_address(device.address),
+            "host_name": device.name,
+            "names": [name + SUFFIX for name in names],
+            "node": format_address(node),
+            "state": state,
+            "mac": rosters.macs.get(device) if node in survey.directory.own.addresses else None,
+        }
+        for device, node, state, names in rosters.named(daemon)
+    ]
+    overlaps = [
+        {
+            "network": format_prefix(network),
+            "node": format_address(node),
+            "own_network": format_prefix(own),
+            "hides_devices": hides_devices,
+        }
+        for network, node, own, hides_devices in rosters.overlaps(daemon)
+    ]
+    return Reply(items, {"overlaps": overlaps})
 
 
 def name_status(daemon: DaemonView, survey: Survey) -> Json:

@@ -1,10 +1,11 @@
 """What this node tells another about itself."""
 
-import re
 import socket
+from hashlib import blake2s
 from heapq import nsmallest
 
 from dsdvd import __version__
+from dsdvd.daemon.survey.rosters import Roster
 from dsdvd.daemon.views import DaemonView
 from dsdvd.protocol.addresses import (
     Address,
@@ -17,7 +18,9 @@ from dsdvd.protocol.addresses import (
 )
 from dsdvd.protocol.messages import HOP_COST, INFINITY
 from dsdvd.protocol.views import NeighborView
+from dsdvd.text import to_label
 from dsdvd.wire.survey import (
+    DEVICES_AT_ONCE,
     MAX_ADDRESSES,
     MAX_LINKS,
     MAX_OFFERS,
@@ -29,23 +32,27 @@ from dsdvd.wire.survey import (
 )
 
 
-def identity(daemon: DaemonView) -> Identity:
-    host = re.sub("[^a-z0-9]+", "-", socket.gethostname().lower().partition(".")[0])
+def digest(value: object) -> int:
+    """Never 0. It is only compared with others of this node's making."""
+    return int.from_bytes(blake2s(repr(value).encode(), digest_size=4).digest()) or 1
+
+
+def identity(daemon: DaemonView, devices_digest: int = 0) -> Identity:
     addresses = [address for plan in daemon.plans.values() for address in plan.addresses]
     addresses.sort(key=lambda address: (is_link_local(address), address))
-    return Identity(
-        daemon.config.name or host[:63].strip("-") or None, (*addresses[:MAX_ADDRESSES],)
-    )
+    name = daemon.config.name or to_label(socket.gethostname())
+    return Identity(name, (*addresses[:MAX_ADDRESSES],), devices_digest)
 
 
-def report(daemon: DaemonView, question: Question, family: int, now: float) -> Report:
+def report(daemon: DaemonView, own: Roster, question: Question, family: int, now: float) -> Report:
+    first = question.devices_from
     neighbors = daemon.routers[family].neighbors(now) if question.wants_links else ()
     links = sorted((_link(n) for n in neighbors if n.state == "up"), key=lambda link: link.cost)
     plans = daemon.plans.values()
     offers = [prefix for plan in plans for prefix in plan.offered] if question.wants_links else []
     return Report(
         question.nonce,
-        identity(daemon),
+        identity(daemon, own.digest),
         __version__,
         all(plan.relays for plan in plans),
         links[:MAX_LINKS],
@@ -55,6 +62,8 @@ def report(daemon: DaemonView, question: Question, family: int, now: float) -> R
             for a in question.toward
         ],
         len(links) > MAX_LINKS or len(offers) > MAX_OFFERS,
+        () if first is None else own.devices[first : first + DEVICES_AT_ONCE],
+        len(own.devices),
     )
 
 

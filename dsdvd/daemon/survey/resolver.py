@@ -1,10 +1,11 @@
 """Files for dnsmasq: the mesh's names, and where to ask about all others."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
+from dsdvd.daemon.survey.rosters import Named
 from dsdvd.daemon.tasks import TaskError
 from dsdvd.daemon.views import DaemonView
 from dsdvd.files import replace_file
@@ -20,9 +21,20 @@ class ResolverFiles:
     def __init__(self) -> None:
         self._written: dict[Path, str] = {}
 
-    def write(self, daemon: DaemonView, folder: Path, names: Mapping[Address, str]) -> None:
+    def write(
+        self,
+        daemon: DaemonView,
+        folder: Path,
+        names: Mapping[Address, str],
+        devices: Iterable[Named],
+    ) -> None:
         lines = (f"{format_address(at)} {name}{SUFFIX}\n" for at, name in sorted(names.items()))
-        self._put(folder / "hosts" / "mesh", "".join(lines))
+        more = (
+            f"{format_address(one.device.address)} {name}{SUFFIX}\n"
+            for one in devices
+            for name in one.names
+        )
+        self._put(folder / "hosts" / "mesh", "".join((*lines, *more)))
         if (servers := _servers(daemon)) is not None:
             self._put(folder / "resolv.conf", "".join(f"nameserver {one}\n" for one in servers))
 

@@ -7,7 +7,6 @@ from contextlib import suppress
 from functools import partial
 
 from dsdvd.daemon.config.model import Config
-from dsdvd.daemon.survey.report import report
 from dsdvd.daemon.tasks import TaskError
 from dsdvd.daemon.views import DaemonView
 from dsdvd.linux.sockets import RoutedSocket
@@ -16,7 +15,7 @@ from dsdvd.protocol.pacing import NEVER
 from dsdvd.questions.asker import Answer
 from dsdvd.questions.endpoint import Datagram, Endpoint, Policy
 from dsdvd.questions.path import Path
-from dsdvd.wire.survey import PORT, Identity, Question
+from dsdvd.wire.survey import PORT, Identity, Question, Report
 
 
 def path_to(daemon: DaemonView, address: Address, now: float) -> Path | None:
@@ -41,12 +40,17 @@ def _policy(config: Config) -> Policy:
 class Sockets:
     """`on_asker` gets those who have proved their address."""
 
-    def __init__(self, daemon: DaemonView, on_asker: Callable[[Address, Identity], None]) -> None:
+    def __init__(
+        self,
+        daemon: DaemonView,
+        report: Callable[[Question, int, float], Report],
+        on_asker: Callable[[Address, Identity], None],
+    ) -> None:
         self._daemon, self._on_asker = daemon, on_asker
         self._endpoint = Endpoint(
             _policy(daemon.config),
             partial(path_to, daemon),
-            partial(report, daemon),
+            report,
             daemon.counters,
         )
         self._sockets: dict[int, RoutedSocket] = {}  # By family.

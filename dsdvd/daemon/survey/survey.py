@@ -1,50 +1,48 @@
-"""Whom to ask and when: every node for a map, and each in good time for its name."""
+"""Asking other nodes, and learning from all that they say."""
 
 import asyncio
-import random
 import time
-from collections.abc import AsyncGenerator, Iterable, Sequence
+from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
 from contextlib import aclosing, suppress
 from heapq import nsmallest
 
-from dsdvd.daemon.logs import Notices
 from dsdvd.daemon.survey.directory import MAX_NODES, Directory
-from dsdvd.daemon.survey.report import identity, report
-from dsdvd.daemon.survey.resolver import ResolverFiles
+from dsdvd.daemon.survey.report import digest, identity, report
+from dsdvd.daemon.survey.rosters import Roster, Rosters
+from dsdvd.daemon.survey.schedule import Schedule
 from dsdvd.daemon.survey.sockets import Sockets, path_to
-from dsdvd.daemon.views import DaemonView, GatewayChanged, RouteChanged
-from dsdvd.protocol.addresses import Address, family_of, format_address, origin_of
-from dsdvd.protocol.pacing import NEVER
+from dsdvd.daemon.views import DaemonView
+from dsdvd.protocol.addresses import Address, family_of, origin_of
 from dsdvd.questions.asker import Answer
-from dsdvd.wire.survey import NO_COOKIE, Identity, Question
+from dsdvd.wire.survey import NO_COOKIE, Device, Identity, Question, Report
 
 _AT_ONCE = 48
-_SETTLE = 0.1
-_LEARN_AFTER, _LEARN_GAP = (2.0, 6.0), 0.5  # At random, since either of two nodes may ask first.
-_LOOK_AGAIN = 10.0  # At the host's own name servers.
-_LONGEST_PAUSE = 3600.0
-_NAMES_FILE = "names.json"
+_MOST_PAGES = 32  # Enough for the longest list of the longest names.
 
 
 class Survey:
     def __init__(self, daemon: DaemonView) -> None:
         self._daemon = daemon
-        self._sockets = Sockets(daemon, self._learn)
+        self._sockets = Sockets(daemon, self._report, self._on_asker)
         self.directory = Directory(lambda address: bool(path_to(daemon, address, time.monotonic())))
-        self._news, self._routes_changed = asyncio.Event(), asyncio.Event()
-        self._notices = Notices()
+        self.rosters = Rosters(self.directory)
+        self.schedule = Schedule(self._lacks_devices)
+        self.on_change: Callable[[], None] = lambda: None
 
     def close(self) -> None:
         self._sockets.close()
 
-    def start(self) -> None:
-        """Without `resolver_dir` it has no timer, and asks nothing by itself."""
-        self.directory.load(self._daemon.config.state_dir / _NAMES_FILE, time.monotonic())
-        tasks = self._daemon.tasks
-        tasks.start("questions", self._keep_sockets)
-        tasks.start("own name", self._follow_host)
-        tasks.start("resolver files", self._keep_files)
-        tasks.start("names", self._learn_names)
+    async def keep_sockets(self) -> None:
+        while True:
+            self._sockets.configure()
+            await self._daemon.next_change()
+
+    def update_own(self) -> None:
+        """Others hear of a change by being asked."""
+        self.directory.own = self._identity()
+        told = self.directory.own if self._daemon.config.answer_questions else Identity()
+        self.schedule.own = digest(told) if told.addresses else None
+        self.on_change()
 
     def nodes(self) -> list[Address]:
         """Every other address that is routed: IPv4 first, and then the nearest."""
@@ -55,10 +53,6 @@ class Survey:
             if cost and not origin_of(destination)
         )
         return [address for *_, address in nsmallest(MAX_NODES, entries)]
-
-    def nameless(self) -> list[Address]:
-        now = time.monotonic()
-        return [address for address in self.nodes() if now >= self.directory.due_at(address)]
 
     async def ask_all(
         self, addresses: Iterable[Address], *, links: bool, toward: Sequence[Address] = ()
@@ -85,97 +79,83 @@ class Survey:
             for task in asking:
                 task.cancel()
 
-    async def _ask(self, address: Address, links: bool, toward: Sequence[Address]) -> Answer:
-        daemon, plan = self._daemon, self._daemon.plans.get(family_of(address))
-        asker = identity(daemon) if daemon.config.answer_questions else Identity()
-        question = Question(b"", NO_COOKIE, asker, links, toward)
-        if plan and address in plan.addresses:
-            return Answer(
-                address,
-                "answered",
-                report(daemon, question, family_of(address), time.monotonic()),
-                0.0,
-            )
-        answer = await self._sockets.ask(address, question)
-        if answer.report:
-            self._learn(address, answer.report.identity)
-        elif answer.outcome == "silent":
-            self.directory.note_silence(address, time.monotonic())
-        return answer
-
-    def _learn(self, address: Address, told: Identity) -> None:
-        if told.addresses:
-            self.directory.learn(address, told, time.monotonic())
-            self._news.set()
-
-    async def _keep_sockets(self) -> None:
-        while True:
-            self._sockets.configure()
-            await self._daemon.next_change()
-
-    async def _follow_host(self) -> None:
-        daemon = self._daemon
-
-        def listen(event: object) -> None:
-            if isinstance(event, RouteChanged | GatewayChanged):
-                self._news.set()
-                self._routes_changed.set()
-
-        while True:
-            self.directory.set_own(identity(daemon))
-            self._news.set()
-            self._routes_changed.set()
-            unsubscribe = daemon.subscribe(listen) if daemon.config.resolver_dir else None
-            await daemon.next_change()
-            if unsubscribe:
-                unsubscribe()
-
-    async def _keep_files(self) -> None:
-        daemon, files, save_at = self._daemon, ResolverFiles(), 0.0
-        while True:
-            self._news.clear()
-            if folder := daemon.config.resolver_dir:
-                files.write(daemon, folder, self.directory.names())
-            for name, nodes in self.directory.clashes().items():
-                cure = "give one of them another, with 'dsdvctl setup --name'"
-                addresses = " ".join(map(format_address, nodes))
-                self._notices.warning("name_clash", name=name, nodes=addresses, cure=cure)
-            if saving := (now := time.monotonic()) >= save_at:  # Seldom, as SD cards wear.
-                self.directory.save(daemon.config.state_dir / _NAMES_FILE)
-                save_at = now + _LOOK_AGAIN
-            await _wait(self._news, _LOOK_AGAIN if folder or not saving else None)
-            with daemon.tasks.applying():
-                await asyncio.sleep(_SETTLE)
-
-    async def _learn_names(self) -> None:
-        """A resolver cannot wait for a question, so its names are fetched beforehand."""
-        while True:
-            self._routes_changed.clear()
-            pause = None
-            if self._daemon.config.resolver_dir:
-                await asyncio.sleep(random.uniform(*_LEARN_AFTER))
-                for address in self.nameless():
-                    if time.monotonic() >= self.directory.due_at(address):
-                        await self._ask(address, False, ())
-                        await asyncio.sleep(_LEARN_GAP)
-                due_at = min(map(self.directory.due_at, self.nodes()), default=NEVER)
-                pause = min(due_at - time.monotonic(), _LONGEST_PAUSE)
-            await _wait(self._routes_changed, pause)
+    async def refresh(self, address: Address) -> None:
+        if not self._lacks_devices(address):
+            await self._ask(address)
+        await self._fetch_devices(address)
 
     async def fetch_names(self, patience: float) -> None:
-        """Asks those whose names are not known, for so long at most."""
-        addresses = self.nameless()[:_AT_ONCE]
+        """Asks those that are due, for so long at most."""
+        due_at = self.schedule.due_at
+        addresses = [a for a in self.nodes() if time.monotonic() >= due_at(a)][:_AT_ONCE]
+        answered = set[Address]()
         with suppress(TimeoutError):
-            async with asyncio.timeout(patience):
-                async with aclosing(self.ask_all(addresses, links=False)) as answers:
-                    async for _ in answers:
-                        pass
+            asking = aclosing(self.ask_all(addresses, links=False))
+            async with asyncio.timeout(patience), asyncio.TaskGroup() as fetches, asking as answers:
+                async for answer in answers:
+                    if answer.report:
+                        answered.update(answer.report.identity.addresses)
+                        fetches.create_task(self._fetch_devices(answer.address))
         for address in addresses:
-            if time.monotonic() >= self.directory.due_at(address):
-                self.directory.note_silence(address, time.monotonic())
+            if address not in answered and time.monotonic() >= due_at(address):
+                self.schedule.note_silence(address, time.monotonic())
 
+    async def _fetch_devices(self, address: Address) -> None:
+        """A list that changes meanwhile is dropped, which leaves the node due."""
+        devices, version = list[Device](), None
+        for _ in range(_MOST_PAGES):
+            if not self._lacks_devices(address):
+                return
+            page = (await self._ask(address, devices_from=len(devices))).report
+            if page is None or version not in (None, page.identity.devices_digest):
+                return
+            version = page.identity.devices_digest
+            devices += page.devices
+            if version and len(devices) >= page.device_count:
+                roster = Roster(version, devices[: page.device_count])
+                self.rosters.put(self.directory.node_of(address), roster)
+                self.on_change()
+                return
 
-async def _wait(event: asyncio.Event, timeout: float | None) -> None:
-    with suppress(TimeoutError):
-        async with asyncio.timeout(timeout):
-            await event.wait()
+    async def _ask(
+        self,
+        address: Address,
+        links: bool = False,
+        toward: Sequence[Address] = (),
+        devices_from: int | None = None,
+    ) -> Answer:
+        daemon, family = self._daemon, family_of(address)
+        asker = self._identity() if daemon.config.answer_questions else Identity()
+        question = Question(b"", NO_COOKIE, asker, links, toward, devices_from)
+        if family in daemon.plans and address in daemon.plans[family].addresses:
+            own = self._report(question, family, time.monotonic())
+            return Answer(address, "answered", own, 0.0)
+        answer = await self._sockets.ask(address, question)
+        if answer.report:
+            self._learn(address, answer.report.identity, asker)
+        elif answer.outcome == "silent":
+            self.schedule.note_silence(address, time.monotonic())
+            self.on_change()
+        return answer
+
+    def _identity(self) -> Identity:
+        return identity(self._daemon, self.rosters.own.digest)
+
+    def _report(self, question: Question, family: int, now: float) -> Report:
+        return report(self._daemon, self.rosters.own, question, family, now)
+
+    def _on_asker(self, address: Address, theirs: Identity) -> None:
+        if theirs.addresses:
+            self._learn(address, theirs, self._identity())
+
+    def _learn(self, address: Address, theirs: Identity, ours: Identity) -> None:
+        addresses, dropped = self.directory.learn(address, theirs)
+        self.rosters.note(addresses[0], theirs.devices_digest)
+        for one in addresses:
+            self.schedule.note_exchange(one, digest(ours), time.monotonic())
+        for one in dropped:
+            self.schedule.doubt(one)
+        self.on_change()
+
+    def _lacks_devices(self, address: Address) -> bool:
+        return self.rosters.lacks(self.directory.node_of(address))
