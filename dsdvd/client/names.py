@@ -85,6 +85,14 @@ class Names:
                 if clash["name"] == name:
                     choices = " or ".join(self._mesh[address] for address in clash["addresses"])
                     raise CommandError(f"several nodes are called {name}; say {choices}")
+            if found := _devices_called(name + SUFFIX, client):
+                return found[0]
         close = get_close_matches(name[:64], {*self._mesh.values(), *self._hosts.values()}, 1)
         cure = f"did you mean {close[0]}?" if close else "`dsdvctl show nodes` lists them"
         raise CommandError(f"{text!r} is neither an IP address nor a node's name; {cure}")
+
+
+def _devices_called(name: str, client: Client) -> list[str]:
+    with suppress(OlderDaemonError):
+        return [item["address"] for item in client.ask("devices").items if name in item["names"]]
+    return []

@@ -3,6 +3,7 @@
 from dsdvd.client.control import Json
 from dsdvd.client.names import Names
 
+MOVE_DEVICES = "sudo dsdvctl setup --devices-range new"
 REJECTIONS = {
     "malformed": "its datagrams cannot be read",
     "version": "it speaks another version of the wire format",
@@ -60,3 +61,9 @@ def count(number: int, noun: str) -> str:
 def duplicate(item: Json, names: Names) -> str:
     who = "this node and another" if item["ours"] else "two other nodes"
     return f"{names.label(item['address'])} is used by {who}"
+
+
+def overlap(item: Json, names: Names) -> str:
+    theirs, own = item["network"], item["own_network"]
+    clash = "uses the same range" if theirs == own else f"has {own} inside it"
+    return f"{names.label(item['node'])} offers {theirs}, and this node {clash}"
