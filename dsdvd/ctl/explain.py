@@ -1,6 +1,8 @@
 """`dsdvctl show route`: where packets for one address go, and why."""
 
 from contextlib import suppress
+from ipaddress import ip_address
+from typing import NamedTuple
 
 from dsdvd.client.control import Client, Json, OlderDaemonError
 from dsdvd.client.documents import MAIN_TABLE, address_order
@@ -19,6 +21,14 @@ OBJECTIONS = {
     "gateway": "it is a gateway itself",
 }
 _ASK_TIME = 3.0
+
+
+class Fate(NamedTuple):
+    """What the kernel does with this host's packets, where dsdvd's routes would mislead."""
+
+    text: str
+    diverted: bool = True  # No packet here follows dsdvd's route.
+    suspect: bool = False  # That route is worth showing, since it should have applied.
 
 
 def declined_elsewhere(client: Client, names: Names, document: Json) -> list[Json]:
@@ -43,15 +53,23 @@ def declined_elsewhere(client: Client, names: Names, document: Json) -> list[Jso
 
 def print_route(document: Json, names: Names) -> None:
     address = names.label(document["address"])
-    if where := _where(document, address):
-        say_wrapped(where, "yellow")
-    if not document["routes"]:
+    fate, routes = own_fate(document, address, "route"), document["routes"]
+    if fate:
+        say_wrapped(fate.text, "yellow")
+        if fate.diverted and not fate.suspect:
+            routes = [one for one in routes if one["kernel"] != "installed"]
+    if offer := next((one for one in routes if _is_own_offer(one)), None):
+        routes = [one for one in routes if one is not offer]
+        if not _is_default(offer) or document.get("lookup", {}).get("next_hop"):
+            say(f"This node offers {offer['destination']} to the mesh.")
+    if not document["routes"] or (not routes and document.get("lookup", {}).get("to") == "queue"):
         say(f"dsdvd has no route to {address}.")
+    if not routes:
         for sender in document["rejected"]:
             why = REJECTIONS.get(sender["reason"], sender["reason"])
             say(f"It was rejected on {sender['interface']} {ago(sender['last_ago'])}: {why}.")
-    for route in document["routes"]:
-        if where or route is not document["routes"][0]:
+    for route in routes:
+        if fate or route is not routes[0]:
             say()
         _print_one(route, names)
     for offer in document.get("declined", ()):
@@ -68,30 +86,48 @@ def print_route(document: Json, names: Names) -> None:
         say(f"Waiting in the queue for it: {count(waiting, 'packet')}.")
 
 
-def _where(document: Json, address: str) -> str | None:
-    """What the kernel really does, if that is not what the routes below would suggest."""
-    lookup = document.get("lookup", {"to": "local"})
-    route = next((one for one in document["routes"] if one["kernel"] == "installed"), None)
-    if lookup["to"] == "queue":
-        unused = " The route below does not apply to them." if route else ""
-        return f"Packets for {address} go to the queue, and wait there for a route.{unused}"
-    if lookup["to"] == "local" or document["direct_interface"]:
+def _is_default(route: Json) -> bool:
+    return bool(route["destination"].endswith("/0"))
+
+
+def _is_own_offer(route: Json) -> bool:
+    return route["state"] == "local" and bool(route["origin"])
+
+
+def own_fate(document: Json, address: str, below: str) -> Fate | None:
+    """For the answer to `route`. `below` is what the caller shows of dsdvd's route."""
+    routes, lookup = document["routes"], document.get("lookup")  # Release 1.0.0 does not say.
+    if lookup is None or document["direct_interface"]:
         return None
+    if lookup["to"] == "queue":
+        return Fate(f"Packets for {address} go to the queue, and wait there for a route.")
+    if lookup["to"] == "local":
+        if any(one["state"] == "local" and not one["origin"] for one in routes):
+            return None
+        if ip_address(document["address"]).is_multicast:
+            return Fate(f"{address} is a multicast address, which dsdvd does not route.")
+        return Fate(f"{address} is this host's own or a broadcast address, so is not routed.")
+    route = next((one for one in routes if one["kernel"] == "installed"), None)
     if route and route["interface"] == lookup["interface"]:
         same = lookup["next_hop"] in (route["next_hop"], None)
         if same and (lookup["next_hop"] or route["hops"] in (1, None)):
             return None
     if lookup["to"] == "nowhere":
+        if not route and not any(map(_is_own_offer, routes)):
+            return None
         fate = "have no route in the kernel"
     else:
         router = f" to {lookup['next_hop']}" if lookup["next_hop"] else ""
         table = f", by table {lookup['table']}" if lookup["table"] != MAIN_TABLE else ""
         fate = f"leave by {lookup['interface']}{router}{table}"
-    if not route:
-        return None if lookup["to"] == "nowhere" else f"This node's packets for {address} {fate}."
-    if document["transit"] and route["destination"].endswith("/0"):
-        return f"This node's own packets for {address} {fate}. The route below is for others'."
-    return f"Packets for {address} {fate}, in spite of the route below; see `dsdvctl doctor`."
+    on_a_link = lookup["to"] == "link" and not lookup["next_hop"] and lookup["table"] == MAIN_TABLE
+    if not route or (_is_default(route) and on_a_link and not document["transit"]):
+        return Fate(f"This node's packets for {address} {fate}.")
+    if document["transit"] and _is_default(route):
+        text = f"This node's own packets for {address} {fate}. The {below} below is for others'."
+        return Fate(text, diverted=False)
+    spite = f"in spite of dsdvd's route to {route['destination']}"
+    return Fate(f"Packets for {address} {fate}, {spite}; see `dsdvctl doctor`.", suspect=True)
 
 
 def distance(route: Json, names: Names) -> str:

@@ -7,7 +7,7 @@ from dsdvd.client.control import VERSION, Client, CommandError, Json
 from dsdvd.client.names import Names
 from dsdvd.client.wording import cost, count, duration, percent
 from dsdvd.ctl import asking
-from dsdvd.ctl.explain import OBJECTIONS
+from dsdvd.ctl.explain import OBJECTIONS, own_fate
 from dsdvd.ctl.text import FEW_SAMPLES, Table, print_json, print_table, say, say_wrapped
 
 _MAX_HOPS = 64
@@ -17,7 +17,7 @@ _QUALITIES = ("tx_quality", "rx_quality")
 
 @dataclass
 class Path:
-    """`end` is how it ends, at `last`: `arrives`, `exit`, `unseen`, or something gone wrong."""
+    """`end` is how it ends, at `last`: `arrives`, `exit`, `unseen`, `outside`, or a fault."""
 
     hops: list[Json] = field(default_factory=list)
     end: str = "arrives"
@@ -67,7 +67,15 @@ def run(client: Client, names: Names, args: argparse.Namespace) -> int:
     if own is None:
         raise CommandError(f"this node has no IPv{6 if ':' in target else 4} address in the mesh")
     tracer = _Tracer(client, own, target)
+    items, result = client.ask("route", address=target)
+    fate = own_fate({"routes": items, **result}, names.label(target), "path")
     there, back = tracer.walk(own, target), None
+    if fate and fate.diverted and result["lookup"]["to"] == "local":
+        there = Path(last=own)
+    elif result["direct_interface"] or (fate and fate.diverted and there.hops):
+        there = Path(end="outside", last=own)
+    elif fate and there.end == "none" and result["lookup"]["to"] == "link":
+        there.end = "outside"
     if there.end == "silent" and tracer.answer(target)["outcome"] == "answered":
         there.end = "unseen"
     if there.hops and there.end in ("arrives", "exit", "unseen"):
@@ -84,8 +92,13 @@ def run(client: Client, names: Names, args: argparse.Namespace) -> int:
             hop["weakest"] = hop is weakest and worst[0] > 0 and _weakness(hop)[0] > 0
     if args.json:
         ways = {"there": asdict(there), "back": back and asdict(back)}
-        print_json({"version": VERSION, "source": own, "destination": target, **ways})
+        ends = {"source": own, "destination": target}
+        print_json({"version": VERSION, **ends, "lookup": result["lookup"], **ways})
     else:
+        if fate:
+            say_wrapped(fate.text, "yellow")
+        elif interface := result["direct_interface"]:
+            say(f"{names.label(target)} answers on {interface}, and is reached directly.")
         _print(f"From {names.label(own)} to {names.label(target)}", there, names)
         if back:
             say()
@@ -123,6 +136,8 @@ def _print(title: str, path: Path, names: Names) -> None:
     last, why = names.label(path.last), OBJECTIONS.get(path.reason or "", path.reason)
     if path.end == "exit":
         say(f"It leaves the mesh at {last}.")
+    elif path.end == "outside":
+        say("It takes no route of the mesh.")
     elif path.end == "unseen":
         say_wrapped(f"It goes on past {last}, which forwards but does not answer.", "yellow")
     elif path.end != "arrives":

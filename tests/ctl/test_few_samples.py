@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from dsdvd.client import documents
-from dsdvd.client.control import Client
+from dsdvd.client.control import Client, Reply
 from dsdvd.client.names import Names
 from dsdvd.ctl import trace
 from dsdvd.ctl.map.graph import network_graph
@@ -131,7 +131,8 @@ def test_a_trace_is_unsure_of_its_weakest_link_while_any_is_little_measured(
         lambda *_, addresses, toward: [node(addresses[0], lookups=lookups[addresses[0]])],
     )
     monkeypatch.setattr(Names, "learn", lambda *_: None)
-    client = SimpleNamespace(ask=lambda _: SimpleNamespace(result={"own_addresses": [a]}))
+    reply = Reply([], {"own_addresses": [a], "direct_interface": None})
+    client = SimpleNamespace(ask=lambda *_, **__: reply)
     assert trace.run(client, Names(), argparse.Namespace(node=c, json=False)) == 0
     text = capsys.readouterr().out
     assert re.findall("weakest.*", text) == ["weakest so far" if few else "weakest", "weakest"]

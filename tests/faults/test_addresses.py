@@ -182,7 +182,7 @@ def test_a_table_that_no_rule_leads_to_is_called_unused(make_lab):
     wait_for(lambda: a.route(c, table=100), "the route")
     assert a.daemon.events("table_unused")
     assert "No rule leads to kernel_table" in a.daemon.ctl("show", "routes").stdout
-    assert "in spite of the route below" in a.daemon.ctl("show", "route", c.address).stdout
+    assert "in spite of dsdvd's route" in a.daemon.ctl("show", "route", c.address).stdout
     a.ip("rule add pref 1000 lookup 100")
     wait_for(lambda: not status(a)["table_unused"], "the rule to be seen")
     assert a.daemon.ctl("show", "route", c.address).stdout.startswith("Destination")

@@ -79,7 +79,11 @@ def _look_up(daemon: DaemonView, address: Address, now: float) -> Lookup:
         return Lookup("none")
     prefix = prefix_of(route.destination)
     if not (via := route.next_hop and router.neighbor(route.next_hop, now)):
-        return Lookup("exit" if origin_of(route.destination) else "local", prefix)
+        if not origin_of(route.destination):
+            return Lookup("local", prefix)
+        # An offer may be wider than what the host has behind it.
+        state = {"link": "exit", "local": "local"}.get(daemon.kernel_lookup(address).to)
+        return Lookup(state, prefix) if state else Lookup("none")
     return Lookup("refused" if route.state == "refused" else "via", prefix, _link(via))
 
 
