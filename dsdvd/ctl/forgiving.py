@@ -1,11 +1,13 @@
 """Takes a command as it was probably meant, or says what can be typed instead."""
 
 import argparse
+import sys
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
 from typing import NoReturn
 
 from dsdvd.ctl.parser import COMMANDS, SHOWN
+from dsdvd.daemon.config.model import DEFAULT_SOCKET
 
 _TAKE_VALUES = ("--socket", "--hosts", "--wait")
 _SUBJECTS = {
@@ -14,6 +16,7 @@ _SUBJECTS = {
     "interface": "interfaces",
     "node": "nodes",
 }
+_SET_UP = ("setup", "join", "leave")
 _ELSEWHERE = {
     **{verb: f"sudo systemctl {verb} dsdvd" for verb in ("start", "stop", "restart")},
     **dict.fromkeys(("log", "logs"), "journalctl -u dsdvd"),
@@ -54,6 +57,22 @@ def forgive(parser: argparse.ArgumentParser, argv: Sequence[str]) -> list[str]:
         subject = "route" if len(places) > 2 else "routes"
     words[places[1]] = subject
     return words
+
+
+def remark_on_unused(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
+    """The options before a command are open to all, and aliases rely on that."""
+    command = args.command
+    if args.numeric and command in _SET_UP:  # It is --dry-run to many programs.
+        parser.exit(2, f"dsdvctl: -n means --numeric; to change nothing, use {command} --dry-run\n")
+    remarks = {
+        f"{command} prints no JSON": args.json and command in (*_SET_UP, "keygen"),
+        "--tree has no effect with --json": args.json and getattr(args, "tree", False),
+        f"{command} ignores --socket, and acts on the system's dsdvd.service": (
+            command in (*_SET_UP, "invite") and args.socket != str(DEFAULT_SOCKET)
+        ),
+    }
+    for remark in (text for text, applies in remarks.items() if applies):
+        print(f"dsdvctl: warning: {remark}", file=sys.stderr)
 
 
 def _positionals(words: Sequence[str]) -> list[int]:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from dsdvd.client.control import Client, CommandError
 from dsdvd.client.names import Names
-from dsdvd.ctl.forgiving import forgive
+from dsdvd.ctl.forgiving import forgive, remark_on_unused
 from dsdvd.ctl.parser import build_parser
 from dsdvd.ctl.text import clean, print_json, say
 
@@ -40,6 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(argv: Sequence[str] | None) -> int:
     parser = build_parser()
     args = parser.parse_args(forgive(parser, sys.argv[1:] if argv is None else argv))
+    remark_on_unused(parser, args)
     client = Client(args.socket)
     match args.command:
         case "setup" | "invite" | "join" | "leave":

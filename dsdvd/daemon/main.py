@@ -64,6 +64,8 @@ def main(argv: list[str] | None = None) -> int:
         flags["interfaces"].remove(files[0])
     elif check and not path and not flags["interfaces"] and os.path.exists(SYSTEM_CONFIG):
         path = SYSTEM_CONFIG
+    for key in ("interfaces", "announce"):  # Neither can hold a comma.
+        flags[key] = [part for text in flags[key] or () for part in text.split(",")]
     overrides = {key: value for key, value in flags.items() if value not in (None, [])}
 
     def load() -> Config:

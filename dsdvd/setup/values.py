@@ -64,9 +64,10 @@ def bssid(text: str) -> str:
     """Empty for "auto"."""
     if text.lower() == "auto":
         return ""
-    if not re.fullmatch(r"[0-9a-f][02468ace](:[0-9a-f]{2}){5}", text.lower()):
+    typed = text.lower().replace("-", ":")
+    if not re.fullmatch(r"[0-9a-f][02468ace](:[0-9a-f]{2}){5}", typed):
         raise ValueError(f"{text!r} is not a unicast MAC address such as 02:ca:fe:00:00:01")
-    return text.lower()
+    return typed
 
 
 def target(text: str) -> str:
@@ -78,6 +79,6 @@ def target(text: str) -> str:
 
 
 def channel(text: str) -> int:
-    if text not in map(str, CHANNELS):
+    if text.lstrip("0") not in map(str, CHANNELS):
         raise ValueError("use 1 to 13, or 36, 40, 44, 48, 149, 153, 157, 161 or 165")
     return int(text)

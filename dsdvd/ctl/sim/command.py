@@ -10,6 +10,7 @@ from pathlib import Path
 
 from dsdvd.ctl.sim.options import build_algorithms, build_scenario, find_node
 from dsdvd.ctl.sim.parser import OptionError
+from dsdvd.ctl.sim.unused import unused_options
 from dsdvd.ctl.text import clean
 from dsdvd.sim.display.progress import Progress
 from dsdvd.sim.display.text import as_json, as_text
@@ -38,6 +39,8 @@ def _run(args: argparse.Namespace) -> int:
         _complain(str(error))
         return 2
 
+    for remark in unused_options(args):
+        _complain(remark)
     progress = Progress()
 
     def show(name: str, now: float) -> None:

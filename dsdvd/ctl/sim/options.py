@@ -232,6 +232,7 @@ def _flows(args: argparse.Namespace, topology: Topology) -> list[Flow]:
 
 def _setting(text: str) -> tuple[str, Any]:
     key, _, value = (part.strip() for part in text.lower().partition("="))
+    key = key.replace("-", "_")
     kinds = {field.name: field.type for field in fields(Settings) if field.name != "fast_repair"}
     if key not in kinds:
         raise OptionError(f"--set: {key!r} is not one of {', '.join(kinds)}")
@@ -243,6 +244,7 @@ def _setting(text: str) -> tuple[str, Any]:
             return key, int(value)
         raise OptionError(f"--set: {key} must be a whole number above 0, not {value!r}")
     if kinds[key] is not float:
+        value = {"yes": "true", "on": "true", "no": "false", "off": "false"}.get(value, value)
         if value in choices:
             return key, choices[value]
         raise OptionError(f"--set: {key} must be {' or '.join(choices)}, not {value!r}")

@@ -2,13 +2,15 @@
 
 import argparse
 import math
+import re
 from collections.abc import Callable
 
+from dsdvd.daemon.config.values import seconds_in
 from dsdvd.sim.algorithms import ALGORITHMS
 
 DEFAULT_RANGE = 250.0
 MAX_DURATION = 7 * 86_400.0
-_UNITS = {"ms": 0.001, "s": 1.0, "m": 60.0, "h": 3600.0}
+_BY = "[x*,\u00d7]"
 
 
 class OptionError(ValueError):
@@ -16,13 +18,8 @@ class OptionError(ValueError):
 
 
 def seconds(text: str) -> float:
-    typed = text.strip().lower()
-    unit = next((unit for unit in _UNITS if typed.endswith(unit)), "")
-    try:
-        value = float(typed.removesuffix(unit)) * _UNITS.get(unit, 1.0)
-    except ValueError:
-        value = math.nan
-    if not 0 <= value <= MAX_DURATION:
+    value = seconds_in(text)
+    if value is None or not 0 <= value <= MAX_DURATION:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a time of at most a week, such as 15, 15s, 500ms or 2m"
         )
@@ -53,10 +50,15 @@ def _between(low: float, high: float, kind: type[float] = float) -> Callable[[st
     return parse
 
 
-def _two(separator: str, example: str, kind: type[float]) -> Callable[[str], tuple[float, float]]:
+def _two(
+    separator: str, example: str, kind: type[float], *, or_one: bool = False
+) -> Callable[[str], tuple[float, float]]:
+    """With `or_one`, a single number stands for both."""
+
     def parse(text: str) -> tuple[float, float]:
+        parts = re.split(separator, text.lower())
         try:
-            first, second = text.lower().split(separator)
+            first, second = parts * 2 if or_one and len(parts) == 1 else parts
             return kind(first), kind(second)
         except ValueError:
             raise argparse.ArgumentTypeError(f"{text!r} is not of the form {example}") from None
@@ -66,12 +68,17 @@ def _two(separator: str, example: str, kind: type[float]) -> Callable[[str], tup
 
 def _algorithms(text: str) -> list[str]:
     names: list[str] = []
-    for name in text.lower().replace(" ", "").split(","):
+    for name in text.lower().replace(" ", "").replace("_", "-").split(","):
         if name not in (*ALGORITHMS, "all", "default"):
             choices = ", ".join(ALGORITHMS)
             raise argparse.ArgumentTypeError(f"{name!r} is not one of {choices} or all")
         names += ALGORITHMS if name == "all" else ["dsdv" if name == "default" else name]
     return names
+
+
+def _channel(text: str) -> str:
+    typed = text.strip().lower()
+    return "802.11" if typed in ("80211", "wifi", "wi-fi") else typed
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -80,14 +87,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--topology", metavar="FILE", help="from map --json, Freifunk or OLSR; or a list of links")
     add("--line", type=int, metavar="N", help="N nodes in a row")
     add("--ring", type=int, metavar="N", help="N nodes in a circle")
-    add("--grid", type=_two("x", "7x7", int), metavar="WxH", help="W columns and H rows")
+    add("--grid", type=_two(_BY, "7x7", int), metavar="WxH", help="W columns and H rows")
     add("--geometric", type=int, metavar="N", help="N nodes at random, linked when close")
     add("--mobile", type=int, metavar="N", help="N nodes in random-waypoint movement")
     add("--village", type=int, metavar="N", help="N houses 45 to 90 m apart, on 802.11")
     add("--room", type=int, metavar="N", help="N nodes on 30 x 30 m, on 802.11")
 
     add = parser.add_argument_group("movement").add_argument
-    area, speeds = _two("x", "1200x300", float), _two("-", "1-20", float)
+    area = _two(_BY, "1200x300", float, or_one=True)
+    speeds = _two(r"-|\.\.|,", "1-20", float, or_one=True)
     add("--area", type=area, default=(1200, 300), metavar="WxH", help="metres (1200x300)")
     add("--range", type=float, metavar="METRES", help="radio range (250)")
     add("--speed", type=speeds, default=(1, 20), metavar="MIN-MAX", help="metres a second (1-20)")
@@ -102,7 +110,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("channel").add_argument
     channels = "ideal", "802.11"
-    add("--channel", type=str.lower, choices=channels, help="free airtime, or shared (ideal)")
+    add("--channel", type=_channel, choices=channels, help="free airtime, or shared (ideal)")
     add("--loss", type=_share, metavar="SHARE", help="broadcast loss on every link")
     add("--delay", type=seconds, metavar="TIME", help="for each hop (2ms)")
     add("--jitter", type=seconds, metavar="TIME", help="random extra delay")

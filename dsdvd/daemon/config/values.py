@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from ipaddress import ip_address, ip_network
 from pathlib import Path
 from typing import TypeAlias
@@ -13,7 +14,29 @@ from dsdvd.text import is_label
 Reader: TypeAlias = Callable[[object], object]
 
 MAX_LIST = 1024
-_UNITS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600}
+_UNITS = {
+    word: size
+    for size, words in {
+        0.001: "ms msec millisecond milliseconds",
+        1: "s sec secs second seconds",
+        60: "m min mins minute minutes",
+        3600: "h hr hrs hour hours",
+        86_400: "d day days",
+    }.items()
+    for word in words.split()
+}
+_SPAN = re.compile(r"((?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:e[-+]?[0-9]++)?) ?([a-z]++) ?")
+# Other programs' words for a choice, which count where that choice is on offer.
+_ALIASES = {
+    "warn": "warning",
+    "err": "error",
+    "plain": "text",
+    "ns-3": "ns3",
+    "hop": "hops",
+    "hop-count": "hops",
+    "dsdv": "default",
+    "if_uplink": "if-uplink",
+}
 _PREFIX_KEYS = (
     *("mesh_prefix", "announce", "redistribute"),
     *("accept_allow", "accept_deny", "offer_allow", "offer_deny"),
@@ -34,6 +57,7 @@ def show(value: object) -> str:
 def choice(*options: str | bool) -> Reader:
     def read(value: object) -> object:
         word = value.strip().lower() if isinstance(value, str) else value
+        word = _ALIASES.get(word, word) if isinstance(word, str) else word
         if any(type(word) is type(option) and word == option for option in options):
             return word
         cure = f"use {' or '.join(map(show, options))}"
@@ -60,12 +84,21 @@ def number(low: float, high: float, *, whole: bool = False) -> Reader:
     return read
 
 
+def seconds_in(text: str) -> float | None:
+    """Of 15, 15s, 2 minutes or 1m30s, in the config or on any command line."""
+    typed = text.strip().lower()
+    with suppress(ValueError):
+        return float(typed)
+    spans = _SPAN.findall(typed) if re.fullmatch(f"(?:{_SPAN.pattern})+", typed) else []
+    if not spans or any(unit not in _UNITS for _, unit in spans):
+        return None
+    return sum(float(amount) * _UNITS[unit] for amount, unit in spans)
+
+
 def duration(low: float, high: float) -> Reader:
     def read(value: object) -> float:
-        text = value.strip().lower() if isinstance(value, str) else ""
-        match = re.fullmatch(r"([0-9]+\.?[0-9]*|\.[0-9]+) ?([a-z]*)", text)
-        if match and match[2] in _UNITS:
-            seconds = float(match[1]) * _UNITS[match[2]]
+        if isinstance(value, str) and (typed := seconds_in(value)) is not None:
+            seconds = typed
         elif isinstance(value, int | float) and not isinstance(value, bool):
             seconds = value
         else:
