@@ -6,6 +6,7 @@ import textwrap
 import time
 from pathlib import Path
 
+from dsdvd.lab import replica
 from dsdvd.lab.explore import explore
 from dsdvd.lab.launch import launch
 from dsdvd.lab.mesh import Lab
@@ -34,17 +35,21 @@ def main() -> int:
         "--topology", type=Path, metavar="FILE", help="explore this mesh instead of the tour"
     )
     options = parser.parse_args()
-    with Lab(load_topology(options.topology) if options.topology else _MESH) as lab:
+    topology = load_topology(options.topology) if options.topology else _MESH
+    with Lab(topology) as lab:
+        configs = replica.equip(lab, topology)
         if options.topology:
             _step(f"Start dsdvd on {len(lab.nodes)} nodes")
-            lab.start()
+            lab.start(configs=configs)
+            for remark in replica.remarks(topology):
+                _say(remark)
         else:
             _start(lab)
             _show_queue(lab)
             _show_repair(lab)
             _show_mesh(lab)
         if options.keep or options.topology:
-            explore(lab)
+            explore(lab, topology, configs)
         else:
             print("\nDone. To look around this mesh yourself, run scripts/demo --keep")
     return 0

@@ -6,10 +6,13 @@ import shlex
 import signal
 import subprocess
 import sys
+from collections.abc import Mapping
 
 from dsdvd.lab.mesh import Lab
 from dsdvd.lab.namespaces import LabError
 from dsdvd.lab.node import Node
+from dsdvd.topology.model import Topology
+from dsdvd.topology.names import nodes_called, shown_names
 
 _HELP = """\
   NODE COMMAND...        run in a node, such as `{a} dsdvctl show neighbours` or `{a} sh`
@@ -22,12 +25,12 @@ _HELP = """\
   quit                   end the mesh (or Ctrl-D)"""
 
 
-def explore(lab: Lab) -> None:
+def explore(lab: Lab, topology: Topology, configs: Mapping[Node, str]) -> None:
     if sys.stdin.isatty():
         with contextlib.suppress(ImportError):
             import readline  # noqa: F401  (gives input() editing and history)
     print("\nThe mesh is up.")
-    _obey(lab, ["help"])
+    _obey(lab, topology, configs, ["help"])
     while True:
         try:
             line = input("\nmesh> ")
@@ -37,29 +40,32 @@ def explore(lab: Lab) -> None:
         if line.strip() in ("quit", "exit"):
             return
         try:
-            _obey(lab, shlex.split(line))
+            _obey(lab, topology, configs, shlex.split(line))
         except (LabError, ValueError) as error:
             print(error)
 
 
-def _obey(lab: Lab, words: list[str]) -> None:
-    nodes = {_label(host): host for host in lab.nodes}
+def _obey(lab: Lab, topology: Topology, configs: Mapping[Node, str], words: list[str]) -> None:
+    names = dict(zip(lab.nodes, shown_names(topology), strict=True))
 
     def node(name: str) -> Node:
-        if name not in nodes:
+        found = [lab.nodes[index] for index in nodes_called(topology, name)]
+        if not found:
             raise LabError(f"there is no node or command {name!r}; try `nodes` or `help`")
-        return nodes[name]
+        if len(found) > 1:
+            raise LabError(f"{name!r} could be {' or '.join(names[one] for one in found)}")
+        return found[0]
 
     match words:
         case []:
             pass
         case ["nodes"]:
-            for name, host in nodes.items():
-                print(
-                    f"{host.address:<12}{'running' if host.daemon.running else 'stopped'}  {name}"
-                )
+            for host, name in names.items():
+                state = "running" if host.daemon.running else "stopped"
+                role = "  (gateway)" if host.index in topology.gateways else ""
+                print(f"{host.address:<12}{state}  {name}{role}")
         case ["path", a, b]:
-            print(" → ".join(map(_label, lab.path(node(a), node(b)) or [])) or "no route")
+            print(" → ".join(names[one] for one in lab.path(node(a), node(b)) or []) or "no route")
         case ["cut", a, b]:
             lab.air.cut(node(a), node(b))
         case ["link", a, b]:
@@ -69,7 +75,7 @@ def _obey(lab: Lab, words: list[str]) -> None:
         case ["start", name]:
             if node(name).daemon.running:
                 raise LabError(f"{name} is running already")
-            node(name).start()
+            node(name).start(config=configs[node(name)])
         case ["stop", name]:
             node(name).daemon.stop()
         case ["kill", name]:
@@ -79,12 +85,7 @@ def _obey(lab: Lab, words: list[str]) -> None:
         case [name, program, *arguments] if name not in ("path", "cut", "link"):
             _run(node(name), [program, *arguments])
         case _:
-            print(_HELP.format(a=shlex.quote(next(iter(nodes)))))
-
-
-def _label(node: Node) -> str:
-    """Names come from files, so keep control characters away from the terminal."""
-    return node.name if node.name.isprintable() else ascii(node.name)[1:-1]
+            print(_HELP.format(a=shlex.quote(names[lab.nodes[0]])))
 
 
 def _run(node: Node, command: list[str]) -> None:

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import cache
 from ipaddress import IPv4Address, IPv6Address
@@ -110,7 +110,11 @@ class Lab(AbstractContextManager["Lab"]):
         return lan
 
     def start(
-        self, *arguments: object, nodes: Iterable[Node] | None = None, **options: Any
+        self,
+        *arguments: object,
+        nodes: Iterable[Node] | None = None,
+        configs: Mapping[Node, str] | None = None,
+        **options: Any,
     ) -> None:
         """Start dsdvd on every node, or on `nodes`, and wait until all are ready."""
         chosen = list(self.nodes if nodes is None else nodes)
@@ -118,7 +122,8 @@ class Lab(AbstractContextManager["Lab"]):
         for count, node in enumerate(chosen):
             if count >= at_once:
                 chosen[count - at_once].daemon.wait_ready()
-            node.start(*arguments, wait=False, **options)
+            own: dict[str, Any] = {"config": configs[node]} if configs else {}
+            node.start(*arguments, wait=False, **options | own)
         for node in chosen:
             node.daemon.wait_ready()
 

@@ -1,5 +1,6 @@
 """The demo tells its whole story, and its prompt works."""
 
+import json
 import re
 import subprocess
 import sys
@@ -22,6 +23,18 @@ def test_the_tour_and_the_prompt():
     assert "to 10.0.0.6 (f): 3 hops" in trace and "split" in drawing
     for expected in ("a → e → d → c", "10.0.0.5", "no node", "different", "0 to 1", "stopped  f"):
         assert expected in prompt
+
+
+def test_a_topology_files_gateways_and_labels_are_real(tmp_path):
+    nodes = [{"id": 7, "label": "Old Barn"}, {"id": 8}, {"id": 9, "label": "mast", "gateway": True}]
+    links = [[7, 8], {"source": 8, "target": 9, "cost": 3}]
+    (tmp_path / "mesh.json").write_text(json.dumps({"nodes": nodes, "links": links}))
+    retry = "for n in $(seq 60); do ping -c1 -W1 203.0.113.9 && break; sleep 0.5; done"
+    ping = f"'old barn' sh -c '{retry}'"
+    typed = f"stop mast\nstart 9\n{ping}\nnodes\nmast dsdvctl show nodes\n"
+    result = demo("--topology", tmp_path / "mesh.json", typed=typed)
+    for expected in ("bytes from 203.0.113.9", "mast  (gateway)", "old-barn", "costs are left out"):
+        assert expected in result.stdout, result.stderr
 
 
 def test_a_bad_topology_file_gets_one_line(tmp_path):

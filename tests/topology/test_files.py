@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from dsdvd.topology.files import MAX_FILE_BYTES, load_topology
@@ -104,3 +106,22 @@ def test_every_shape_of_big_file_meets_a_named_limit(load, make, message):
     with pytest.raises(TopologyError) as caught:
         load(make())
     assert message in str(caught.value)
+
+
+def test_a_field_that_was_meant_for_a_known_one_is_taken_or_named(tmp_path):
+    nodes = [
+        {"id": "a", "gateway": "TRUE", "colour": "red"},
+        {"id": "b", "gateway": 1, "name": "barn"},
+        {"id": "c", "gateway": "no", "name": "mill"},
+        {"id": "d", "is_gateway": True},
+    ]
+    links = [{"source": "a", "target": "b", "Loss": 0.3}]
+    path, notes = tmp_path / "mesh.json", []
+    path.write_text(json.dumps({"nodes": nodes, "links": links, "gateways": ["d"]}))
+    assert load_topology(path, notes.append).gateways == {0, 1}
+    assert [note.removeprefix(f"{path}: ") for note in notes] == [
+        '"gateways" is ignored; give each such node "gateway": true',
+        'nodes[1]: "name" is ignored; did you mean "label"?',
+        'nodes[3]: "is_gateway" is ignored; did you mean "gateway"?',
+        'links[0]: "Loss" is ignored; did you mean "loss"?',
+    ]

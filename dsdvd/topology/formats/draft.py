@@ -48,6 +48,7 @@ class Draft:
         self.closed = False  # The file lists its nodes, so a link cannot add one.
         self.home: str | None = None
         self.remarks: list[str] = []  # About the file as a whole.
+        self.strange_fields: set[str] = set()
         self._indexes: dict[str, int] = {}
         self._links: dict[Pair, Link] = {}
         self._odd: list[str] = []

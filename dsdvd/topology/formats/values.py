@@ -46,6 +46,11 @@ def label_of(value: Any) -> str:
     return text if text.isprintable() else "".join(filter(str.isprintable, text)).strip()
 
 
+def is_set(value: Any) -> bool:
+    """JSON's true, or what a spreadsheet makes of it."""
+    return type(value) in (bool, int, str) and str(value).strip().lower() in ("true", "yes", "1")
+
+
 def as_float(value: Any) -> float:
     """NaN for anything that is not a number, which then fails every comparison."""
     try:
