@@ -231,7 +231,16 @@ def _uplink(uplink: Json | None) -> str:
     if uplink is None:
         return ""
     state = " ".join(filter(None, (uplink["interface"], uplink["state"])))
-    return f"{state}: {uplink['reason']}" if uplink["reason"] else state
+    notes = [uplink["reason"], uplink.get("warning")] + [
+        f"IPv{other['family']} is {other['state']}: {other['reason']}"
+        for other in uplink.get("families", ())
+        if other["leads_by"] and other["reason"] not in (None, uplink["reason"])
+    ]
+    return ": ".join(filter(None, (state, "; ".join(filter(None, notes)))))
+
+
+def _capture(one: Json) -> str:
+    return f"{one['destination']}: it holds {one['address']}, which carries {one['interface']}"
 
 
 def _status(status: Json, names: Names) -> None:
@@ -248,6 +257,7 @@ def _status(status: Json, names: Names) -> None:
         ("Mesh range", ", ".join(status["mesh_ranges"]) or "none"),
         ("Announcing", _offers(status)),
         ("Uplink", _uplink(status.get("uplink"))),
+        *(("Declined", _capture(one)) for one in status.get("captures", ())),
         ("Gateway", ", ".join(map(names.label, status.get("gateways", ())))),
         ("Relaying", "" if status.get("relaying", True) else "no: forwarding is off"),
         ("Neighbours", _tally(status["neighbors"])),

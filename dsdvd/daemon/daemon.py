@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from dsdvd.daemon.air.family import Family
 from dsdvd.daemon.config.model import Config, ConfigError
@@ -16,9 +16,11 @@ from dsdvd.daemon.interfaces import MeshInterfaces
 from dsdvd.daemon.logs import Notices, configure_logs, log
 from dsdvd.daemon.loop import Loop, slot_of
 from dsdvd.daemon.policy.plan import Plan, make_plan, wants_ipv6
+from dsdvd.daemon.policy.uplink import SILENT, Trial
 from dsdvd.daemon.state import State
 from dsdvd.daemon.tasks import SideTasks
 from dsdvd.daemon.views import (
+    Capture,
     DaemonEvent,
     Duplicate,
     InterfaceView,
@@ -42,6 +44,9 @@ from dsdvd.protocol.events import UNREACHABLE, NextHop
 from dsdvd.protocol.queue import PacketQueue
 from dsdvd.protocol.views import RouterView
 
+if TYPE_CHECKING:
+    from dsdvd.daemon.tunnels import TunnelCheck
+
 _NEEDS_RESTART = ("profile", "wire", "socket", "state_dir")
 _RETRY_TIME = 2.0
 
@@ -62,7 +67,8 @@ class Daemon:
         self._mesh = MeshInterfaces(loop)
         self._notices = Notices()
         self._host = HostSettings(loop, state, self._notices)
-        self.failed_uplinks: set[int] = set()  # By family.
+        self.trials = dict.fromkeys(DEFAULT, Trial(pending=True))  # By family.
+        self._tunnel_check: TunnelCheck | None = None
         self._starting = True
 
     @property
@@ -137,9 +143,24 @@ class Daemon:
         to: Literal["queue", "link"] = "queue" if tun and name == tun.name else "link"
         return KernelLookup(to, name, route.gateway, route.source, route.slot.table)
 
-    def set_uplink_failed(self, number: int, failed: bool) -> None:
-        (self.failed_uplinks.add if failed else self.failed_uplinks.discard)(number)
-        self._loop.host_changed.set()
+    def captures(self) -> list[Capture]:
+        check = self._tunnel_check
+        return list(filter(None, map(check.capture_by, self._loop.kernel.refused))) if check else []
+
+    def set_trial(self, number: int, **findings: Any) -> None:
+        if (trial := self.trials[number]._replace(**findings)) != self.trials[number]:
+            self.trials[number] = trial
+            self._loop.host_changed.set()
+
+    async def watch_tunnels(self) -> None:
+        """Runs until cancelled."""
+        while not self._tunnels():
+            await self.next_change()
+        from dsdvd.daemon.tunnels import TunnelCheck
+
+        self._tunnel_check = self._tunnel_check or TunnelCheck(self._loop)
+        self._tunnel_check.configure(self.config, self._tunnels())
+        await self._tunnel_check.run()
 
     def subscribe(self, listener: Callable[[DaemonEvent], None]) -> Callable[[], None]:
         return self._loop.subscribe(listener)
@@ -227,8 +248,8 @@ class Daemon:
         self._loop.kernel.begin_resync()
         while not self._loop.kernel.resync_slice():
             await asyncio.sleep(0)
-        if self._starting:  # A gateway that an earlier run left routing by another had failed.
-            self.failed_uplinks = {n for n in DEFAULT if DEFAULT[n] in self._loop.kernel.installed}
+        if self._starting:
+            self._inherit_trials()
         self._apply()
         if tun := self._loop.queue_device.tun:
             device = self._interfaces.get(tun.name)
@@ -238,6 +259,23 @@ class Daemon:
                 await self._scanner.bring_up(tun.index, mtu)
                 self._interfaces = await self._scanner.scan()
                 self._apply()
+
+    def _inherit_trials(self) -> None:
+        """A gateway that an earlier run left routing by another had failed. Others go on."""
+        installed = self._loop.kernel.installed
+        for number, default in DEFAULT.items():
+            if default in installed:
+                self.trials[number] = Trial(failure=SILENT, pending=True)
+            elif installed:
+                self.trials[number] = Trial()
+
+    def _tunnels(self) -> dict[str, list[Interface]]:
+        """By the mesh interface that each is, or is a port of."""
+        found: dict[str, list[Interface]] = {}
+        for link in self._interfaces.values():
+            if link.tunnel and (name := link.port_of or link.name) in self.config.interfaces:
+                found.setdefault(name, []).append(link)
+        return found
 
     def _mesh_links(self) -> list[Interface]:
         return [link for name in self.config.interfaces if (link := self._interfaces.get(name))]
@@ -273,6 +311,8 @@ class Daemon:
         self._loop.fib.set_fallbacks(tun, captures, guards)
         if tun or self._loop.queue_device.off:
             self._loop.on_link.configure(self._loop.kernel.foreign, captures)
+        if self._tunnel_check:
+            self._tunnel_check.configure(config, self._tunnels())
         warn(self._notices, config, plans, self.table_unused)
         self._changed.set()
         self._changed.clear()
@@ -280,18 +320,19 @@ class Daemon:
     def _plans(self, numbers: tuple[int, ...]) -> dict[int, Plan]:
         """Changes the host to suit them, and them to suit what could not be changed."""
         config, links = self.config, self._interfaces.values()
-        make = partial(make_plan, mesh_nodes=self._loop.fib.mesh_gateways())
+        kernel, nodes = self._loop.kernel, self._loop.fib.mesh_gateways()
+        rules = self._host.read_rules(config)
+        make = partial(make_plan, mesh_nodes=nodes, elsewhere=kernel.elsewhere, rules=rules)
 
         def plan_for(number: int, stuck: Collection[int] = ()) -> Plan:
-            failed = bool(config.uplink_check) and number in self.failed_uplinks
-            foreign = self._loop.kernel.foreign
-            return make(config, number, links, foreign, uplink_failed=failed, not_forwarding=stuck)
+            trial = self.trials[number]
+            return make(config, number, links, kernel.foreign, trial=trial, not_forwarding=stuck)
 
         plans = {number: plan_for(number) for number in numbers}
         for number, stuck in self._host.set_sysctls(config, plans, self._interfaces).items():
             if stuck:
                 plans[number] = plan_for(number, stuck)
-        if not self._host.set_rules(config, plans):
+        if not self._host.set_rules(config, plans, links):
             plans = {number: plan.without_transit() for number, plan in plans.items()}
         return plans
 

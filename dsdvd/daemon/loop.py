@@ -59,16 +59,17 @@ class Loop:
         self.host_changed = asyncio.Event()
         self.failure: asyncio.Future[Exception] = self._asyncio.create_future()
         self._state = state
-        self._writer = Netlink()
-        self._host_events = routes.open_host_events(self._writer)
+        self.writer = Netlink()
+        self._host_events = routes.open_host_events(self.writer)
         self._neighbors = NeighborTable()
         self._ports: dict[tuple[int, int], Port] = {}  # By family and interface index.
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = inf
         self._behind = False  # Work is left over, and the timer is due.
         self._events_lost = False
-        self.fib = Fib(self._writer, slot_of(config), state.owners, self.counters, self._owns)
-        self.rules = TransitRules(self._writer)
+        self.fib = Fib(self.writer, slot_of(config), state.owners, self.counters, self._owns)
+        self.rules = TransitRules(self.writer)
+        self.on_written: Callable[[list[Prefix]], None] | None = None  # Before they are advertised.
         self.kernel = self.fib.kernel
         self.queue_device = QueueDevice(
             self.fib, config.settings, self.counters, self._on_held, self.turn, self._mac_of
@@ -88,7 +89,7 @@ class Loop:
         self.queue_device.close()
         self._asyncio.remove_reader(self._host_events.socket)
         self._asyncio.remove_reader(self._neighbors.socket)
-        for resource in (self._host_events, self._neighbors, self._writer):
+        for resource in (self._host_events, self._neighbors, self.writer):
             resource.close()
 
     def configure(self, own_macs: set[bytes], *, log_routes: bool) -> None:
@@ -126,7 +127,7 @@ class Loop:
         self.families[port.family].close_port(port.name, time.monotonic())
 
     def look_up(self, address: Address) -> routes.Route | None:
-        return routes.look_up(self._writer, address)
+        return routes.look_up(self.writer, address)
 
     def retire(self, number: int) -> None:
         """Says goodbye while this node still forwards, so that others can route round it first."""
@@ -247,6 +248,8 @@ class Loop:
     def _write_batch(self, now: float) -> None:
         kernel = self.kernel
         prefixes = kernel.flush(now)
+        if self.on_written:
+            self.on_written(prefixes)
         for prefix in prefixes:
             if family := self.families.get(family_of(prefix)):
                 family.router.set_refused(prefix, prefix in kernel.refused, now)

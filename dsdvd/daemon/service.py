@@ -23,7 +23,7 @@ from dsdvd.daemon.state import State
 from dsdvd.daemon.survey.survey import Survey
 from dsdvd.daemon.survey.upkeep import Upkeep
 from dsdvd.daemon.tasks import TaskError, in_thread
-from dsdvd.daemon.uplink_check import UplinkCheck
+from dsdvd.daemon.watchers import watch_uplink
 from dsdvd.linux import process
 
 _CLAIM_TIME = 1.0  # A daemon that has just been told to stop may still be on its way out.
@@ -120,7 +120,8 @@ async def _supervise(daemon: Daemon, upkeep: Upkeep) -> int:
     tasks = [follower]
     upkeep.start()
     daemon.tasks.start("metrics", partial(_export_metrics, daemon))
-    daemon.tasks.start("uplink check", lambda: UplinkCheck(daemon).run())
+    daemon.tasks.start("uplink check", partial(watch_uplink, daemon))
+    daemon.tasks.start("tunnel check", daemon.watch_tunnels)
     if timeout := process.watchdog_timeout():
         tasks.append(asyncio.create_task(_feed_watchdog(timeout)))
     await asyncio.sleep(0)

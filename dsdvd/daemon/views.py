@@ -39,6 +39,14 @@ class KernelView(NamedTuple):
     error: str | None = None
 
 
+class Capture(NamedTuple):
+    """A route that is declined, as it would lead a tunnel's outer address into that tunnel."""
+
+    prefix: Prefix
+    interface: str
+    address: Address
+
+
 class KernelLookup(NamedTuple):
     """What the kernel does with a packet of this host's own."""
 
@@ -137,6 +145,8 @@ class DaemonView(Protocol):
         """Its airtime, to which whoever sends on it must charge."""
 
     def is_mesh(self, interface: int) -> bool: ...
+
+    def captures(self) -> list[Capture]: ...
 
     def kernel_view(self, prefix: Prefix) -> KernelView: ...
 

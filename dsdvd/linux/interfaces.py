@@ -9,6 +9,10 @@ from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_NOARP, IFF_POINTOPO
 
 from dsdvd.protocol.addresses import Address, Prefix, network_of, parse_address
 
+USERSPACE_TUNNELS = ("tun", "wireguard", "ovpn", "ovpn-dco")  # Or driven from there.
+_KERNEL_TUNNELS = "vxlan geneve gre gretap ip6gre ip6gretap ipip sit ip6tnl vti vti6 xfrm"
+TUNNELS = frozenset([*USERSPACE_TUNNELS, *_KERNEL_TUNNELS.split()])
+
 
 class Assigned(NamedTuple):
     address: Address
@@ -33,6 +37,11 @@ class Interface:
     point_to_point: bool = False
     port_of: str | None = None  # The bridge or bond that takes all its frames.
     tentative: list[Address] = field(default_factory=list)  # IPv6 is still looking for a twin.
+    kind: str | None = None  # As in `ip link add type KIND`.
+
+    @property
+    def tunnel(self) -> bool:
+        return self.kind in TUNNELS
 
 
 def is_running(flags: int) -> bool:
@@ -70,6 +79,7 @@ class Interfaces:
                 port_of=master
                 if master and link.get(("linkinfo", "slave_kind")) != "vrf"
                 else None,
+                kind=link.get(("linkinfo", "kind")),
             )
         for entry in addresses:
             if entry["index"] not in found or entry["flags"] & IFA_F_DADFAILED:

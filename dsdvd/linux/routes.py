@@ -21,7 +21,7 @@ UNICAST: int = rtnl.rt_type["unicast"]
 ROUTE_UNREACHABLE: int = rtnl.rt_type["unreachable"]
 THROW: int = rtnl.rt_type["throw"]
 
-_LOCAL_TABLE, _CLONED = 255, 0x200  # pyroute2 has no names for these.
+LOCAL_TABLE, _CLONED = 255, 0x200  # pyroute2 has no names for these.
 _NAME_THE_TABLE = 0x1000
 _LINK_FLAGS = 24  # Its offset, as the header has a field of the same name.
 _HEADER, _DESTINATION = 16, 40  # The kernel puts RTA_DST second, after RTA_TABLE.
@@ -162,7 +162,7 @@ def open_host_events(writer: Netlink) -> Netlink:
     ignored = [
         [field(rtmsg, "type", kind), dull]
         for kind in (rtnl.RTM_NEWROUTE, rtnl.RTM_DELROUTE)
-        for dull in (field(rtmsg, "pid", writer.port), field(rtmsg, "table", _LOCAL_TABLE))
+        for dull in (field(rtmsg, "pid", writer.port), field(rtmsg, "table", LOCAL_TABLE))
     ]
     bpf.attach(events.socket, ignored, keep=False)
     return events

@@ -76,6 +76,9 @@ class BenchDaemon:
     def budget(self, interface):
         return Budget()
 
+    def captures(self):
+        return []
+
     def kernel_view(self, prefix):
         return self.kernel.get(prefix, KernelView("installed"))
 

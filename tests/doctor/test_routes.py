@@ -146,6 +146,7 @@ def test_a_vpn_may_take_a_relays_own_packets_but_not_those_of_others(make_lab, o
     wait_connects(a, provider, INTERNET)
     assert not faults(relay, *DEAF)
     add_tunnel(relay)
+    relay.set_sysctls({"net.ipv4.conf.tun0.forwarding": 1})  # Otherwise the daemon sees to it.
     relay.ip(
         "route add default dev tun0 table 51820",
         "rule add pref 500 lookup main suppress_prefixlength 0",

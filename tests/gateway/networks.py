@@ -5,7 +5,10 @@ from dsdvd.lab.waiting import wait_for
 LAN = "192.168.5.0/24"
 SERVER = "192.168.5.9"
 DEFAULT = "0.0.0.0/0"
-INTERNET = "203.0.113.9"
+INTERNET, INTERNET6 = "203.0.113.9", "2001:db8:9::9"
+ACCEPT = "accept_default = true\n"
+RELAY = ACCEPT + "relay_default = true\n"
+GATEWAY = 'announce_default = "if-uplink"\n'
 
 
 def wait_measured(node):
@@ -35,6 +38,19 @@ def add_uplink(lab, node, number=0):
     provider.ip(f"address add {INTERNET}/32 dev eth0")
     node.ip(f"route add default via {net}.1")
     return provider
+
+
+def add_ipv6_uplink(lab, node, number):
+    provider, net = add_uplink(lab, node, number), f"2001:db8:{number + 100}:"
+    provider.ip(f"address add {net}:1/64 dev eth0", f"address add {INTERNET6}/128 dev eth0")
+    node.ip(f"address add {net}:2/64 dev eth0", f"route add default via {net}:1")
+    return provider
+
+
+def masquerade(node, interface="eth0", match=""):
+    rule = f'{match} oifname "{interface}" masquerade'
+    chain = f"chain c {{ type nat hook postrouting priority srcnat; {rule}; }}"
+    node.run("nft", "-f", "-", input=f"table inet t {{\n{chain}\n}}")
 
 
 def via(node, prefix, table="main"):

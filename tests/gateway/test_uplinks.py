@@ -9,32 +9,21 @@ from dsdvd.lab.waiting import wait_for
 from dsdvd.topology.generate import line
 from tests.faults.tools import ask, assert_lossless, flowing, status
 from tests.gateway.networks import (
+    ACCEPT,
     DEFAULT,
+    GATEWAY,
     INTERNET,
+    INTERNET6,
+    RELAY,
+    add_ipv6_uplink,
     add_uplink,
+    masquerade,
     reload,
     start_each,
     wait_gone,
     wait_measured,
     wait_via,
 )
-
-ACCEPT = "accept_default = true\n"
-RELAY = ACCEPT + "relay_default = true\n"
-GATEWAY = 'announce_default = "if-uplink"\n'
-INTERNET6 = "2001:db8:9::9"
-
-
-def add_ipv6_uplink(lab, node, number):
-    provider, net = add_uplink(lab, node, number), f"2001:db8:{number + 100}:"
-    provider.ip(f"address add {net}:1/64 dev eth0", f"address add {INTERNET6}/128 dev eth0")
-    node.ip(f"address add {net}:2/64 dev eth0", f"route add default via {net}:1")
-    return provider
-
-
-def masquerade(node):
-    chain = 'chain c { type nat hook postrouting priority srcnat; oifname "eth0" masquerade; }'
-    node.run("nft", "-f", "-", input=f"table inet t {{\n{chain}\n}}")
 
 
 @pytest.mark.parametrize(
@@ -89,7 +78,7 @@ def test_a_relay_with_its_own_ethernet_passes_the_default_on_if_allowed(make_lab
 
     wait_for(lambda: says(relay, "This node has declined", "leave by eth0"), "the relay's reason")
     wait_for(lambda: says(behind, f"({relay.name}) has declined"), "the relay to be named")
-    assert "proto" not in relay.run("ip", "-N", "rule").stdout
+    assert "lookup 26269" not in relay.run("ip", "-N", "rule").stdout
 
     reload(relay, RELAY)
     leak = lab.flow(behind, private, to=target)

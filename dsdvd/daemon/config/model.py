@@ -86,6 +86,15 @@ class Config:
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     metrics_listen: tuple[str, int] | None = None
 
+    @property
+    def has_uplink(self) -> bool:
+        return bool(self.announce_default or self.uplink or self.uplink_check)
+
+    @property
+    def carries_default(self) -> bool:
+        """Whether others may send this node packets for any address."""
+        return self.has_uplink or self.accept_default or self.relay_default
+
     def options(self, interface: str) -> InterfaceConfig:
         return self.interface.get(interface) or InterfaceConfig()
 

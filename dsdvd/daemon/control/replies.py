@@ -299,6 +299,14 @@ def status(daemon: DaemonView, now: float) -> Reply:
         "announce": [format_prefix(prefix) for prefix in config.announce],
         "offered": [format_prefix(prefix) for plan in plans for prefix in sorted(plan.offered)],
         "uplink": _uplink(daemon),
+        "captures": [
+            {
+                "destination": format_prefix(one.prefix),
+                "interface": one.interface,
+                "address": format_address(one.address),
+            }
+            for one in daemon.captures()
+        ],
         "gateways": [format_address(one.gateway) for one in routers.values() if one.gateway],
         "transit": any(plan.transit for plan in plans),
         "relaying": all(plan.relays for plan in plans),
@@ -333,11 +341,25 @@ def failing(daemon: DaemonView, now: float) -> list[Json]:
 
 def _uplink(daemon: DaemonView) -> Json | None:
     """None if the config makes nothing of one. A family that has none does not count."""
-    config, uplinks = daemon.config, [plan.uplink for plan in daemon.plans.values()]
-    if not (config.announce_default or config.uplink or config.uplink_check):
+    if not daemon.config.has_uplink:
         return None
-    best = min(uplinks, key=lambda uplink: ("failed", "up", "down").index(uplink.state))
-    return {"interface": best.interface, "state": best.state, "reason": best.reason}
+    families = [
+        {
+            "family": number,
+            "interface": plan.uplink.interface,
+            "state": plan.uplink.state,
+            "reason": plan.uplink.flaw and plan.uplink.flaw.reason,
+            "cause": plan.uplink.cause,
+            "leads_by": plan.uplink.leads_by,
+            "warning": plan.uplink.warning,
+        }
+        for number, plan in daemon.plans.items()
+    ]
+    best = min(
+        families,
+        key=lambda one: (("failed", "up", "down").index(one["state"]), not one["leads_by"]),
+    )
+    return {**best, "families": families}
 
 
 def event(happened: DaemonEvent) -> Json | None:

@@ -18,6 +18,7 @@ from dsdvd.daemon.logs import log
 from dsdvd.daemon.slices import one_slice
 from dsdvd.linux.netlink import Message, Netlink
 from dsdvd.linux.routes import (
+    LOCAL_TABLE,
     MAIN_TABLE,
     Route,
     Slot,
@@ -48,6 +49,7 @@ class _Reading:
     surplus: list[Route] = field(default_factory=list)
     shared: set[Prefix] = field(default_factory=set)
     foreign: list[Route] = field(default_factory=list)
+    elsewhere: list[Route] = field(default_factory=list)
     rivals: dict[Prefix, list[Route]] = field(default_factory=dict)
     overtaken: set[Prefix] = field(default_factory=set)  # Our record of these is the newer.
 
@@ -71,6 +73,9 @@ class Reconciler:
         self.owners = {*owners, *_marks(slot)}
         self.installed: dict[Prefix, Route] = {}
         self.foreign: list[Route] = []
+        self.elsewhere: list[Route] = []  # In tables other than the main one and ours,
+        self.watch_elsewhere = False  # and whether a change there calls for a resync.
+        self.barrier: Callable[[Route], str | None] | None = None  # Why a route must stay out.
         self.stand_ins: dict[Prefix, Route] = {}  # Others', which lead alike from our very place.
         self.refused: dict[Prefix, Refusal] = {}
         self.dirty: dict[Prefix, None] = {}  # Nothing is advertised until these are written.
@@ -137,7 +142,8 @@ class Reconciler:
         """Someone else has changed a route."""
         prefix, reading = route.prefix, self._reading
         if not self._is_ours(route):
-            self.out_of_step |= route.slot.table in (MAIN_TABLE, self.slot.table)
+            at_home = route.slot.table in (MAIN_TABLE, self.slot.table)
+            self.out_of_step |= at_home or self.watch_elsewhere
             if not deleted and self._blocks(route):
                 for rivals in (self._rivals, reading.rivals) if reading else (self._rivals,):
                     rivals.setdefault(prefix, []).append(route)
@@ -169,7 +175,10 @@ class Reconciler:
             route, old = self._wanted(prefix), self.installed.get(prefix)
             self.stand_ins.pop(prefix, None)
             rivals = self._rivals.get(prefix, ()) if route and route.slot == self.slot else ()
-            if route and rivals and not all(self._leads_alike(other, route) for other in rivals):
+            if route and self.barrier and (reason := self.barrier(route)):
+                self._refuse(prefix, reason, inf)
+                route = None
+            elif route and rivals and not all(self._leads_alike(other, route) for other in rivals):
                 self._refuse(prefix, FOREIGN, inf)
                 route = None
             elif rivals and any(_same_place(other, route) for other in rivals):
@@ -215,6 +224,8 @@ class Reconciler:
                 reading.foreign.append(route)
                 if route.multipath:  # IPv6 merges one that is appended to ours into such a route.
                     reading.shared.add(prefix)
+            elif route.slot.table != LOCAL_TABLE:
+                reading.elsewhere.append(route)
             if self._blocks(route):
                 reading.rivals.setdefault(prefix, []).append(route)
         elif prefix in reading.seen:
@@ -237,7 +248,7 @@ class Reconciler:
         self.out_of_step |= bool(reading.surplus)
         self.mark([*missing, *changed])
         self.mark(p for p in {*rivals, *self._rivals} if rivals.get(p) != self._rivals.get(p))
-        self.foreign, self._rivals = reading.foreign, rivals
+        self.foreign, self.elsewhere, self._rivals = reading.foreign, reading.elsewhere, rivals
         if self.owners != (own := _marks(self.slot)):
             self.owners = own | {route.slot[:2] for route in self.installed.values()}
 
@@ -255,7 +266,7 @@ class Reconciler:
         changed = old is None or old.error != error
         self._counters["routes_refused"] += changed
         # A first failure is mostly a race with an interface that is going away.
-        if changed if error == FOREIGN else delay == 2 * _FIRST_RETRY:
+        if changed if now == inf else delay == 2 * _FIRST_RETRY:
             log.warning("route_refused", prefix=format_prefix(prefix), cause=error)
 
 

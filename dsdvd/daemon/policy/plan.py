@@ -1,6 +1,6 @@
 """One family's part in the mesh: what the node offers, accepts, captures and sends from."""
 
-from collections.abc import Collection, Container, Iterable, Mapping
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from dsdvd.daemon.config.model import Config
@@ -12,10 +12,10 @@ from dsdvd.daemon.policy.filter import (
     permitted,
     within,
 )
-from dsdvd.daemon.policy.uplink import Uplink, find_uplink, use_default
+from dsdvd.daemon.policy.uplink import Trial, Uplink, find_uplink, use_default
 from dsdvd.linux.interfaces import Assigned, Interface
 from dsdvd.linux.routes import MAIN_TABLE, ROUTE_UNREACHABLE, THROW, UNICAST, Route
-from dsdvd.linux.rules import Selector
+from dsdvd.linux.rules import Rule, Selector, rules_met
 from dsdvd.protocol.addresses import (
     DEFAULT,
     IPV6,
@@ -48,6 +48,7 @@ class Plan:
     outside: frozenset[Address]  # On a mesh interface, but not in mesh_prefix.
     sources: Mapping[str, tuple[Assigned, ...]]  # By mesh interface, the best first.
     uplink: Uplink
+    rules: tuple[Rule, ...]  # The host's own, that packets from the mesh meet.
     transit: frozenset[Selector]
     relays: bool
 
@@ -85,14 +86,17 @@ def make_plan(
     config: Config,
     family: int,
     interfaces: Collection[Interface],
-    foreign: Iterable[Route],
+    foreign: Sequence[Route],
     *,
     mesh_nodes: Container[Address] = (),
-    uplink_failed: bool = False,
+    elsewhere: Iterable[Route] = (),
+    rules: Sequence[Rule] = (),
+    trial: Trial = Trial(),  # noqa: B008
     not_forwarding: Collection[int] = (),
 ) -> Plan:
     """`foreign` holds everyone else's routes, and `mesh_nodes` those of their gateways that run
-    dsdvd. `not_forwarding` are the interfaces on which forwarding cannot be turned on.
+    dsdvd. `elsewhere` are the routes of other tables, and `rules` the host's own. `not_forwarding`
+    are the interfaces on which forwarding cannot be turned on.
     """
     # The kernel takes packets for an address as its own even while that interface is down.
     reserved = {
@@ -135,7 +139,9 @@ def make_plan(
         if family_of(route.prefix) == family and not is_martian(route.prefix)
     ]
     working = [route for route in routes if route.kind == UNICAST and not route.dead]
-    uplink = find_uplink(config, routes, interfaces, mesh_nodes, failed=uplink_failed)
+    met = tuple(rules_met((r for r in rules if r.family == family), config.interfaces, addresses))
+    everywhere = [route for route in (*foreign, *elsewhere) if not is_martian(route.prefix)]
+    uplink = find_uplink(config, family, everywhere, met, interfaces, mesh_nodes, trial)
     exits = _exits(_offered(config, family, working, uplink, subnets | explicit), working, uplink)
     mesh = [interface for interface in interfaces if interface.name in config.interfaces]
     relays = not any(interface.index in not_forwarding for interface in mesh)
@@ -168,6 +174,7 @@ def make_plan(
         frozenset({item.address for item in on_mesh} - addresses),
         {link.name: _sources(link, assigned, advertised) for link in mesh},
         uplink,
+        met,
         default.transit,
         relays,
     )
@@ -230,7 +237,7 @@ def _exits(offered: set[Prefix], routes: list[Route], uplink: Uplink) -> dict[Pr
             exits[route.prefix].add(route.interface)
     for prefix, indexes in exits.items():
         if is_default_like(prefix):
-            indexes |= {route.interface for route in uplink.routes}
+            indexes |= {route.interface for route in uplink.exits}
         elif not indexes:
             indexes |= {route.interface for route in routes if contains(prefix, route.prefix)}
             if covering := [route for route in routes if contains(route.prefix, prefix)]:
