@@ -1,12 +1,15 @@
 """The `make_lab` fixture, for every test that needs real namespaces."""
 
 import contextlib
+from collections import Counter
 
 import pytest
 
 from dsdvd.lab import Lab, LabError, become_root
 
 LABS = pytest.StashKey[list[Lab]]()
+# Files with few tests that build and install for a minute or more.
+LONG = ("tests/install/", "tests/mesh/test_packaging.py", "tests/ctl/map/test_shipping.py")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -14,6 +17,13 @@ def pytest_configure():
     # Only possible before there are threads or workers. If it fails, so does each lab, with why.
     with contextlib.suppress(LabError):
         become_root()
+
+
+def pytest_collection_modifyitems(config, items):
+    """xdist would start with the files that have most tests, and end waiting for the long ones."""
+    if hasattr(config, "workerinput"):
+        sizes = Counter(item.path for item in items)
+        items.sort(key=lambda item: (not item.nodeid.startswith(LONG), -sizes[item.path]))
 
 
 @pytest.fixture
