@@ -5,6 +5,7 @@ import math
 import random
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 
 NEVER = float("inf")
 _JITTER = 0.15
@@ -18,6 +19,16 @@ def jittered(interval: float, rng: random.Random) -> float:
 def back_off(first: float, attempts: int, longest: float) -> float:
     """The wait after so many earlier attempts: it doubles with each, up to `longest`."""
     return min(math.ldexp(first, min(attempts, 64)), max(first, longest))
+
+
+def take_some(waiting: dict[int, None], most: int) -> list[int]:
+    """Removes the oldest keys."""
+    keys = list(islice(waiting, most))
+    for key in keys:
+        del waiting[key]
+    if not waiting:
+        waiting.clear()  # Or it would keep its size, and be walked from the start each time.
+    return keys
 
 
 @dataclass(slots=True)

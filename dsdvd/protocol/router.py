@@ -221,7 +221,7 @@ class Router:
         if self._farewell is not None:
             farewell, self._farewell = self._farewell, []
             return farewell
-        return self._profile.take_packets(now, updates)
+        return self._profile.take_packets(now, updates and self._forwarding.settled)
 
     def take_probes(self) -> list[KernelProbe]:
         """Neighbours to send one ARP request or solicitation each. Their kernels answer, so a

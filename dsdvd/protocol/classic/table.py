@@ -29,7 +29,7 @@ class ClassicTable(Table):
         if not entry.reachable:
             return
         expires_at = entry.refreshed_at + self.context.settings.hold_time
-        if now >= expires_at:
+        if now >= expires_at or (entry.via and not entry.via.link.up):
             self._lose(entry, entry.route.sequence, now)
             return
         if now >= entry.settled_at:
@@ -39,7 +39,8 @@ class ClassicTable(Table):
 
     def neighbor_changed(self, neighbor: Neighbor, now: float) -> None:
         if not neighbor.link.up:
-            self._break_routes_via(neighbor, now)
+            entries = self.context.entries.items()
+            self.reconsider((to for to, entry in entries if entry.via is neighbor), now)
 
     def _on_offer(self, entry: Entry, neighbor: Neighbor, offer: Offer, now: float) -> None:
         route = entry.route

@@ -12,8 +12,8 @@ from dsdvd.protocol.core.entry import Entry, broken, record_of
 from dsdvd.protocol.messages import Update
 from dsdvd.protocol.pacing import NEVER, Bucket
 
-BATCH = 2000  # Records sent at once; a larger burst would overflow receivers' socket buffers.
-BATCH_GAP = 0.05
+BATCH = 500  # Records sent at once, which takes a few milliseconds.
+BATCH_GAP = 0.0125  # Any faster, and receivers' socket buffers would overflow.
 _DUMP_JITTER = 0.05
 
 

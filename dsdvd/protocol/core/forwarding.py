@@ -5,6 +5,7 @@ stops flapping, and since every link costs more than that, settled choices canno
 """
 
 from collections.abc import Callable, Mapping
+from itertools import islice
 
 from dsdvd.protocol.addresses import (
     Prefix,
@@ -18,7 +19,9 @@ from dsdvd.protocol.core.neighbor import Neighbor
 from dsdvd.protocol.core.unreachable import UnreachableRoutes
 from dsdvd.protocol.events import UNREACHABLE, NextHop
 from dsdvd.protocol.messages import HOP_COST
-from dsdvd.protocol.pacing import NEVER
+from dsdvd.protocol.pacing import NEVER, take_some
+
+_AT_ONCE = 512  # Prefixes decided in one call; more than the table changes in one.
 
 
 class Forwarding:
@@ -47,6 +50,12 @@ class Forwarding:
             self._unreachable.note_route(prefix, True)
         self._adoption_ends_at = self._held_at = context.started_at + adoption_time
         self._poll_at = self._held_at if self._held else NEVER
+        self._backlog_at = NEVER
+
+    @property
+    def settled(self) -> bool:
+        """Whether `advance` has left nothing undecided. Until then nothing may be advertised."""
+        return self._backlog_at == NEVER
 
     def entries_for(self, prefix: Prefix) -> list[Entry]:
         offered = self._offered.get(prefix, [])
@@ -89,7 +98,9 @@ class Forwarding:
             self._dirty[prefix] = None
 
     def next_deadline(self) -> float:
-        return min(self._adoption_ends_at if self.adopted else NEVER, self._poll_at)
+        return min(
+            self._adoption_ends_at if self.adopted else NEVER, self._poll_at, self._backlog_at
+        )
 
     def advance(self, now: float) -> None:
         if self.adopted and now >= self._adoption_ends_at:
@@ -98,18 +109,20 @@ class Forwarding:
             self._dirty.update(dict.fromkeys(self._held))
             unaware = (
                 n
-                for prefix in self._held
+                for prefix in islice(self._held, _AT_ONCE)
                 for n in self._unreachable.unaware(prefix, self.entries_for(prefix), now)
             )
             for neighbor in dict.fromkeys(unaware):
                 if self._ask:
                     self._ask(neighbor, now)
             self._poll_at = NEVER
-        while self._dirty:
-            dirty, self._dirty = self._dirty, {}
-            for prefix in dirty:
+        left = _AT_ONCE
+        while self._dirty and left:
+            for prefix in take_some(self._dirty, left):
                 self._decide(prefix, now)
-        if self._held and self._poll_at == NEVER:
+                left -= 1
+        self._backlog_at = now if self._dirty else NEVER
+        if self._held and self._poll_at == NEVER and not self._dirty:
             # Unaware neighbours are asked ever more rarely, as the newest held route ages.
             self._poll_at = now + max(self._context.timing.retry, (now - self._held_at) / 8)
 
@@ -155,7 +168,8 @@ class Forwarding:
             return entries[0] if entries and entries[0].reachable else None
         current = self.chosen.pop(prefix, None)
         best = min(
-            (entry for entry in entries if entry.reachable),
+            # In a large table, an entry may not yet have been told that its link is down.
+            (entry for entry in entries if entry.local or (entry.via and entry.via.link.up)),
             key=lambda entry: entry.route.cost - (HOP_COST // 2 if entry is current else 0),
             default=None,
         )

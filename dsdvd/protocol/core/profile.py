@@ -124,7 +124,7 @@ class Profile(ABC):
         return min(
             self._due_at,
             self._send_deadline(updates),
-            self.table.timers.next_at(),
+            self.table.next_deadline(),
             self.forwarding.next_deadline(),
         )
 

@@ -6,6 +6,7 @@ How an offer becomes a route differs between the profiles, and is left to a subc
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import ClassVar
 
 from dsdvd.protocol.addresses import IPV6, Destination, length_of, origin_of
@@ -18,11 +19,14 @@ from dsdvd.protocol.core.neighbor import Neighbor, Offer
 from dsdvd.protocol.core.origin import Origin
 from dsdvd.protocol.events import LimitReached
 from dsdvd.protocol.messages import INFINITY, MAX_HOPS, OLD, Record
-from dsdvd.protocol.pacing import NEVER, Timers
+from dsdvd.protocol.pacing import NEVER, Timers, take_some
 from dsdvd.protocol.sequence import newer
 
 OFFERS_PER_DESTINATION = 16  # On average; bounds memory when many neighbours offer everything.
 _MAX_DECLINED = 128  # For each neighbour.
+# Entries dealt with in one call. The rest stay as they are until a later `advance`, as if the news
+# had come later, so that a large table cannot keep hellos and probes waiting.
+_AT_ONCE = 128
 
 
 @dataclass
@@ -35,6 +39,9 @@ class Table(ABC):
     advertiser: Advertiser
     forwarding: Forwarding
     timers: Timers = field(default_factory=Timers, init=False)
+    _unreviewed: dict[Destination, None] = field(default_factory=dict, init=False)
+    _unfiltered: dict[Destination, None] = field(default_factory=dict, init=False)
+    _backlog_at: float = field(default=NEVER, init=False)
 
     @abstractmethod
     def review(self, entry: Entry, now: float) -> None:
@@ -88,10 +95,13 @@ class Table(ABC):
         return feasible and self._passes_guard(entry, neighbor, offer, now)
 
     def reconsider(self, destinations: Iterable[Destination], now: float) -> None:
-        for destination in destinations:
+        rest = iter(destinations)
+        for destination in islice(rest, _AT_ONCE):
             entry = self.context.entries.get(destination)
             if entry is not None and not entry.local:
                 self.review(entry, now)
+        for destination in rest:
+            self._unreviewed[destination], self._backlog_at = None, now
 
     def drop_offers(self, neighbor: Neighbor, destinations: list[Destination], now: float) -> None:
         for destination in destinations:
@@ -118,17 +128,22 @@ class Table(ABC):
 
     def set_filter(self, accepts: Callable[[Destination], bool], now: float) -> None:
         self.accepts = accepts
-        for entry in self.context.entries.values():
-            if not entry.local and not self._wanted(entry.destination):
-                if entry.via:
-                    self._decline(entry.via, entry.destination)
-                self._purge(entry)
-                self._lose(entry, entry.route.sequence, now)
+        self._unfiltered = dict.fromkeys(self.context.entries)
+        self._filter_some(now)
+
+    def next_deadline(self) -> float:
+        return min(self._backlog_at, self.timers.next_at())
 
     def advance(self, now: float) -> None:
-        if now < self.timers.next_at():
+        if now < self.next_deadline():
             return
-        for destination in self.timers.pop_due(now):
+        if self._backlog_at != NEVER:
+            for entry in map(self.context.entries.get, take_some(self._unreviewed, _AT_ONCE)):
+                if entry and not entry.local:
+                    self.review(entry, now)
+                    self.forwarding.touch(entry)  # Its link may have been down meanwhile.
+            self._filter_some(now)
+        for destination in islice(self.timers.pop_due(now), _AT_ONCE):
             entry = self.context.entries[destination]
             if not entry.local:
                 self.review(entry, now)
@@ -138,6 +153,15 @@ class Table(ABC):
                     self._forget(entry, now)
                 else:
                     self.timers.set(destination, forget_at)
+
+    def _filter_some(self, now: float) -> None:
+        for entry in map(self.context.entries.get, take_some(self._unfiltered, _AT_ONCE)):
+            if entry and not entry.local and not self._wanted(entry.destination):
+                if entry.via:
+                    self._decline(entry.via, entry.destination)
+                self._purge(entry)
+                self._lose(entry, entry.route.sequence, now)
+        self._backlog_at = now if self._unfiltered or self._unreviewed else NEVER
 
     def _take(self, entry: Entry, via: Neighbor, offer: Offer, now: float) -> bool:
         """Route by this offer; whether that changed anything."""

@@ -83,12 +83,15 @@ class DefaultTable(Table):
     def neighbor_changed(self, neighbor: Neighbor, now: float) -> None:
         # A review looks at every neighbour, which in a crowd is most of the work.
         entries, link = self.context.entries, neighbor.link
-        for destination, offer in neighbor.offers.items():
-            entry = entries.get(destination)
-            if entry and not entry.local:
-                cheaper = link.up and offer.cost + link.cost < entry.route.cost
-                if cheaper or neighbor is entry.via or entry.need > Need.LAGGING:
-                    self.review(entry, now)
+        affected = (
+            destination
+            for destination, offer in neighbor.offers.items()
+            if (entry := entries.get(destination))
+            if neighbor is entry.via
+            or entry.need > Need.LAGGING
+            or (link.up and offer.cost + link.cost < entry.route.cost)
+        )
+        self.reconsider(affected, now)
 
     def _on_offer(self, entry: Entry, neighbor: Neighbor, offer: Offer, now: float) -> None:
         if offer.sequence & 1:
