@@ -82,6 +82,7 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l share -xka "(ls /sys/clas
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l no-share -d 'stop sharing it'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l clients -xka "(ls /sys/class/net)" -d 'serve phones and laptops on this port or second radio'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l no-clients -d 'stop serving them'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l lan -l no-lan -d 'let the mesh reach a gateway'"'"'s own LAN, besides the Internet (at first: yes)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l check-uplink -x -d 'share only while HOST answers pings, or HOST:PORT connects (repeatable; or none)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l clients-ssid -x -d 'default: mesh-HOSTNAME'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l invite -x -d 'first print this many invitations'

@@ -12,7 +12,17 @@ JOIN_WAIT = 180.0
 _MOST_INVITATIONS = 250
 # For commands that lack these options. `fresh` gives a node with no config yet all that is usual.
 UNSHARED = dict.fromkeys(
-    ("name", "internet", "resolver", "share", "clients", "check_uplink", "clients_ssid", "fresh")
+    (
+        "name",
+        "internet",
+        "resolver",
+        "share",
+        "lan",
+        "clients",
+        "check_uplink",
+        "clients_ssid",
+        "fresh",
+    )
 )
 
 
@@ -90,6 +100,8 @@ def add_setup(parser: argparse.ArgumentParser) -> None:
         either = parser.add_mutually_exclusive_group().add_argument
         either(f"--{flag}", type=checked(values.interface), metavar="IFACE", help=text)
         either(f"--no-{flag}", dest=flag, action="store_const", const="", help=undo)
+    text = "let the mesh reach a gateway's own LAN, besides the Internet (at first: yes)"
+    add("--lan", action=argparse.BooleanOptionalAction, help=text)
     add(
         "--check-uplink",
         type=checked(values.target),

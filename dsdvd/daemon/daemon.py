@@ -30,7 +30,7 @@ from dsdvd.daemon.views import (
 )
 from dsdvd.daemon.warnings import warn
 from dsdvd.linux.interfaces import Interface, Interfaces
-from dsdvd.linux.process import notify
+from dsdvd.linux.process import announce_reload, notify
 from dsdvd.linux.routes import ROUTE_UNREACHABLE, UNICAST
 from dsdvd.protocol.addresses import (
     DEFAULT,
@@ -233,6 +233,7 @@ class Daemon:
 
     def notify_ready(self) -> None:
         notify("READY=1", f"STATUS=Routing on {', '.join(self.config.interfaces)}")
+        announce_reload()
 
     def withdraw(self) -> None:
         """Leaves the mesh, and the host as it was found."""

@@ -1,8 +1,6 @@
 """What this node is meant to carry in one address family, with hosts to stand for each side."""
 
-import contextlib
 import re
-import shlex
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from ipaddress import ip_address, ip_network
@@ -12,9 +10,9 @@ from dsdvd.client.control import Json
 from dsdvd.doctor.host import Link
 from dsdvd.doctor.lookups import End, Ip, Network, look_up
 from dsdvd.doctor.setup import Setup
-from dsdvd.setup.layout import SHARING
+from dsdvd.host.layout import QUEUE_PREFIX
+from dsdvd.host.roles import Roles
 
-QUEUE_PREFIX = "dsdv"
 # Nothing is ever sent to these. Ranges kept for examples would not do: firewalls drop them.
 INTERNET = {4: ip_address("1.2.3.4"), 6: ip_address("2a00:1:2::4")}
 _SPARE_RANGES = {4: ip_network("10.255.255.0/24"), 6: ip_network("fdff::/64")}
@@ -89,7 +87,7 @@ def discover(
     if not setup.status or setup.status["queue"]["enabled"]:
         duties.queue = invent(next(filter(is_queue, links), f"{QUEUE_PREFIX}0"))
     _add_offers(duties, setup, links, taken)
-    _add_sharing(duties, links, taken)
+    _add_roles(duties, setup.roles, links, taken)
     return duties
 
 
@@ -151,11 +149,8 @@ def _host_beside(link: Link, family: int, taken: Collection[Ip]) -> End | None:
     return next((End(link.name, one) for net in subnets for one in hosts_in(net, taken)), None)
 
 
-def _add_sharing(duties: Duties, links: Mapping[str, Link], taken: set[Ip]) -> None:
-    with contextlib.suppress(OSError, ValueError):
-        words = shlex.split(SHARING.read_text(), comments=True)
-        values = dict(word.partition("=")[::2] for word in words)
-        duties.serves_dns = bool(duties.uplink and values.get("UPLINK"))
-        for name in values.get("CLIENTS", "").split():
-            if name in links and (client := _host_beside(links[name], duties.family, taken)):
-                duties.clients.append(client)
+def _add_roles(duties: Duties, roles: Roles, links: Mapping[str, Link], taken: set[Ip]) -> None:
+    duties.serves_dns = bool(duties.uplink and roles.uplink)
+    for name in roles.interfaces("clients"):
+        if name in links and (client := _host_beside(links[name], duties.family, taken)):
+            duties.clients.append(client)

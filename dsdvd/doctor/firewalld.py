@@ -7,13 +7,12 @@ one, which allows all that the old one did: the uplink gains nothing, and no log
 from collections.abc import Collection, Iterator, Sequence
 from typing import TypeAlias
 
-from dsdvd.doctor.duties import QUEUE_PREFIX
 from dsdvd.doctor.findings import require_tool
 from dsdvd.doctor.openings import Opening, iptables_rule
+from dsdvd.host.roles import QUEUE
 
 _Settings: TypeAlias = dict[str, list[str]]
 
-_QUEUE = f"{QUEUE_PREFIX}+"
 _POLICY = "dsdvd-pass"
 _COPIED = {
     "services": "service",
@@ -74,7 +73,7 @@ def _read(*options: str) -> dict[str, _Settings]:
 
 class _Plan:
     def __init__(self, mesh: Collection[str], uplinks: Collection[str]) -> None:
-        self._mesh, self._uplinks = [*mesh, _QUEUE], uplinks
+        self._mesh, self._uplinks = [*mesh, QUEUE], uplinks
         self._zones = _read("--list-all-zones")
         self._saved = _read("--permanent", "--list-all-zones")
         self._policies = _read("--permanent", "--list-all-policies")
@@ -105,8 +104,8 @@ class _Plan:
                 option = f"--add-rich-rule=rule priority=-32768 {port} accept"
             self._change(f"--zone={entry}", option)
             return
-        if opening.exit == _QUEUE and opening.entry in self._mesh:
-            self._chosen.setdefault(_QUEUE, entry)
+        if opening.exit == QUEUE and opening.entry in self._mesh:
+            self._chosen.setdefault(QUEUE, entry)
         exit_ = self._zone(opening.exit)
         if entry == exit_:
             self._change(f"--zone={entry}", "--add-forward")
@@ -147,7 +146,7 @@ class _Plan:
         alone = set(settings["interfaces"]) <= set(kin) and not settings["sources"]
         if interface in self._uplinks or (alone and old != self._default):
             return old
-        if interface == _QUEUE:
+        if interface == QUEUE:
             return self._zone(self._mesh[0])
         for other in kin:
             if other in self._chosen and (self._bound(other) or self._default) == old:

@@ -4,10 +4,11 @@ import os
 from typing import NamedTuple
 
 from dsdvd.doctor.blame import Blocker
-from dsdvd.doctor.duties import QUEUE_PREFIX, is_queue
+from dsdvd.doctor.duties import is_queue
 from dsdvd.doctor.findings import find_tool
 from dsdvd.doctor.probes import Probe
 from dsdvd.doctor.rules import Rules
+from dsdvd.host.roles import QUEUE
 
 _UFW_POLICY = ("reject", "skip", "user")
 
@@ -25,7 +26,7 @@ class Opening(NamedTuple):
 
 def opening_for(probe: Probe, blocker: Blocker) -> Opening:
     entry, exit_ = (
-        f"{QUEUE_PREFIX}+" if name and is_queue(name) else name
+        QUEUE if name and is_queue(name) else name
         for name in (probe.source.interface, probe.sink.interface)
     )
     opening = Opening(
@@ -37,7 +38,7 @@ def opening_for(probe: Probe, blocker: Blocker) -> Opening:
         # These come before connections are tracked.
         untracked = blocker.table == "raw" or blocker.hook in ("ingress", "egress")
         return opening._replace(replies_only=not untracked)
-    if (entry and exit_) or exit_ == f"{QUEUE_PREFIX}+":
+    if (entry and exit_) or exit_ == QUEUE:
         return opening
     return opening._replace(protocol=probe.protocol, port=probe.port)
 

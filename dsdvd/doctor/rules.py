@@ -10,6 +10,7 @@ from dsdvd.doctor import nftables
 from dsdvd.doctor.findings import CannotJudgeError, require_tool, run_tool
 from dsdvd.doctor.host import Link
 from dsdvd.doctor.lookups import listing
+from dsdvd.host.ruleset import HANDOVER, TABLE
 
 IPTABLES = {"ip": "iptables", "ip6": "ip6tables"}
 _BY_SERVICE = {"ipproto", "sport", "dport", "sport_start", "dport_start"}
@@ -55,6 +56,8 @@ class Rules:
             # A table with an owner would end with the nft that loads it.
             script = re.sub(r"(?m)^\tflags .*$", "", "".join(self.nft.values()))
             require_tool("nft", "-f", "-", text=script)
+            # It acts after every filter, and a probe whose port it changed would look lost.
+            run_tool("nft", f"flush chain {TABLE} {HANDOVER}")
 
 
 def read() -> Rules:

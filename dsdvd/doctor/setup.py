@@ -12,6 +12,9 @@ from dsdvd.client.wording import count, duration
 from dsdvd.daemon.config.file import MAX_FILE_SIZE, load_config, parse_config
 from dsdvd.daemon.config.model import ConfigError
 from dsdvd.doctor.findings import Finding
+from dsdvd.host import roles
+from dsdvd.host.programs import HostError
+from dsdvd.host.roles import Roles
 from dsdvd.protocol.addresses import format_prefix
 from dsdvd.setup.layout import CONFIG as SYSTEM_CONFIG
 from dsdvd.wire.keys import Key
@@ -32,10 +35,15 @@ class Setup:
     offered: Sequence[str] = ()  # Networks and default routes.
     accepts_default: bool = False  # With the daemon up, its routes tell instead.
     routes: Sequence[Json] = ()
+    roles: Roles = field(default_factory=Roles)
 
 
 def discover(client: Client, config: Path | None, named: Sequence[str]) -> Setup:
     setup = Setup()
+    try:
+        setup.roles = roles.load() or Roles()
+    except HostError as error:
+        setup.findings.append(Finding("problem", "roles", str(error), "mend it, and reload dsdvd"))
     try:
         status = client.ask("status").result
         interfaces = client.ask("interfaces").items

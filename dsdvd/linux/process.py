@@ -5,6 +5,8 @@ import socket
 from contextlib import suppress
 from pathlib import Path
 
+RELOAD_SOCKET = Path("/run/dsdvd-host/reload")
+
 _CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13}
 _SO_NETNS_COOKIE = 71
 
@@ -46,6 +48,13 @@ def notify(*assignments: str) -> None:
         with suppress(OSError), socket.socket(socket.AF_UNIX, kind) as sock:
             address = "\0" + path[1:] if path.startswith("@") else path
             sock.sendto("\n".join(assignments).encode(), address)
+
+
+def announce_reload() -> None:
+    """Has dsdvd-host, if it runs, read the config that has just come into force."""
+    kind = socket.SOCK_DGRAM | socket.SOCK_NONBLOCK
+    with suppress(OSError), socket.socket(socket.AF_UNIX, kind) as sock:
+        sock.sendto(b"reload", str(RELOAD_SOCKET))
 
 
 def watchdog_timeout() -> float | None:

@@ -9,9 +9,10 @@ from typing import Any
 
 from dsdvd.client.control import CommandError
 from dsdvd.daemon.config.toml import read_toml
+from dsdvd.host.layout import PROFILES
 from dsdvd.setup import editing, values
 from dsdvd.setup.host import Host, read
-from dsdvd.setup.layout import CELLS, PROFILES, UNITS
+from dsdvd.setup.layout import CELLS, UNITS
 
 HEADER = "# Written by `dsdvctl setup`. To change it, run that again.\n"
 _UNIT_PREFIX = "dsdvd-cell-"

@@ -5,11 +5,13 @@ Their config, key, state, drop-ins and cells are where the package expects them,
 
 from pathlib import Path
 
+from dsdvd.host.layout import DNS_SERVICE, FIREWALL_SERVICE
 from dsdvd.setup.cell import HEADER, profile_path, radios_in_cells
-from dsdvd.setup.host import Host, read, say
+from dsdvd.setup.host import Host, read, say, systemd_is_running
 from dsdvd.setup.layout import BOOT_SERVICE, SERVICE, UNITS
 
 _HOME, _BIN = Path("/opt/dsdvd"), Path("/usr/local/bin")
+_SHARING_SCRIPT = Path("/usr/local/libexec/dsdvd/sharing")
 _HEADERS = ("# scripts/install replaces this file on upgrade", HEADER)
 _SHARED = (
     *("man/man5/dsdvd.toml.5", "man/man8/dsdvd.8", "man/man8/dsdvctl.8"),
@@ -20,7 +22,7 @@ _SHARED = (
 
 
 def _units() -> list[Path]:
-    units = (UNITS / name for name in (SERVICE, BOOT_SERVICE))
+    units = (UNITS / name for name in (SERVICE, BOOT_SERVICE, FIREWALL_SERVICE, DNS_SERVICE))
     return [unit for unit in units if (read(unit) or "").startswith(_HEADERS)]
 
 
@@ -53,7 +55,17 @@ def move_over() -> None:
         say("The cell is kept as it is. `sudo dsdvctl setup` takes it over from NetworkManager.")
 
 
+def remove_sharing_script(host: Host) -> None:
+    """What the set-up of release 1.1.0's wheel installed, and dsdvd-host replaces."""
+    watcher = UNITS / "dsdvd-resolvconf.path"
+    if watcher.exists() and systemd_is_running():
+        host.run("systemctl", "stop", watcher.name)
+    for path in (watcher, watcher.with_suffix(".service"), _SHARING_SCRIPT):
+        host.remove(path)
+
+
 def remove(host: Host) -> None:
+    remove_sharing_script(host)
     for path in (*_commands(), *map(_wanted_link, _units()), *_units()):
         host.remove(path)
     if (_HOME / "releases").is_dir():

@@ -3,19 +3,17 @@
 from pathlib import Path
 
 from dsdvd.daemon.config.model import SYSTEM_CONFIG
+from dsdvd.host.layout import PROFILES
 
 USER = "dsdvd"
 SERVICE, BOOT_SERVICE = "dsdvd.service", "dsdvd-setup.service"
-FIREWALL_SERVICE, DNS_SERVICE = "dsdvd-firewall.service", "dsdvd-dns.service"
 
 CONFIG = SYSTEM_CONFIG
 KEY = CONFIG.with_name("mesh.key")
 CELLS = CONFIG.with_name("cells.toml")
-SHARING = CONFIG.with_name("sharing.conf")
 INVITED = CONFIG.with_name("invited")
 UNDO = CONFIG.with_name("undo.json")
 UNITS = Path("/etc/systemd/system")
-PROFILES = Path("/etc/NetworkManager/system-connections")
 CLIENTS_PROFILE = PROFILES / "dsdvd-clients.nmconnection"
 RESOLVER_DIR = Path("/run/dsdvd/dns")
 LOCK = Path("/run/dsdvd-install.lock")

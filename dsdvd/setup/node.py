@@ -10,7 +10,7 @@ from dsdvd.daemon.config.model import DEFAULT_SOCKET
 from dsdvd.setup import lockout, radio, service, settings, sharing
 from dsdvd.setup.cell import load_cells, radios_in_cells, save_cells, unit_path
 from dsdvd.setup.host import Host, read, say, systemd_is_running, wait_until
-from dsdvd.setup.layout import CELLS, CLIENTS_PROFILE, CONFIG, SHARING, SYS_NET
+from dsdvd.setup.layout import CELLS, CONFIG, SYS_NET
 from dsdvd.setup.plan import Plan
 from dsdvd.setup.undo import undone_on_failure
 
@@ -62,7 +62,7 @@ def prepare(
     elif plan.reroutes:
         confirm("changing what is routed", plan.interfaces)
     port = plan.shared.clients if plan.shared else ""
-    if (had := (sharing.load() or sharing.Sharing()).clients) != port:
+    if (had := before.clients if (before := sharing.load()) else "") != port:
         action = f"giving out addresses on {port}" if port else f"closing the network on {had}"
         confirm(action, list(filter(None, (port, had))))
     return Change(plan, programs, switches, only_link)
@@ -74,7 +74,7 @@ def applied(host: Host, change: Change, invite: Callable[[], None] | None = None
     plan, programs = change.plan, change.programs
     new_unit, was_enabled = service.install(host, programs), service.is_enabled()
     paths = [CONFIG, CELLS, *([] if invite and not plan.key_path.exists() else [plan.key_path])]
-    paths += [SHARING, CLIENTS_PROFILE] if plan.shared else []
+    paths += sharing.FILES if plan.shared else []
     switched = plan.interface if change.switches_radio else None
     with undone_on_failure(host, paths, switched, programs.folder / "dsdvctl"):
         if plan.keys:
@@ -90,13 +90,13 @@ def applied(host: Host, change: Change, invite: Callable[[], None] | None = None
             invite()
         if plan.cell and change.switches_radio:  # First, or it would route on the owner's network.
             radio.join(host, plan.interface, plan.cell, programs.cell_script)
-        guards_first = plan.shared and plan.shared.uplink  # Or else last, once it is not offered.
-        if reshares and guards_first:
+        guards_first = plan.shared and plan.shared.choices.share
+        if guards_first:  # Or else last, once the uplink is not offered.
             sharing.protect(host)
         service.start(host, again=bool(new_unit or plan.config or plan.keys))
+        if plan.shared and not guards_first:
+            sharing.protect(host)
         if reshares:
-            if not guards_first:
-                sharing.protect(host)
             sharing.serve(host)
         yield
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dsdvd.client.control import CommandError
+from dsdvd.setup import earlier
 from dsdvd.setup.cell import HEADER
 from dsdvd.setup.host import Host, query, systemd_is_running
 from dsdvd.setup.layout import BOOT_SERVICE, BUNDLED, CONFIG, SERVICE, UNITS, USER
@@ -40,22 +41,18 @@ def install(host: Host, programs: Programs) -> bool:
     if programs is PACKAGED:
         return False
     host.run("systemd-sysusers", BUNDLED / "dsdvd.sysusers")
-    for script in ("cell", "sharing"):
-        text = (BUNDLED / f"dsdvd-{script}").read_text()
-        host.write(programs.cell_script.with_name(script), text, 0o755)
+    host.write(programs.cell_script, (BUNDLED / "dsdvd-cell").read_text(), 0o755)
+    earlier.remove_sharing_script(host)
     changed = {
         unit.name: host.write(UNITS / unit.name, HEADER + unit_for(unit, programs.folder))
-        for unit in sorted([*BUNDLED.glob("*.service"), *BUNDLED.glob("*.path")])
+        for unit in sorted(BUNDLED.glob("*.service"))
     }
     host.run("systemctl", "enable", BOOT_SERVICE)
     return changed[SERVICE]
 
 
 def unit_for(unit: Path, folder: Path) -> str:
-    text = unit.read_text().replace(f"={PACKAGED.folder}/", f"={folder}/")
-    return (
-        text if folder == PACKAGED.folder else text.replace("/usr/libexec/", "/usr/local/libexec/")
-    )
+    return unit.read_text().replace(f"={PACKAGED.folder}/", f"={folder}/")
 
 
 def check_config(host: Host, folder: Path) -> None:

@@ -1,59 +1,52 @@
-"""What a node shares, and with whom. The steps are in systemd/dsdvd-sharing."""
+"""What a node is to share, and with whom. dsdvd.host carries it out."""
 
 import argparse
-import re
+import contextlib
 import shutil
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, replace
+from ipaddress import IPv4Interface
 from typing import Any
 
 from dsdvd.client.control import CommandError
-from dsdvd.setup import clients, values
-from dsdvd.setup.cell import HEADER
-from dsdvd.setup.host import Host, ip, query, read, require, say, systemd_is_running
-from dsdvd.setup.layout import (
-    BUNDLED,
-    DNS_SERVICE,
-    FIREWALL_SERVICE,
-    RESOLVER_DIR,
-    SHARING,
-    SYS_NET,
-)
+from dsdvd.host import choices, roles, ufw
+from dsdvd.host.choices import Choices, Port
+from dsdvd.host.layout import CHOICES, DNS_SERVICE, FIREWALL_SERVICE, SHARING_CONF
+from dsdvd.host.programs import HostError
+from dsdvd.setup import clients
+from dsdvd.setup.host import Host, ip, require, say, systemd_is_running
+from dsdvd.setup.layout import CLIENTS_PROFILE, RESOLVER_DIR, SYS_NET
 
-_SCRIPT = ("sh", BUNDLED / "dsdvd-sharing")
-_OPTIONS = ("share", "clients", "internet", "resolver")
+FILES = (CHOICES, SHARING_CONF, CLIENTS_PROFILE)
+_OPTIONS = ("share", "lan", "clients", "internet", "resolver")
 
 
 @dataclass(frozen=True)
 class Sharing:
-    """The variables of sharing.conf. The empty string is off."""
+    """An access point's name and password are kept only in NetworkManager's profile."""
 
-    mesh: str = ""
-    uplink: str = ""
-    clients: str = ""
-    client_address: str = ""
+    choices: Choices
     client_ssid: str = ""
     client_password: str = ""
-    resolver: str = "yes"
 
-    def text(self) -> str:
-        """An access point's name and password are kept only in NetworkManager's profile."""
-        kept = (item for item in asdict(self).items() if item[0] not in _PROFILE_FIELDS)
-        return HEADER + "".join(f'{name.upper()}="{value}"\n' for name, value in kept)
-
-
-_PROFILE_FIELDS = ("client_ssid", "client_password")
+    @property
+    def clients(self) -> str:
+        port = self.choices.port("clients")
+        return port.interface if port else ""
 
 
 def load() -> Sharing | None:
-    if (text := read(SHARING)) is None:
+    """Without the choices that the config has since overruled."""
+    try:
+        chosen = choices.load()
+    except HostError as error:
+        raise CommandError(f"{error}: mend it, then run this again") from None
+    if chosen is None:
         return None
-    found = {k.lower(): v for k, v in re.findall(r'^(\w+)="([\w ./-]*)"', text, re.M | re.ASCII)}
-    known = Sharing(
-        **{item.name: found[item.name] for item in fields(Sharing) if item.name in found}
-    )
-    ssid, password = clients.access_point()
-    return replace(known, client_ssid=ssid, client_password=password)
+    with contextlib.suppress(HostError):  # What is wrong with the config is said elsewhere.
+        if now := roles.load():
+            chosen = replace(chosen, share=now.uplink, ports=now.ports)
+    return Sharing(chosen, *clients.access_point())
 
 
 def wanted(
@@ -71,98 +64,116 @@ def wanted(
     elif given.get("internet") or serves or (options.fresh and not config):
         changes = {"accept_default": True, "relay_default": True}
     if changes.get("accept_default") or given.get("resolver") or (options.fresh and not config):
-        sharing = sharing or Sharing()
+        sharing = sharing or Sharing(Choices())
+    if given.get("lan") is False and not given.get("share", sharing and sharing.choices.share):
+        raise CommandError("--no-lan is for a gateway: add --share, as in --share eth0")
     if sharing is None:
         return None, changes
-    sharing = replace(sharing, mesh=" ".join(map(_checked, mesh)))
     changes["resolver_dir"] = str(RESOLVER_DIR)
-    if "resolver" in given:
-        sharing = replace(sharing, resolver="yes" * given["resolver"])
+    switches = {name: given[name] for name in ("lan", "resolver") if name in given}
+    chosen = replace(sharing.choices, **switches)
     if (uplink := given.get("share")) is not None:
-        sharing = replace(sharing, uplink=uplink)
+        chosen = replace(chosen, share=uplink or None)
         changes |= {"announce_default": "if-uplink" if uplink else None, "uplink": uplink or None}
         changes |= {} if uplink else {"uplink_check": None}
-    if (port := given.get("clients")) is not None:
-        sharing, changes["clients"] = replace(sharing, clients=port), port or None
-    _check(sharing, mesh, [given[name] for name in ("share", "clients") if given.get(name)])
+    if (name := given.get("clients")) is not None:
+        had = chosen.port("clients")
+        port = name and Port(
+            name, had.address if had else IPv4Interface(clients.free_address(config))
+        )
+        chosen, changes["clients"] = chosen.with_port("clients", port or None), name or None
+    sharing = replace(sharing, choices=chosen)
+    _check(chosen, mesh, [given[name] for name in ("share", "clients") if given.get(name)])
     if options.clients_ssid and not clients.is_radio(sharing.clients):
         raise CommandError("--clients-ssid needs a radio for clients, as in --clients wlan1")
-    if "clients" in given or options.clients_ssid:
-        address = sharing.clients and (sharing.client_address or clients.free_address(config))
+    if "clients" in given or options.clients_ssid or not sharing.clients:
         ssid, password = clients.credentials(sharing.clients, options.clients_ssid)
-        sharing = replace(
-            sharing, client_address=address, client_ssid=ssid, client_password=password
-        )
+        sharing = replace(sharing, client_ssid=ssid, client_password=password)
     return sharing, changes
 
 
-def _checked(name: str) -> str:
+def _check(chosen: Choices, mesh: Sequence[str], named: Sequence[str]) -> None:
     try:
-        return values.interface(name)
+        for name in mesh:
+            choices.checked_interface(name)
     except ValueError as error:
         raise CommandError(f"the config's interfaces: {error}") from None
-
-
-def _check(sharing: Sharing, mesh: Sequence[str], named: Sequence[str]) -> None:
     for name in named:
         if systemd_is_running() and not (SYS_NET / name).exists():
             known = [link["ifname"] for link in ip("link") if link["ifname"] not in ("lo", *mesh)]
             raise CommandError(f"{name} does not exist (this node has: {', '.join(known)})")
         require(nft="nftables", dnsmasq="dnsmasq-base")
-    for name in filter(None, (sharing.uplink, sharing.clients)):
+    for name in filter(None, (chosen.share, *(port.interface for port in chosen.ports))):
         if name in mesh:
             raise CommandError(f"{name} faces the mesh; name another interface, such as eth0")
-    if sharing.uplink and sharing.uplink == sharing.clients:
-        raise CommandError(
-            f"{sharing.uplink} cannot be both the uplink and the clients' network; "
-            "add --no-share or --no-clients"
-        )
+    for port in chosen.ports:
+        if port.interface == chosen.share:
+            raise CommandError(
+                f"{chosen.share} cannot be both the uplink and the {port.kind}' network; "
+                f"add --no-share or --no-{port.kind}"
+            )
 
 
 def save(host: Host, sharing: Sharing, channel: int | None) -> bool:
     """Whether that is a change. `channel` is the mesh's."""
-    access = sharing.client_ssid, sharing.client_password
-    profiled = clients.save(host, sharing.clients, sharing.client_address, *access, channel)
-    return host.write(SHARING, sharing.text()) or profiled
+    port, access = sharing.choices.port("clients"), (sharing.client_ssid, sharing.client_password)
+    profiled = clients.save(host, sharing.clients, str(port and port.address), *access, channel)
+    written = host.write(CHOICES, choices.as_toml(sharing.choices))
+    host.remove(SHARING_CONF)
+    return written or profiled
 
 
 def protect(host: Host) -> None:
-    """Before the daemon offers the uplink. It follows sharing.conf, so it also serves to undo."""
-    if shutil.which("ufw"):
-        host.run(*_SCRIPT, "open")
+    """Before the daemon offers the uplink. It follows the files, so it also serves to undo."""
+    _set_ufw(host, wanted=True)
     if systemd_is_running():
-        verb = "reload-or-restart" if SHARING.exists() or host.dry_run else "stop"
-        host.run("systemctl", verb, FIREWALL_SERVICE)
+        host.run("systemctl", _verb(host), FIREWALL_SERVICE)
 
 
 def serve(host: Host) -> None:
     if systemd_is_running():
         clients.activate(host)
-        host.run(
-            "systemctl", "restart" if SHARING.exists() or host.dry_run else "stop", DNS_SERVICE
-        )
+        host.run("systemctl", _verb(host), DNS_SERVICE)
 
 
 def stop(host: Host) -> None:
-    """sharing.conf stays, so that `dsdvctl setup` can come back to it."""
-    if not SHARING.exists():
+    """The choices stay, so that `dsdvctl setup` can come back to them."""
+    if not _has_choices():
         return
     if systemd_is_running():
         host.run("systemctl", "stop", DNS_SERVICE, FIREWALL_SERVICE)
-    if shutil.which("ufw"):
-        host.run(*_SCRIPT, "close")
+    _set_ufw(host, wanted=False)
     clients.suspend(host)
 
 
+def _has_choices() -> bool:
+    return CHOICES.exists() or SHARING_CONF.exists()
+
+
+def _verb(host: Host) -> str:
+    return "restart" if _has_choices() or host.dry_run else "stop"
+
+
+def _set_ufw(host: Host, *, wanted: bool) -> None:
+    if shutil.which("ufw") and host.step("bring ufw's rules into line"):
+        try:
+            ufw.apply((wanted and roles.load()) or roles.Roles())
+        except HostError as error:
+            raise CommandError(str(error)) from None
+
+
 def describe(sharing: Sharing) -> None:
-    if sharing.uplink:
-        say(f"It shares {sharing.uplink} with the mesh; `sudo dsdvctl doctor` checks the way.")
-        say("The cell is open, so anyone in radio range can use this gateway and reach its LAN.")
+    if uplink := sharing.choices.share:
+        say(f"It shares {uplink} with the mesh; `sudo dsdvctl doctor` checks the way.")
+        opening = "The cell is open, so anyone in radio range can use this gateway"
+        if sharing.choices.lan:
+            say(f"{opening} and reach its LAN.")
+            say("`sudo dsdvctl setup --no-lan` shares the Internet alone.")
+        else:
+            say(f"{opening}. Its LAN is closed to them.")
     if sharing.client_ssid:
         say(f"Clients can join the Wi-Fi {sharing.client_ssid}, password {sharing.client_password}")
     elif sharing.clients:
         say(f"Clients on {sharing.clients} get addresses by DHCP.")
     if not shutil.which("dnsmasq"):
         say("For DNS by the gateway and names such as pi3.mesh: sudo apt install dnsmasq-base")
-    elif query("ss", "-Hlun", "src", "0.0.0.0:53") and (sharing.uplink or sharing.clients):
-        say("Warning: another DNS server has port 53 on all addresses, so dsdvd's cannot start.")

@@ -18,7 +18,7 @@ from dsdvd.client.control import CommandError
 from dsdvd.setup import radio, service, sharing
 from dsdvd.setup.cell import HEADER, profile_path, unit_path
 from dsdvd.setup.host import Host, query, read, say, systemd_is_running, wait_until
-from dsdvd.setup.layout import LOCK, SHARING, UNDO
+from dsdvd.setup.layout import LOCK, UNDO
 
 _RETURN_TIME = 60
 
@@ -108,7 +108,7 @@ def _steps(host: Host, note: dict[str, Any]) -> Iterator[Callable[[], object]]:
         yield partial(_reconnect, host, interface, note["connection"])
     if note["enabled"]:
         yield partial(service.start, host, again=True)
-    if note["enabled"] and str(SHARING) in note["files"]:
+    if note["enabled"] and any(str(path) in note["files"] for path in sharing.FILES):
         yield partial(sharing.protect, host)
         yield partial(sharing.serve, host)
 

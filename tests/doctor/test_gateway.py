@@ -1,17 +1,23 @@
 """A gateway's paths and its NAT, behind Debian's own ufw and firewalld, and Docker's rules."""
 
+from ipaddress import IPv4Interface
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
+from dsdvd.daemon.config.file import parse_config
+from dsdvd.host import ruleset
+from dsdvd.host.choices import Choices, Port, as_toml
+from dsdvd.host.networks import Networks
+from dsdvd.host.roles import combine
 from dsdvd.lab.waiting import wait_for
 from dsdvd.topology.generate import line
 from tests import debian
 from tests.doctor.diagnosis import BRISK, DEAF, apply_cure, connects, faults, wait_connects
-from tests.released import ROOT
 
 SERVER = "203.0.113.1"
+CLIENTS = Port("eth1", IPv4Interface("192.168.77.1/24"))
 BY_ADDRESS = """
 table ip dsdvd_nat {{
     chain postrouting {{
@@ -39,13 +45,19 @@ def site(make_lab):
     return SimpleNamespace(lab=lab, a=a, gateway=gateway, c=c, internet=internet, laptop=laptop)
 
 
-def share(gateway, more=""):
+def share(gateway, *ports):
     """What `dsdvctl setup --share eth0` loads. Its settings stay in the node's own /etc."""
     if "/etc overlay" not in gateway.run("cat", "/proc/self/mounts").stdout:
         debian.overlay(gateway)
-    settings = f'MESH="wlan0"\nUPLINK="eth0"\n{more}'
-    gateway.run("sh", "-c", "mkdir -p /etc/dsdvd; cat >/etc/dsdvd/sharing.conf", input=settings)
-    gateway.run("sh", ROOT / "systemd" / "dsdvd-sharing", "start")
+    config = 'interfaces = "wlan0"\nuplink = "eth0"\nclients = "eth1"\n'
+    chosen = Choices("eth0", resolver=False, ports=ports)
+    for name, text in (("dsdvd", config), ("host", as_toml(chosen))):
+        gateway.run("sh", "-c", f"mkdir -p /etc/dsdvd; cat >/etc/dsdvd/{name}.toml", input=text)
+    rules = ruleset.render(
+        combine(parse_config(config.encode()), chosen), Networks(), answers_mesh=False
+    )
+    gateway.run("nft", "-f", "-", input=rules)
+    gateway.run("nft", f"flush chain {ruleset.TABLE} {ruleset.HANDOVER}")  # No dnsmasq runs.
 
 
 def start(site, offers='announce = ["192.168.77.0/24"]'):
@@ -89,7 +101,7 @@ def test_ufw_on_a_gateway_with_clients(site):
     gateway = site.gateway
     debian.overlay(gateway, debian.unpacked("ufw"))
     gateway.run("sh", "-c", "ufw route deny in on eth1 && ufw --force enable")
-    share(gateway, 'CLIENTS="eth1"\nCLIENT_ADDRESS="192.168.77.1/24"\n')
+    share(gateway, CLIENTS)
     start(site, offers='clients = "eth1"')
     assert not connects(site.laptop, gateway, "192.168.77.1", port=53)
     cure = assert_cured(site, "ufw")
@@ -106,7 +118,7 @@ def test_ufw_on_a_gateway_with_clients(site):
 
 
 def test_clients_whose_packets_are_not_forwarded(site):
-    share(site.gateway, 'CLIENTS="eth1"\nCLIENT_ADDRESS="192.168.77.1/24"\n')
+    share(site.gateway, CLIENTS)
     start(site, offers="")
     wait_connects(site.a, site.internet)
     assert not connects(site.laptop, site.internet)

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import socket
 import subprocess
 import sys
 
@@ -11,6 +12,15 @@ from tests.gateway.networks import INTERNET
 from tests.install import packages
 
 SITE, CONTENT = "www.example.test", "hello from the Internet\n" * 5000
+CONFIG = "/etc/dsdvd/dsdvd.toml"
+_RESTARTING = """
+trap 'kill $!; wait; exit' TERM
+while :; do "$@" & echo $! >/run/dns.pid; wait $! || sleep 1; done
+"""
+_SYSTEMCTL = """#!/bin/sh
+echo "$*" >>/run/systemctl.log
+[ "$*" != "--no-block try-restart dsdvd-dns.service" ] || kill "$(cat /run/dns.pid)"
+"""
 _FETCH = """
 import http.client, sys
 connection = http.client.HTTPConnection(sys.argv[1], timeout=5)
@@ -43,6 +53,12 @@ def setup(node, *options, **more):
     return node.run("env", "/usr/bin/dsdvctl", "setup", "--no-cell", *options, **more)
 
 
+def edit(node, script):
+    """Changes the config with sed, and reloads."""
+    node.run("sed", "-i", script, CONFIG)
+    node.daemon.ctl("reload")
+
+
 def commands(node, unit, key):
     text = node.run("cat", f"/usr/lib/systemd/system/{unit}.service").stdout
     return [["env", *shlex.split(line)] for line in re.findall(rf"^{key}=[-+]*(.*)", text, re.M)]
@@ -52,14 +68,47 @@ def boot(node):
     """Also serves as the restart that `setup` would have asked systemd for."""
     for program in getattr(node, "programs", ()):
         program.stop()
-    for command in commands(node, "dsdvd-firewall", "ExecStart"):
+    node.run("rm", "-f", "/run/dns.pid")
+    node.run("mkdir", "-p", "/run/dsdvd", "/run/dsdvd-host", "/var/lib/dsdvd-dns")
+    keeper = start_firewall(node)
+    daemon = node.start("--config", CONFIG, interfaces=[], executable=packaged(node, "dsdvd"))
+    node.programs = [start_dns(node), daemon, *filter(None, [keeper])]
+
+
+def packaged(node, command):
+    """The node's own copy, which the lab could not find by name."""
+    for name in ("dsdvd", "dsdvctl"):
+        (node.directory / name).write_text(f'#!/bin/sh\nexec /usr/bin/{name} "$@"\n')
+        (node.directory / name).chmod(0o755)
+    return node.directory / command
+
+
+def start_firewall(node):
+    """Returns what stays running, which in release 1.1.0 is nothing."""
+    (command,) = commands(node, "dsdvd-firewall", "ExecStart")
+    if not node.run("ls", "/usr/bin/dsdvd-host", check=False).stdout:
         node.run(*command)
-    node.run("mkdir", "-p", "/run/dsdvd")
-    node.programs = [node.start("--config", "/etc/dsdvd/dsdvd.toml", interfaces=[])]
+        return None
+    (node.directory / "systemctl").write_text(_SYSTEMCTL)
+    (node.directory / "systemctl").chmod(0o755)
+    with node.call(lambda: socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)) as notices:
+        notices.bind("\0notify")
+        notices.settimeout(60)
+        variables = [f"PATH={node.directory}:/usr/sbin:/usr/bin", "NOTIFY_SOCKET=@notify"]
+        node.keeper = Daemon(node, node.directory, ["env", *variables, *command])
+        try:
+            assert notices.recv(99) == b"READY=1"
+        except TimeoutError:
+            raise AssertionError(node.keeper.log()) from None
+    return node.keeper
+
+
+def start_dns(node):
     (command,) = commands(node, "dsdvd-dns", "ExecStart")
-    node.programs.append(Daemon(node, node.directory, command))
+    dns = Daemon(node, node.directory, ["sh", "-c", _RESTARTING, "sh", *command])
     for command in commands(node, "dsdvd-dns", "ExecStartPost"):
         node.run(*command)
+    return dns
 
 
 def add_internet(lab, gateways):

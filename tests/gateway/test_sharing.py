@@ -9,15 +9,8 @@ from dsdvd.wire.keys import generate_key
 from tests import debian
 from tests.faults.tools import status
 from tests.gateway import installed
-from tests.gateway.installed import boot, fetches, install, resolves, setup, wait_fetch
+from tests.gateway.installed import CONFIG, boot, fetches, install, resolves, setup, wait_fetch
 from tests.gateway.networks import DEFAULT, INTERNET, LAN, SERVER, add_lan, add_uplink, wait_gone
-
-CONFIG = "/etc/dsdvd/dsdvd.toml"
-
-
-@pytest.fixture(scope="module")
-def tree(tmp_path_factory):
-    return installed.unpack_package(tmp_path_factory.mktemp("package"))
 
 
 def test_a_client_reaches_the_internet_three_hops_away_and_after_that_gateway_fails(make_lab, tree):
@@ -89,7 +82,7 @@ def test_the_uplink_is_kept_out_of_the_mesh_and_its_networks_until_sharing_ends(
 
     setup(a)  # A config that was there keeps its meaning.
     assert "default" not in a.run("cat", CONFIG).stdout
-    a.run("test", "!", "-e", "/etc/dsdvd/sharing.conf")
+    a.run("test", "!", "-e", "/etc/dsdvd/host.toml")
     setup(a, "--internet")
     setup(gateway, "--share", "eth0")
     assert "# mine" in gateway.run("cat", CONFIG).stdout
@@ -104,18 +97,20 @@ def test_the_uplink_is_kept_out_of_the_mesh_and_its_networks_until_sharing_ends(
     assert not internet.run(
         "env", "RES_OPTIONS=timeout:1 attempts:1", "getent", "hosts", "1.mesh", check=False
     ).stdout
-    assert resolves(a, "1.mesh") == [gateway.address]
+    wait_for(lambda: resolves(a, "1.mesh") == [gateway.address], "a name")
 
+    gateway.keeper.kill()
     gateway.run("nft", "flush chain inet dsdvd forward")
     wait_for(lambda: all(map(internet.ping, inside)), "the way in to open without our rules")
 
     setup(gateway, "--no-share")
     boot(gateway)
     wait_gone([a], DEFAULT)
-    assert "dsdvd" not in gateway.run("nft", "list", "tables").stdout
+    assert "eth0" not in gateway.run("nft", "list", "ruleset").stdout
     assert "uplink" not in gateway.run("cat", CONFIG).stdout
-    for command in installed.commands(gateway, "dsdvd-dns", "ExecStopPost"):
-        gateway.run(*command)
+    wait_for(lambda: resolves(gateway, "0.mesh"), "its own DNS")
+    gateway.keeper.stop()
+    assert not gateway.run("nft", "list", "ruleset").stdout
     assert gateway.run("cat", "/etc/resolv.conf").stdout == "nameserver 198.18.0.1\n"
 
 
@@ -143,8 +138,7 @@ def test_sharing_sits_beside_another_firewall_and_leaves_it_as_it_was(make_lab, 
         assert fetches(a)
 
     gateway.run("env", "/usr/bin/dsdvctl", "leave", "--yes")
-    for command in installed.commands(gateway, "dsdvd-firewall", "ExecStop"):
-        gateway.run(*command)
+    gateway.keeper.stop()
     assert gateway.run("iptables", "-S").stdout == before
 
 
@@ -164,7 +158,5 @@ def test_set_up_refuses_what_cannot_work_or_would_disturb_the_owners_network(mak
     ]:
         result = setup(node, *options, check=False)
         assert result.returncode and reason in result.stderr, result.stderr
-    assert (
-        "would write /etc/dsdvd/sharing.conf" in setup(node, "--share", "eth0", "--dry-run").stdout
-    )
+    assert "would write /etc/dsdvd/host.toml" in setup(node, "--share", "eth0", "--dry-run").stdout
     node.run("test", "!", "-e", "/etc/dsdvd")

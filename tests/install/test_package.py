@@ -145,6 +145,7 @@ def test_setup_works_from_a_wheel(sandbox, wheels):
         "--find-links /mnt/wheels/plain /mnt/wheels/plain/dsdvd-*.whl"
     )
     sandbox.run("/opt/venv/bin/dsdvctl setup --country GB")
+    sandbox.run("ln -sf /bin/true /usr/sbin/dnsmasq")  # It is only recommended.
     assert sandbox.run("systemd-analyze verify --man=no /etc/systemd/system/dsdvd*.service") == ""
     assert "=/opt/venv/bin/dsdvd " in sandbox.run("cat /etc/systemd/system/dsdvd.service")
     assert sandbox.run("systemctl is-enabled dsdvd dsdvd-setup") == "enabled\nenabled"

@@ -17,10 +17,13 @@ from tools.install import libraries
 HOME, DOCS = "usr/share/dsdvd", "usr/share/doc/dsdvd"
 # Debian requires an address, and the project has none; this domain is reserved for that.
 _MAINTAINER = "The dsdvd project <dsdvd@example.org>"
-_COMMANDS = {"dsdvd": "dsdvd.daemon.main", "dsdvctl": "dsdvd.ctl.main"}
+_COMMANDS = {
+    "dsdvd": "dsdvd.daemon.main",
+    "dsdvctl": "dsdvd.ctl.main",
+    "dsdvd-host": "dsdvd.host.main",
+}
 _COPIED = {
     "systemd/*.service": "usr/lib/systemd/system",
-    "systemd/*.path": "usr/lib/systemd/system",
     "completions/bash/*": "usr/share/bash-completion/completions",
     "completions/zsh/*": "usr/share/zsh/vendor-completions",
     "completions/fish/*": "usr/share/fish/vendor_completions.d",
@@ -119,8 +122,7 @@ def _libraries(
 def _files(checkout: Path, version: str) -> Iterator[tuple[str, bytes]]:
     for pattern, folder in _COPIED.items():
         yield from ((f"{folder}/{path.name}", path.read_bytes()) for path in checkout.glob(pattern))
-    for script in ("cell", "sharing"):
-        yield f"usr/libexec/dsdvd/{script}", (checkout / f"systemd/dsdvd-{script}").read_bytes()
+    yield "usr/libexec/dsdvd/cell", (checkout / "systemd/dsdvd-cell").read_bytes()
     yield "usr/lib/sysusers.d/dsdvd.conf", (checkout / "systemd/dsdvd.sysusers").read_bytes()
     for command, module in _COMMANDS.items():
         launcher = (checkout / "debian/launcher").read_text().format(module=module)

@@ -1,0 +1,163 @@
+"""Keeps the host as its roles want it, through reloads, flushes and changes of address."""
+
+import sys
+import time
+from collections.abc import Callable
+from ipaddress import ip_address
+
+from dsdvd.files import replace_file
+from dsdvd.host import conntrack, dnsmasq, docker, networks, ports, resolver, ruleset, servers, ufw
+from dsdvd.host import roles as model
+from dsdvd.host.events import Event, Events
+from dsdvd.host.layout import DNS_PORT, DNS_SERVICE, DNSMASQ_CONF, LISTENER, RESOLV_CONF, RULES
+from dsdvd.host.programs import HostError, attempt, read, run
+from dsdvd.host.roles import Roles
+from dsdvd.linux.process import notify
+from dsdvd.text import clean
+
+_GLANCE = 2.0  # No event tells of resolv.conf or of who has port 53.
+_RETRY = 30.0
+_AUDIT = 60.0  # Nor of the legacy iptables.
+
+
+class Keeper:
+    def __init__(self, roles: Roles) -> None:
+        self._roles, self._events = roles, Events()
+        self._networks = networks.read(roles)
+        self._rules = ""  # As loaded,
+        self._listing: str | None = None  # and as nft then listed them.
+        self._registration = resolver.Registration()
+        self._registered: object = None  # What that was last done for.
+        self._failures: dict[Callable[[], None], tuple[str, float]] = {}
+
+    def run(self) -> None:
+        """Until it is stopped. Raises HostError if a node that needs rules cannot have them."""
+        if self._roles.uplink or self._roles.ports:
+            self._load_rules()
+        for job in (self._load_rules, self._open_docker, self._address_ports, self._write_dns):
+            self._try(job)
+        notify("READY=1")
+        self._try(self._open_ufw, due=True)
+        audit_at = time.monotonic() + _AUDIT
+        while True:
+            events = self._events.wait(_GLANCE)
+            if Event.RESTART in events:
+                return None
+            if Event.STOP in events:
+                return clear()
+            if time.monotonic() > audit_at:
+                audit_at = time.monotonic() + _AUDIT
+                events |= {Event.RULES, Event.NETWORK}
+            self._follow(events)
+
+    def _follow(self, events: set[Event]) -> None:
+        had, moved = self._roles, Event.NETWORK in events
+        self._try(self._read_roles, due=Event.CONFIG in events)
+        changed = self._roles != had
+        self._try(self._read_networks, due=changed or moved)
+        self._try(self._check_rules, due=Event.RULES in events)
+        self._try(self._load_rules, due=changed or None)
+        self._try(conntrack.forget_stale, due=Event.STALE in events)
+        self._try(self._open_docker, due=changed or Event.RULES in events)
+        self._try(self._address_ports, due=changed or moved)
+        self._try(self._write_dns)
+        self._try(self._register, due=changed or None)
+        self._try(self._open_ufw, due=changed)
+
+    def _try(self, job: Callable[[], None], due: bool | None = None) -> None:
+        """A job fails alone, and is tried again. With no `due`, it runs whenever it is sound."""
+        cause, retry_at = self._failures.get(job, ("", 0.0))
+        if not (due or (time.monotonic() > retry_at if cause else due is None)):
+            return
+        try:
+            job()
+        except (HostError, OSError) as error:
+            self._failures[job] = str(error), time.monotonic() + _RETRY
+            if str(error) != cause:
+                log(f"{error}; trying again every {_RETRY:g} s")
+        else:
+            self._failures.pop(job, None)
+
+    def _read_roles(self) -> None:
+        self._roles = model.load() or self._roles
+
+    def _read_networks(self) -> None:
+        self._networks = networks.read(self._roles)
+
+    def _check_rules(self) -> None:
+        if self._rules and _list_rules() != self._listing:
+            log(f"the table {ruleset.TABLE} was flushed or changed; loading it again")
+            self._rules = ""
+
+    def _load_rules(self) -> None:
+        roles, ours = self._roles, self._networks.on(*self._roles.mesh)
+        # A server of the host's own goes on answering those whom it would answer without us.
+        displaced = self._listing and any(
+            one.is_unspecified or one in ours for one in servers.listening(53)
+        )
+        text = ruleset.render(
+            roles, self._networks, answers_mesh=bool(roles.uplink and not displaced)
+        )
+        if text != self._rules:
+            replace_file(RULES, text.encode())
+            run("nft", "-f", RULES)
+            self._rules, self._listing = text, _list_rules()
+        if roles.uplink or roles.ports:
+            self._events.watch_stale()
+
+    def _open_docker(self) -> None:
+        docker.apply(self._roles)
+
+    def _open_ufw(self) -> None:
+        ufw.apply(self._roles)
+
+    def _address_ports(self) -> None:
+        ports.apply(self._roles, self._networks)
+
+    @property
+    def _dns_port(self) -> int:
+        """Without nftables, nothing can hand port 53 over."""
+        return DNS_PORT if self._rules or self._listing else 53
+
+    def _write_dns(self) -> None:
+        own = dnsmasq.own_lookups(*servers.configured(), self._networks)
+        text = dnsmasq.render(self._roles, self._dns_port, list(own) * self._roles.resolver)
+        if text != read(DNSMASQ_CONF):
+            replace_file(DNSMASQ_CONF, text.encode())
+            attempt("systemctl", "--no-block", "try-restart", DNS_SERVICE)
+
+    def _register(self) -> None:
+        """Only while dnsmasq runs, or each lookup would first wait for it."""
+        roles = self._roles
+        wanted = roles.resolver and ip_address(LISTENER) in servers.listening(self._dns_port)
+        links = {name: self._networks.addresses.get(name) for name in roles.mesh}
+        if self._registered != (wanted, links, read(RESOLV_CONF)):
+            if wanted:
+                self._registration.make(roles.mesh)
+            else:
+                resolver.withdraw()
+            self._registered = wanted, links, read(RESOLV_CONF)
+
+
+def clear() -> None:
+    """All but ufw's rules, which it keeps across reboots, and which are slow to make."""
+    nothing = Roles()
+    jobs: list[Callable[[], object]] = [
+        resolver.withdraw,
+        lambda: _list_rules() and run("nft", "-f", "-", text=ruleset.REMOVAL),
+        lambda: docker.apply(nothing),
+        lambda: ports.apply(nothing, networks.Networks()),
+    ]
+    for job in jobs:
+        try:
+            job()
+        except (HostError, OSError) as error:
+            log(str(error))
+
+
+def _list_rules() -> str | None:
+    return attempt("nft", "--stateless", "list", "table", ruleset.TABLE)
+
+
+def log(text: str) -> None:
+    print(f"dsdvd-host: {clean(text)}", file=sys.stderr, flush=True)
