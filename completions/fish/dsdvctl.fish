@@ -99,6 +99,7 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 
 complete -c dsdvctl -n '_shtab_dsdvctl_using join' -s h -l help -d 'show this help message and exit'
 complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l boot -d 'take it from the boot partition, as at each boot'
 complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l interface -xka "(ls /sys/class/net)" -d 'default: wlan0'
+complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l no-cell -d 'only route, and leave the interface'"'"'s set-up alone'
 complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l name -x -d 'as in NAME.mesh (at first: the host name)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l internet -l no-internet -d 'reach it by the mesh'"'"'s gateways (at first: yes)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l resolver -l no-resolver -d 'look names up by way of the mesh (at first: yes)'

@@ -82,6 +82,7 @@ def _add_wait(parser: argparse.ArgumentParser, default: float, shown: str) -> No
 
 def _add_use(parser: argparse.ArgumentParser) -> None:
     add, switch = parser.add_argument, argparse.BooleanOptionalAction
+    add("--no-cell", action="store_true", help="only route, and leave the interface's set-up alone")
     add("--name", type=checked(node_name), help="as in NAME.mesh (at first: the host name)")
     add("--internet", action=switch, help="reach it by the mesh's gateways (at first: yes)")
     add("--resolver", action=switch, help="look names up by way of the mesh (at first: yes)")
@@ -91,7 +92,6 @@ def _add_use(parser: argparse.ArgumentParser) -> None:
 def add_setup(parser: argparse.ArgumentParser) -> None:
     add_node(parser).add_argument("--no-key", action="store_true", help="start an open mesh")
     add = parser.add_argument
-    add("--no-cell", action="store_true", help="only route, and leave the interface's set-up alone")
     _add_use(parser)
     for flag, text, undo in (
         ("share", "be a gateway, and share the Internet on this interface", "stop sharing it"),

@@ -1,6 +1,7 @@
 """`dsdvctl setup`, `invite`, `join` and `leave`."""
 
 import argparse
+import contextlib
 import getpass
 import json
 import os
@@ -8,13 +9,15 @@ import sys
 import time
 
 from dsdvd.client.control import VERSION, CommandError
-from dsdvd.setup import invitation, node, plan, service, sharing, undo
+from dsdvd.setup import invitation, node, plan, service, settings, sharing, undo
 from dsdvd.setup.card import join_by_card
+from dsdvd.setup.cell import load_cells, radios_in_cells
 from dsdvd.setup.host import Host, changing_host, say, systemd_is_running
 from dsdvd.setup.inviting import invite
 
 _GLANCE = 20.0  # To report a neighbour, where nothing depends on it.
 _DELIVERY_TIME = 2.0  # For printed invitations to cross the link that is about to go.
+_IDLE = {"missing": "does not exist", "down": "is down", "no-address": "has no address"}
 
 
 def run(args: argparse.Namespace) -> int:
@@ -23,10 +26,10 @@ def run(args: argparse.Namespace) -> int:
     with changing_host(dry_run=args.dry_run) as host:
         if undo.recover(host):
             say("A set-up was cut short, and has been undone.")
+        elif getattr(args, "recover", False):
+            say("No set-up was cut short, so nothing was changed.")
         if args.command == "leave":
-            node.leave(host, agreed=args.yes)
-            if not host.dry_run:
-                say("This node has left the mesh. `sudo dsdvctl setup` takes it back.")
+            _leave(host, args)
         elif args.command == "setup":
             if not args.recover:
                 _setup(host, args)
@@ -37,10 +40,23 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
+def _leave(host: Host, args: argparse.Namespace) -> None:
+    was_in = radios_in_cells() or service.is_enabled() or service.is_active()
+    node.leave(host, agreed=args.yes)
+    if host.dry_run:
+        return
+    with contextlib.suppress(CommandError):
+        node.ask_daemon("queue")
+        say("A dsdvd that was not started as the service is still routing; stop it yourself.")
+        return
+    if was_in:
+        say("This node has left the mesh. `sudo dsdvctl setup` takes it back.")
+    else:
+        say("This node was in no mesh.")
+
+
 def _setup(host: Host, args: argparse.Namespace) -> None:
     wanted = plan.for_setup(args)
-    if args.invite and not wanted.cell:
-        raise CommandError("--invite needs a cell: give --country")
 
     def print_invitations() -> None:
         if host.step(f"print {args.invite} invitation(s)"):
@@ -57,6 +73,8 @@ def _setup(host: Host, args: argparse.Namespace) -> None:
             sharing.describe(wanted.shared)
         if change.switches_radio and not args.invite:
             say("To add a node, run `sudo dsdvctl invite` here, and `sudo dsdvctl join` there.")
+    for remark in wanted.remarks:
+        say(remark)
 
 
 def _join(host: Host, args: argparse.Namespace, data: bytes, source: str) -> str:
@@ -70,7 +88,7 @@ def _join(host: Host, args: argparse.Namespace, data: bytes, source: str) -> str
     if wanted.shared and not host.dry_run:
         sharing.describe(wanted.shared)
     if host.dry_run or not systemd_is_running():
-        return _describe(wanted)
+        return _describe(wanted, dry_run=host.dry_run)
     if met := node.await_neighbors(wanted.interface, _GLANCE):
         return f"{_describe(wanted)}\nIt has met {', '.join(met)}."
     return f"{_describe(wanted)}\nIt has met no neighbour yet; `sudo dsdvctl doctor` looks for why."
@@ -95,12 +113,21 @@ def _prove(host: Host, change: node.Change, seconds: float) -> None:
             )
 
 
-def _describe(wanted: plan.Plan) -> str:
-    tense = "is" if systemd_is_running() else "will at the next boot be"
+def _describe(wanted: plan.Plan, *, dry_run: bool = False) -> str:
+    live = systemd_is_running()
+    tense = "would be" if dry_run else "is" if live else "will at the next boot be"
     if cell := wanted.cell:
         place = f"the cell {cell.ssid}, on channel {cell.channel}"
         return f"This node {tense} {cell.address.ip} in {place}."
-    return f"This node {tense} routing on {', '.join(wanted.interfaces)}."
+    states: dict[str, str] = {}
+    if live and not dry_run:
+        with contextlib.suppress(CommandError):
+            states = {item["name"]: item["state"] for item in node.ask_daemon("interfaces")}
+    idle = {name: _IDLE[state] for name, state in states.items() if state in _IDLE}
+    used = ", ".join(name for name in wanted.interfaces if name not in idle)
+    lines = [f"This node {tense} routing on {used}."] if used else []
+    lines += [f"{name} {why}; dsdvd will route on it once it can." for name, why in idle.items()]
+    return "\n".join(lines)
 
 
 def _read_invitation(name: str | None) -> tuple[bytes, str]:
@@ -127,9 +154,11 @@ def _read_invitation(name: str | None) -> tuple[bytes, str]:
 def _invite(args: argparse.Namespace) -> int:
     if os.geteuid():
         raise CommandError("this needs root, to read the key: run it with sudo")
-    made = invite(plan.choose_interface(args.interface), args.address)
+    # With no cell, any of the node's interfaces gives the same invitation.
+    plain = [] if load_cells() else settings.interfaces_in(settings.read_config())
+    made = invite(plan.choose_interface(args.interface or next(iter(plain), None)), args.address)
     if args.json:
-        address = str(made.cell.address)
+        address = made.cell and str(made.cell.address)
         print(json.dumps({"version": VERSION, "address": address, "invitation": made.line()}))
     else:
         _print(made)
@@ -138,5 +167,7 @@ def _invite(args: argparse.Namespace) -> int:
 
 def _print(made: invitation.Invitation) -> None:
     secret = "It is a secret: it holds the mesh's key." if made.keys else "This mesh has no key."
-    say(f"An invitation for one node, which will be {made.cell.address.ip}. {secret}", error=True)
+    use = "with no cell or address, for `sudo dsdvctl join --no-cell --interface IFACE`"
+    use = f"for one node, which will be {made.cell.address.ip}" if made.cell else use
+    say(f"An invitation {use}. {secret}", error=True)
     print(made.line(), flush=True)

@@ -2,6 +2,7 @@
 
 It is `dsdvd1-`, a JSON object in base 32, `-` and a CRC-32. No editor or mail program has reason to
 change such text, and a line that one has wrapped, or put in another case or in RTF, still reads.
+One with no cell starts `dsdvd2-`, so that release 1.1.0 asks to be upgraded for it.
 """
 
 import base64
@@ -22,21 +23,21 @@ _DAMAGED = "the invitation is cut short or mistyped; copy the whole line again"
 
 @dataclass(frozen=True)
 class Invitation:
-    cell: Cell
+    cell: Cell | None  # None from a node whose owner sets its interfaces up.
     keys: Sequence[Key] = ()
     ranges: Sequence[str] = ()  # The config's mesh_prefix.
 
     def line(self) -> str:
         extras = {"keys": [key.secret.hex() for key in self.keys], "ranges": list(self.ranges)}
-        fields = self.cell.fields() | {name: value for name, value in extras.items() if value}
-        data = json.dumps(fields, separators=(",", ":")).encode()
-        return (
-            f"dsdvd1-{base64.b32encode(data).decode().rstrip('=').lower()}-{zlib.crc32(data):08x}"
-        )
+        version, fields = (1, self.cell.fields()) if self.cell else (2, {})
+        whole = fields | {name: value for name, value in extras.items() if value or not self.cell}
+        data = json.dumps(whole, separators=(",", ":")).encode()
+        body = base64.b32encode(data).decode().rstrip("=").lower()
+        return f"dsdvd{version}-{body}-{zlib.crc32(data):08x}"
 
 
 def looks_like_one(text: str) -> bool:
-    return bool(re.search(r"dsdvd\d+-[a-z2-7]{40}", text, re.IGNORECASE))
+    return bool(re.search(r"dsdvd\d+-[a-z2-7]{32}", text, re.IGNORECASE))
 
 
 def parse(file: bytes) -> Invitation:
@@ -50,7 +51,7 @@ def parse(file: bytes) -> Invitation:
     if len(found) > 1:
         raise ValueError(f"it holds {len(found)} invitations; each node takes one of its own")
     version, body, check = found.pop()
-    if version != "1":
+    if version not in ("1", "2"):
         raise ValueError("the invitation is from a later release; upgrade dsdvd on this node")
     try:
         data = base64.b32decode(body + "=" * (-len(body) % 8), casefold=True)
@@ -60,8 +61,8 @@ def parse(file: bytes) -> Invitation:
         raise ValueError(_DAMAGED)
     try:
         fields = json.loads(data)
-        keys = parse_keys("\n".join(fields["keys"]).encode()) if "keys" in fields else []
+        keys = parse_keys("\n".join(fields["keys"]).encode()) if fields.get("keys") else []
         ranges = [str(ip_network(str(prefix))) for prefix in fields.get("ranges", ())]
-        return Invitation(Cell.parse(fields), keys, ranges)
+        return Invitation(Cell.parse(fields) if version == "1" else None, keys, ranges)
     except (ValueError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"the invitation cannot be used: {error}") from None

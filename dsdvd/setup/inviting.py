@@ -44,10 +44,18 @@ def _numbers(own: int, size: int) -> Iterator[int]:
 
 def invite(interface: str, address: IPv4Interface | None = None) -> Invitation:
     cell, config = load_cells().get(interface), settings.read_config()
-    if cell is None:
-        raise CommandError(f"{interface} is in no cell; run `sudo dsdvctl setup` or `join` first")
+    if cell is None and interface not in (routed_on := settings.interfaces_in(config)):
+        cure = "run `sudo dsdvctl setup` or `join` first"
+        cure = f"this node routes on {', '.join(routed_on)}" if routed_on else cure
+        raise CommandError(f"{interface} is in no cell; {cure}")
+    if cell is None and address:
+        raise CommandError(f"{interface} is in no cell, so give the new node its address yourself")
+    if config.get("wire", "native") != "native":
+        say("Warning: an invitation does not carry `wire`; set it on the new node too.", error=True)
     keys = settings.read_keys(settings.key_path(config)) if "key_file" in config else []
     ranges = [prefix.strip() for prefix in settings.listed(config, "mesh_prefix")]
+    if cell is None:
+        return Invitation(None, keys, ranges)
     mesh = cell.address.network
     if mesh.prefixlen == 32:
         wider = (IPv4Network(prefix) for prefix in ranges if ":" not in prefix)

@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from ipaddress import IPv4Network, ip_network
 from pathlib import Path
 from typing import Any
@@ -31,6 +31,7 @@ class Plan:
     changes_key: bool
     reroutes: bool  # Whether what is routed, and so a way in, may change.
     shared: sharing.Sharing | None
+    remarks: Sequence[str] = ()  # Where the outcome is not what an option suggests.
 
 
 def choose_interface(named: str | None) -> str:
@@ -74,18 +75,32 @@ def for_setup(options: argparse.Namespace) -> Plan:
             )
         cell = Cell.parse(fields)
     ranges = [str(options.mesh_prefix)] if options.mesh_prefix else []
-    return _plan(options, config, interface, cell, ranges, keys, write_keys=is_new)
+    plan = _plan(options, config, interface, cell, ranges, keys, write_keys=is_new)
+    if options.new_key and not is_new:
+        remark = (
+            f"No new key was made: {plan.key_path} is kept, since another would cut this node off. "
+            "To change it, add a line from `dsdvctl keygen` to that file on every node and reload; "
+            "then delete the old line on every node and reload."
+        )
+        return replace(plan, remarks=[remark])
+    return plan
 
 
 def for_join(invitation: Invitation, options: argparse.Namespace) -> Plan:
     config, keys = settings.read_config(), invitation.keys
+    if not (invitation.cell or options.no_cell):
+        raise CommandError(
+            "this invitation has no cell or address: set the interface up yourself, "
+            "then join with --no-cell --interface IFACE"
+        )
     if "key_file" in config and not keys:
         raise CommandError("that mesh has no key, and this node has one: remove its key_file first")
     path = settings.key_path(config)
     is_new = not path.exists() or settings.read_keys(path) != list(keys)
     ranges = list(invitation.ranges)
     interface = choose_interface(options.interface)
-    return _plan(options, config, interface, invitation.cell, ranges, keys, write_keys=is_new)
+    cell = None if options.no_cell else invitation.cell
+    return _plan(options, config, interface, cell, ranges, keys, write_keys=is_new)
 
 
 def _keys(options: argparse.Namespace, config: Mapping[str, Any]) -> tuple[list[Key], bool]:
@@ -142,6 +157,8 @@ def _plan(
     if options.name:
         more["name"] = options.name
     if options.check_uplink:
+        if options.share == "" and any(options.check_uplink):
+            raise CommandError("--no-share does not go with --check-uplink")
         more["uplink_check"] = [target for target in options.check_uplink if target] or None
     changes |= {key: value for key, value in more.items() if config.get(key) != value}
     text = settings.edited_config(changes)

@@ -67,25 +67,30 @@ def wanted(
         sharing = sharing or Sharing(Choices())
     if given.get("lan") is False and not given.get("share", sharing and sharing.choices.share):
         raise CommandError("--no-lan is for a gateway: add --share, as in --share eth0")
-    if sharing is None:
+    if (uplink := given.get("share")) is not None:
+        changes |= {"announce_default": "if-uplink" if uplink else None, "uplink": uplink or None}
+        changes |= {} if uplink else {"uplink_check": None}
+    if "clients" in given:
+        changes["clients"] = given["clients"] or None
+    if options.clients_ssid and not clients.is_radio(
+        given.get("clients", sharing.clients if sharing else "")
+    ):
+        raise CommandError("--clients-ssid needs a radio for clients, as in --clients wlan1")
+    if sharing is None:  # The config is the owner's own, and only had something taken out.
         return None, changes
     changes["resolver_dir"] = str(RESOLVER_DIR)
     switches = {name: given[name] for name in ("lan", "resolver") if name in given}
     chosen = replace(sharing.choices, **switches)
-    if (uplink := given.get("share")) is not None:
+    if uplink is not None:
         chosen = replace(chosen, share=uplink or None)
-        changes |= {"announce_default": "if-uplink" if uplink else None, "uplink": uplink or None}
-        changes |= {} if uplink else {"uplink_check": None}
     if (name := given.get("clients")) is not None:
         had = chosen.port("clients")
         port = name and Port(
             name, had.address if had else IPv4Interface(clients.free_address(config))
         )
-        chosen, changes["clients"] = chosen.with_port("clients", port or None), name or None
+        chosen = chosen.with_port("clients", port or None)
     sharing = replace(sharing, choices=chosen)
     _check(chosen, mesh, [given[name] for name in ("share", "clients") if given.get(name)])
-    if options.clients_ssid and not clients.is_radio(sharing.clients):
-        raise CommandError("--clients-ssid needs a radio for clients, as in --clients wlan1")
     if "clients" in given or options.clients_ssid or not sharing.clients:
         ssid, password = clients.credentials(sharing.clients, options.clients_ssid)
         sharing = replace(sharing, client_ssid=ssid, client_password=password)

@@ -1,6 +1,7 @@
 """The package, and set-up from it, where no systemd runs: as in the chroot of an image."""
 
 import json
+import shlex
 import subprocess
 
 from dsdvd.setup.invitation import parse
@@ -23,7 +24,7 @@ def check_installing_starts_nothing(sandbox, package):
     assert sandbox.run("systemctl is-enabled dsdvd-setup") == "enabled"
     for name in ("msgpack", "pyroute2", "rich", "structlog", "prometheus-client"):
         assert sandbox.run(f"dpkg-deb -c {package} | grep -c doc/dsdvd/licences/{name}/.") != "0"
-    assert sandbox.run("find /usr/share/dsdvd -name '*.so'") == ""
+    assert sandbox.run("find /usr/share/dsdvd -name '*.so' -o -name deb.py -o -name bench") == ""
     assert "100.0%" in sandbox.run("dsdvctl sim --line 3 --duration 5")
 
 
@@ -106,6 +107,48 @@ def check_joining(sandbox):
     sandbox.run(forget)
 
 
+def check_nodes_with_no_cell(sandbox):
+    forget = "dsdvctl leave; rm -r /etc/dsdvd"
+    assert sandbox.run("dsdvctl leave") == "This node was in no mesh."
+    assert "nothing was changed" in sandbox.run("dsdvctl setup --recover --country GB")
+    first = "dsdvctl setup --no-cell --new-key --mesh-prefix 10.42.0.0/16"
+    assert "No new key" not in sandbox.run(first)
+    stored = sandbox.run(STORED)
+    assert "No new key was made" in sandbox.run(first)
+    assert sandbox.run(STORED) == stored
+    assert "join --no-cell" in sandbox.run("dsdvctl invite > /run/plain")
+    sandbox.refuse("dsdvctl invite --interface eth9", "this node routes on wlan0")
+    sandbox.refuse("dsdvctl invite --address 10.42.0.9/16", "its address yourself")
+    key = sandbox.run("cat /etc/dsdvd/mesh.key")
+
+    sandbox.run(forget)
+    sandbox.refuse("dsdvctl join /run/plain", "--no-cell")
+    assert "would be routing on wlan0" in sandbox.run("dsdvctl join --no-cell --dry-run /run/plain")
+    sandbox.run(f"dsdvctl join --no-cell /run/plain; test ! -e {UNIT}")
+    assert sandbox.run("cat /etc/dsdvd/mesh.key") == key
+    sandbox.run("grep -qx 'mesh_prefix = \"10.42.0.0/16\"' /etc/dsdvd/dsdvd.toml")
+    sandbox.run(f"dsdvctl join --no-cell /run/invitation1; test ! -e {UNIT}")
+    assert sandbox.run("cat /etc/dsdvd/mesh.key") != key
+    sandbox.run(forget)
+
+
+def check_options_act_on_a_config_written_by_hand(sandbox):
+    config = "/etc/dsdvd/dsdvd.toml"
+    lines = ['interfaces = ["wlan0"]', "announce_default = true", 'clients = "eth0"']
+    sandbox.run(f"mkdir /etc/dsdvd; printf '%s\\n' {shlex.join(lines)} > {config}")
+    sandbox.refuse("dsdvctl setup --clients-ssid guests", "needs a radio")
+    sandbox.refuse("dsdvctl setup --no-share --check-uplink 192.0.2.1", "does not go with")
+    sandbox.run("dsdvctl setup --no-share --no-clients")
+    assert sandbox.run(f"cat {config}") == lines[0]
+
+    sandbox.run("dsdvd wlan0 >/run/log 2>&1 & echo $! >/run/pid")
+    sandbox.until("dsdvctl show status")
+    assert "is still routing" in sandbox.run("dsdvctl leave")
+    sandbox.run("kill $(cat /run/pid)")
+    sandbox.until("! grep -qs '^State:.[^Z]' /proc/$(cat /run/pid)/status")
+    sandbox.run("rm -r /etc/dsdvd")
+
+
 def check_joining_by_the_card(sandbox):
     sandbox.run(f"mkdir -p {CARD}; head -c 100 /run/invitation2 > {CARD}/dsdvd-invite.txt")
     sandbox.refuse("dsdvctl join --boot", "cut short")
@@ -134,6 +177,8 @@ def test_the_life_of_a_node(sandbox, package):
     check_a_refused_config_undoes_the_change(sandbox)
     check_invitations_do_not_clash(sandbox)
     check_joining(sandbox)
+    check_nodes_with_no_cell(sandbox)
+    check_options_act_on_a_config_written_by_hand(sandbox)
     check_joining_by_the_card(sandbox)
     check_removal(sandbox, package)
 

@@ -2,6 +2,8 @@
 
 import base64
 import json
+import subprocess
+import sys
 import textwrap
 import zlib
 from ipaddress import IPv4Address, IPv4Interface, IPv4Network
@@ -10,9 +12,10 @@ import pytest
 
 from dsdvd.client.control import CommandError
 from dsdvd.setup.cell import Cell
-from dsdvd.setup.invitation import Invitation, parse
+from dsdvd.setup.invitation import Invitation, looks_like_one, parse
 from dsdvd.setup.inviting import unused_address
 from dsdvd.wire.keys import Key
+from tests import released
 
 CELL = Cell(IPv4Interface("10.77.0.2/16"), "GB", 'café "1"', 6, "02:00:00:00:00:01")
 INVITATION = Invitation(CELL, [Key(bytes(range(32))), Key(bytes(32))], ["10.77.0.0/16"])
@@ -56,7 +59,7 @@ def test_the_first_format_stays_readable_with_fields_from_later_releases():
         (LINE[:-3].encode(), "cut short"),
         (LINE[:90].encode(), "cut short"),
         ((LINE[:50] + LINE[58:]).encode(), "mistyped"),
-        (LINE.replace("dsdvd1", "dsdvd2").encode(), "later release"),
+        (LINE.replace("dsdvd1", "dsdvd3").encode(), "later release"),
         (f"{LINE}\n{Invitation(CELL).line()}".encode(), "2 invitations"),
         (LINE.encode() * 1000, "larger than 64 KiB"),
         (encoded(["no", "object"]), "cannot be used"),
@@ -71,6 +74,22 @@ def test_a_bad_one_is_refused_and_not_quoted(file, reason):
     with pytest.raises(ValueError, match=reason) as refusal:
         parse(file)
     assert LINE[10:30] not in str(refusal.value) and "abcabc" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("keys", [[], [Key(bytes(32))]])
+def test_one_with_no_cell_reads_back_and_has_the_last_release_ask_for_an_upgrade(keys):
+    made = Invitation(None, keys, [])
+    assert parse(made.line().encode()) == made and looks_like_one(made.line())
+    code = (
+        "import sys; from dsdvd.ctl.setup.invitation import parse; parse(sys.stdin.buffer.read())"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        input=made.line().encode(),
+        cwd=released.executable("1.1.0").parents[1],
+        capture_output=True,
+    )
+    assert b"upgrade dsdvd on this node" in done.stderr
 
 
 def given_by(own, mesh, count, used=()):

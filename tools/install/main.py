@@ -63,6 +63,8 @@ def _install(host: Host, checkout: Path, options: argparse.Namespace, scratch: P
         say(f"dsdvd is installed for {', '.join(wanted.interfaces)}.")
         if not systemd_is_running():
             say("systemd is not running here, so dsdvd will start at the next boot.")
+    for remark in wanted.remarks:
+        say(remark)
 
 
 def _check_source(options: argparse.Namespace) -> None:
