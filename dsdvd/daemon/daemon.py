@@ -13,12 +13,14 @@ from dsdvd.daemon.air.family import Family
 from dsdvd.daemon.config.model import Config, ConfigError
 from dsdvd.daemon.host import HostSettings
 from dsdvd.daemon.interfaces import MeshInterfaces
+from dsdvd.daemon.kernel.queue_device import NO_TUN
 from dsdvd.daemon.logs import Notices, configure_logs, log
 from dsdvd.daemon.loop import Loop, slot_of
 from dsdvd.daemon.policy.plan import Plan, make_plan, wants_ipv6
 from dsdvd.daemon.policy.uplink import SILENT, Trial
+from dsdvd.daemon.state import CURE as STATE_CURE
 from dsdvd.daemon.state import State
-from dsdvd.daemon.tasks import SideTasks
+from dsdvd.daemon.tasks import Failure, SideTasks, in_thread
 from dsdvd.daemon.views import (
     Capture,
     DaemonEvent,
@@ -28,7 +30,7 @@ from dsdvd.daemon.views import (
     KernelView,
     Rejection,
 )
-from dsdvd.daemon.warnings import warn
+from dsdvd.daemon.warnings import unmet_notices, warn
 from dsdvd.linux.interfaces import Interface, Interfaces
 from dsdvd.linux.process import announce_reload, notify
 from dsdvd.linux.routes import ROUTE_UNREACHABLE, UNICAST
@@ -49,6 +51,7 @@ if TYPE_CHECKING:
 
 _NEEDS_RESTART = ("profile", "wire", "socket", "state_dir")
 _RETRY_TIME = 2.0
+_READ_TIME = 30.0
 
 
 class Daemon:
@@ -60,7 +63,7 @@ class Daemon:
         self.tasks = SideTasks()
         self._loop = loop = Loop(config, state)
         self._reloaded, self._changed = asyncio.Event(), asyncio.Event()
-        self._load = load
+        self._load, self._reloading = load, asyncio.Lock()
         self._state = state
         self._scanner = Interfaces()
         self._interfaces: dict[str, Interface] = {}
@@ -195,35 +198,19 @@ class Daemon:
             # Changes come in bursts, and a restless host must not take all our time.
             await asyncio.sleep(min(0.5, 0.02 + 3 * (time.process_time() - began)))
 
-    def reload(self) -> None:
-        notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
-        try:
-            config = self._load()
-            for key in _NEEDS_RESTART:
-                if getattr(config, key) != getattr(self.config, key):
-                    raise ConfigError(
-                        f"{key} cannot change in a reload; restart dsdvd, which drops no traffic"
-                    )
-        except ConfigError as error:
-            self.counters["reloads_refused"] += 1
-            log.error("reload_refused", cause=error, action="the old config stays in force")
-            notify("READY=1", f"STATUS=Reload refused: {error}")
-            raise
-        if (config.log_format, config.log_level) != (self.config.log_format, self.config.log_level):
-            configure_logs(config.log_format, config.log_level)
-        self.config = config
-        self.counters["reloads"] += 1
-        if 6 in self._loop.families and not wants_ipv6(config, self._mesh_links()):
-            self._loop.retire(6)
-        self._loop.kernel.move_to(slot_of(config))
-        self._apply()
-        self._loop.turn()
-        self._loop.host_changed.set()
-        self._reloaded.set()
-        self._reloaded.clear()
-        self.tasks.retry()
-        log.info("reloaded")
-        self.notify_ready()
+    async def reload(self) -> None:
+        async with self._reloading:
+            self._change_to(await self._read_config())
+
+    def unmet(self) -> dict[str, Failure]:
+        queue, now = self._loop.queue_device, time.monotonic()
+        found = {
+            **self._mesh.unmet(self.config, self._interfaces),
+            **unmet_notices(self._notices),
+            **({"queue": (str(queue.off), NO_TUN)} if queue.lacks_device else {}),
+            **({"state file": (self._state.error, STATE_CURE)} if self._state.error else {}),
+        }
+        return {part: Failure(*why, now) for part, why in found.items()} | self.tasks.failures
 
     async def next_reload(self) -> None:
         await self._reloaded.wait()
@@ -243,6 +230,44 @@ class Daemon:
     def close(self) -> None:
         self._loop.close()
         self._scanner.close()
+
+    async def _read_config(self) -> Config:
+        notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        try:
+            try:
+                config = await asyncio.wait_for(in_thread(self._load), _READ_TIME)
+            except TimeoutError:
+                raise ConfigError(
+                    "the config or key file does not answer; see to its disk"
+                ) from None
+            for key in _NEEDS_RESTART:
+                if getattr(config, key) != getattr(self.config, key):
+                    raise ConfigError(
+                        f"{key} cannot change in a reload; restart dsdvd, which drops no traffic"
+                    )
+        except ConfigError as error:
+            self.counters["reloads_refused"] += 1
+            log.error("reload_refused", cause=error, action="the old config stays in force")
+            notify("READY=1", f"STATUS=Reload refused: {error}")
+            raise
+        return config
+
+    def _change_to(self, config: Config) -> None:
+        if (config.log_format, config.log_level) != (self.config.log_format, self.config.log_level):
+            configure_logs(config.log_format, config.log_level)
+        self.config = config
+        self.counters["reloads"] += 1
+        if 6 in self._loop.families and not wants_ipv6(config, self._mesh_links()):
+            self._loop.retire(6)
+        self._loop.kernel.move_to(slot_of(config))
+        self._apply()
+        self._loop.turn()
+        self._loop.host_changed.set()
+        self._reloaded.set()
+        self._reloaded.clear()
+        self.tasks.retry()
+        log.info("reloaded")
+        self.notify_ready()
 
     async def _refresh(self) -> None:
         self._interfaces = await self._scanner.scan()
@@ -284,6 +309,7 @@ class Daemon:
     def _apply(self) -> None:
         config = self.config
         links = self._interfaces.values()
+        self._notices.standing.clear()
         # Once on, IPv6 stays on until a reload: an interface loses its addresses in every flap.
         ipv6 = 6 in self._loop.families or wants_ipv6(config, self._mesh_links())
         plans = self._plans((4, 6)[: 1 + ipv6])

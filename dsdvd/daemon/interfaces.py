@@ -81,6 +81,19 @@ class MeshInterfaces:
     def views(self, config: Config, interfaces: Mapping[str, Interface]) -> list[InterfaceView]:
         return [self._view(config, name, interfaces.get(name)) for name in config.interfaces]
 
+    def unmet(
+        self, config: Config, interfaces: Mapping[str, Interface]
+    ) -> dict[str, tuple[str, str]]:
+        """Why each that does not route in full does not, and the cure."""
+        found = {}
+        for view in self.views(config, interfaces):
+            if fault := self._fault(config, interfaces.get(view.name)):
+                cause, _, cure = fault.rpartition("; ")
+                found[f"interface {view.name}"] = cause, cure
+            elif view.state != "up":
+                found[f"interface {view.name}"] = view.state, _ADVICE[view.state]
+        return found
+
     def unserved(self, config: Config, interfaces: Mapping[str, Interface]) -> set[int]:
         """Families with a live, addressed link that has no sockets, and so no way to find hosts."""
         return {

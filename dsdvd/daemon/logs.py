@@ -1,13 +1,15 @@
 """Structured logs for a terminal, the journal or a collector, at a bounded rate."""
 
 import json
+import os
 import sys
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator, MutableMapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
+from dsdvd.daemon.stderr import Stderr
 from dsdvd.linux.process import is_journal
 from dsdvd.protocol.pacing import Bucket
 
@@ -32,6 +34,7 @@ with _hidden("rich"):  # structlog would load it, at 4 MB, for tracebacks that w
     import structlog
 
 log = structlog.get_logger()
+stderr = Stderr(lambda count: log.warning("log_lines_dropped", count=count))
 
 
 class RateLimit:
@@ -58,6 +61,7 @@ class Notices:
     """Logs each lasting condition once."""
 
     def __init__(self) -> None:
+        self.standing: dict[str, dict[str, object]] = {}  # By event, since the owner cleared it.
         self._said: set[tuple[object, ...]] = set()
 
     def warning(self, event: str, **fields: object) -> None:
@@ -69,6 +73,7 @@ class Notices:
             log.error(event, **fields)
 
     def _is_news(self, event: str, fields: dict[str, object]) -> bool:
+        self.standing[event] = fields
         news = (topic := (event, *fields.values())) not in self._said
         self._said.add(topic)
         return news
@@ -80,17 +85,15 @@ def _quoted(value: object) -> str:
     return text if plain else json.dumps(text)
 
 
-class _Stderr:
+class _Lines:
     def msg(self, line: str) -> None:
-        with suppress(OSError):  # A full disk or a closed pipe must not stop routing.
-            sys.stderr.write(line + "\n")
-            sys.stderr.flush()
+        stderr.write(line + "\n")
 
     debug = info = warning = error = msg
 
 
 def configure_logs(log_format: str, threshold: str) -> None:
-    journal, terminal = is_journal(2), sys.stderr.isatty()
+    journal, terminal = is_journal(2), os.isatty(2)
 
     def render(_: object, level: str, entry: MutableMapping[str, Any]) -> str:
         priority = f"<{_PRIORITIES[level]}>" if journal else ""
@@ -109,9 +112,8 @@ def configure_logs(log_format: str, threshold: str) -> None:
         stamp = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(now)) + milliseconds
         return " ".join([stamp, label, *words])
 
-    stderr = _Stderr()
     structlog.configure(
         processors=[RateLimit(), structlog.processors.format_exc_info, render],
         wrapper_class=structlog.make_filtering_bound_logger(threshold),
-        logger_factory=lambda: stderr,
+        logger_factory=_Lines,
     )

@@ -2,23 +2,23 @@
 
 import asyncio
 import errno
-import gc
 import socket
 import sys
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, redirect_stderr, suppress
 from functools import partial
 from importlib import import_module
 from signal import SIG_UNBLOCK, SIGHUP, SIGINT, SIGTERM, SIGUSR2, Signals, pthread_sigmask
-from typing import Any
+from typing import Any, TextIO, cast
 
 from dsdvd import __version__
 from dsdvd.daemon.config.model import Config, ConfigError, StartError, how_to_install_metrics
 from dsdvd.daemon.control.commands import ControlServer
 from dsdvd.daemon.control.server import BoundedServer
 from dsdvd.daemon.daemon import Daemon
-from dsdvd.daemon.logs import configure_logs, log
+from dsdvd.daemon.logs import configure_logs, log, stderr
+from dsdvd.daemon.memory import collect_old_garbage, start_collecting
 from dsdvd.daemon.state import State
 from dsdvd.daemon.survey.survey import Survey
 from dsdvd.daemon.survey.upkeep import Upkeep
@@ -27,6 +27,8 @@ from dsdvd.daemon.watchers import watch_uplink
 from dsdvd.linux import process
 
 _CLAIM_TIME = 1.0  # A daemon that has just been told to stop may still be on its way out.
+_SWITCH_TIME = 0.0002  # For which a busy thread can keep the loop waiting after each system call.
+_LAST_WORDS = 1.0
 _METRICS = "dsdvd.daemon.control.metrics"
 
 
@@ -41,8 +43,12 @@ def run(config: Config, load: Callable[[], Config]) -> int:
     if config.metrics_listen:
         with suppress(ImportError):  # The task reports it.
             import_module(_METRICS)
-    with _claim(config):
-        return asyncio.run(_serve(config, load))
+    sys.setswitchinterval(_SWITCH_TIME)
+    with _claim(config), redirect_stderr(cast(TextIO, stderr)):  # Libraries write there too.
+        try:
+            return asyncio.run(_serve(config, load))
+        finally:
+            stderr.drain(_LAST_WORDS)
 
 
 def _claim(config: Config) -> socket.socket:
@@ -78,7 +84,7 @@ async def _serve(config: Config, load: Callable[[], Config]) -> int:
             ) from None
         upkeep = Upkeep(daemon, survey)
         stack.callback(upkeep.close)
-        return await _supervise(daemon, upkeep)
+        return await _supervise(daemon, state, upkeep)
 
 
 async def _open_control(daemon: Daemon, survey: Survey) -> ControlServer:
@@ -99,18 +105,18 @@ async def _open_control(daemon: Daemon, survey: Survey) -> ControlServer:
     return control
 
 
-async def _supervise(daemon: Daemon, upkeep: Upkeep) -> int:
+async def _supervise(daemon: Daemon, state: State, upkeep: Upkeep) -> int:
     loop = asyncio.get_running_loop()
     stop: asyncio.Future[Signals] = loop.create_future()
+    hangup = asyncio.Event()
 
     def on_signal(number: Signals) -> None:
         if stop.done():
             return
-        if number != SIGHUP:
+        if number == SIGHUP:
+            hangup.set()
+        else:
             stop.set_result(number)
-            return
-        with suppress(ConfigError):  # It has been logged.
-            daemon.reload()
 
     signals = (SIGHUP, SIGINT, SIGTERM, SIGUSR2)
     for number in signals:
@@ -118,6 +124,9 @@ async def _supervise(daemon: Daemon, upkeep: Upkeep) -> int:
     pthread_sigmask(SIG_UNBLOCK, signals)
     follower = asyncio.create_task(daemon.follow_host())
     tasks = [follower]
+    daemon.tasks.start("reload", partial(_reload_on, hangup, daemon))
+    daemon.tasks.start("state file", state.keep)
+    daemon.tasks.start("garbage", collect_old_garbage)
     upkeep.start()
     daemon.tasks.start("metrics", partial(_export_metrics, daemon))
     daemon.tasks.start("uplink check", partial(watch_uplink, daemon))
@@ -125,9 +134,7 @@ async def _supervise(daemon: Daemon, upkeep: Upkeep) -> int:
     if timeout := process.watchdog_timeout():
         tasks.append(asyncio.create_task(_feed_watchdog(timeout)))
     await asyncio.sleep(0)
-    gc.freeze()  # What the imports made never dies, and collections need not walk it.
-    gc.set_threshold(5000)  # Learning a large table makes many objects and little garbage.
-    gc.enable()
+    start_collecting()
     config = daemon.config
     log.info(
         "ready", version=__version__, interfaces=" ".join(config.interfaces), profile=config.profile
@@ -150,6 +157,14 @@ async def _supervise(daemon: Daemon, upkeep: Upkeep) -> int:
     routes = "kept" if stop.result() == SIGUSR2 else "removed"
     log.info("stopped", signal=stop.result().name, routes=routes)
     return 0
+
+
+async def _reload_on(signal: asyncio.Event, daemon: Daemon) -> None:
+    while True:
+        await signal.wait()
+        signal.clear()
+        with suppress(ConfigError):  # It has been logged.
+            await daemon.reload()
 
 
 async def _feed_watchdog(timeout: float) -> None:

@@ -4,30 +4,37 @@ Nothing here is essential. Without it the mesh tells a node its number, so every
 logged and survived.
 """
 
+import asyncio
 import fcntl
 import json
 import os
 import random
 import re
+import threading
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from dsdvd.daemon.logs import log
+from dsdvd.daemon.tasks import in_thread, wait
 from dsdvd.files import replace_file
+from dsdvd.protocol.pacing import back_off
 from dsdvd.protocol.sequence import MASK, newer
 
 VERSION = 1
 # Numbers are reserved in blocks, as SD cards wear: the classic profile uses one up in 8 hours.
 BLOCK = 4096
 _MIN_SAVE_INTERVAL = 10.0
-_RETRY_INTERVAL = 300.0
+_FIRST_RETRY, _LAST_RETRY = 1.0, 60.0
+_DISK_PATIENCE = 2.0
+CURE = "routing goes on; give --state-dir a writable directory of its own"
 _MAX_SIZE = 1 << 20
 _SYSCTL = re.compile(r"ipv[46]/(conf|neigh)/(?!\.\.?/)[^/\0]+/[a-z_]+")
 
 
 class State:
-    """`fallback` is a file on a memory file system, for when the disk is full or read-only.
+    """`fallback` is a file on a memory file system, which has whatever the disk has not yet.
 
     `network` identifies this boot: old sysctl values mean nothing after a reboot.
     """
@@ -44,6 +51,9 @@ class State:
         self._save_after = 0.0
         self._lock: int | None = None
         self._shared = False
+        self._unsaved = b""
+        self._changed: asyncio.Event | None = None  # While `keep` runs.
+        self._writing = threading.Lock()
         with suppress(OSError):
             directory.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(directory / "lock", os.O_RDONLY | os.O_CREAT, 0o600)
@@ -67,12 +77,13 @@ class State:
         """Call before a number is sent, so that the next run starts above it."""
         reserved = self._reserved.get(family)
         low = reserved is None or not newer(reserved, (sequence + BLOCK // 8) & MASK)
-        if force or ((low or self.error) and now >= self._save_after):
+        if force or (low and now >= self._save_after):
             self._reserved[family] = (sequence + BLOCK) & MASK & ~1
             self.save()
-            self._save_after = now + (_RETRY_INTERVAL if self.error else _MIN_SAVE_INTERVAL)
+            self._save_after = now + _MIN_SAVE_INTERVAL
 
     def save(self) -> None:
+        """It waits for the disk only before and after `keep`."""
         document = {
             "version": VERSION,
             "sequence": {f"ipv{family}": number for family, number in self._reserved.items()},
@@ -81,24 +92,49 @@ class State:
             "interfaces": self.indexes,
             "routes": sorted(self.owners),
         }
-        data = json.dumps(document, indent=1).encode() + b"\n"
+        self._unsaved = data = json.dumps(document, indent=1).encode() + b"\n"
+        with suppress(OSError):
+            replace_file(self._fallback, data, durable=False)
+        if self._changed:
+            self._changed.set()
+        else:
+            self._note_outcome(data, self._write(data))
+
+    async def keep(self) -> None:
+        """Until cancelled, writes in the background, since an SD card can take seconds."""
+        self._changed = changed = asyncio.Event()
         try:
-            if self._shared:
-                raise OSError(0, "another dsdvd uses this directory")
+            failures = 0
+            while True:
+                changed.clear()
+                if data := self._unsaved:
+                    self._note_outcome(data, await in_thread(partial(self._write, data)))
+                failures = failures + 1 if self.error else 0
+                rest = back_off(_FIRST_RETRY, failures - 1, _LAST_RETRY) if failures else None
+                await wait(changed, rest)
+        finally:
+            self._changed = None
+
+    def _write(self, data: bytes) -> str | None:
+        """Returns why it failed."""
+        if self._shared:
+            return "another dsdvd uses this directory"
+        if not self._writing.acquire(timeout=_DISK_PATIENCE):
+            return "the disk does not answer"
+        try:
             replace_file(self._path, data)
         except OSError as error:
-            if self.error is None:
-                log.warning(
-                    "state_not_saved",
-                    path=self._path,
-                    cause=error.strerror,
-                    cure="routing goes on; give --state-dir a writable directory of its own",
-                )
-            self.error = f"{self._path}: {error.strerror}"
-            with suppress(OSError):
-                replace_file(self._fallback, data)
-        else:
-            self.error = None
+            return error.strerror or str(error)
+        finally:
+            self._writing.release()
+        return None
+
+    def _note_outcome(self, data: bytes, cause: str | None) -> None:
+        if cause and self.error is None:
+            log.warning("state_not_saved", path=self._path, cause=cause, cure=CURE)
+        self.error = cause and f"{self._path}: {cause}"
+        if not cause and data is self._unsaved:
+            self._unsaved = b""
             with suppress(OSError):
                 self._fallback.unlink()
 

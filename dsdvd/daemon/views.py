@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 from dsdvd.daemon.config.model import Config
 from dsdvd.daemon.policy.plan import Plan
-from dsdvd.daemon.tasks import SideTasks
+from dsdvd.daemon.tasks import Failure, SideTasks
 from dsdvd.protocol.addresses import Address, Prefix
 from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.events import Event, NextHop
@@ -152,8 +152,11 @@ class DaemonView(Protocol):
 
     def kernel_lookup(self, address: Address) -> KernelLookup: ...
 
-    def reload(self) -> None:
+    async def reload(self) -> None:
         """Raises ConfigError, with one line of cause and cure, and then changes nothing."""
+
+    def unmet(self) -> Mapping[str, Failure]:
+        """All that the config asks for and that is not in force, by part."""
 
     async def next_reload(self) -> None: ...
 

@@ -7,6 +7,24 @@ from dsdvd.daemon.logs import Notices
 from dsdvd.daemon.policy.plan import Plan
 from dsdvd.protocol.addresses import format_address, format_prefix
 
+# The notices which mean that part of the config is not in force.
+_PARTS = {
+    "sysctls_not_set": "sysctls",
+    "rules_not_set": "rules",
+    "not_relaying": "relaying",
+    "table_unused": "kernel_table",
+    "mesh_range_unusable": "mesh range",
+}
+
+
+def unmet_notices(notices: Notices) -> dict[str, tuple[str, str]]:
+    """The cause and the cure, by part."""
+    return {
+        _PARTS[event]: (str(fields["cause"]), str(fields.get("cure") or fields["action"]))
+        for event, fields in notices.standing.items()
+        if event in _PARTS
+    }
+
 
 def warn(notices: Notices, config: Config, plans: Mapping[int, Plan], table_unused: bool) -> None:
     for doubt in config.doubts:

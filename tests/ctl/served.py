@@ -88,7 +88,10 @@ class BenchDaemon:
             KernelLookup("link", "wlan0", hop.address, OWN, 254) if hop else KernelLookup("queue")
         )
 
-    def reload(self):
+    def unmet(self):
+        return self.tasks.failures
+
+    async def reload(self):
         if self.reload_error:
             raise ConfigError(self.reload_error)
         self.counters["reloads"] += 1

@@ -1,13 +1,24 @@
 """Whatever fails beside routing fails alone, is shown, and catches up."""
 
 import json
+import os
+import re
+import select
 import socket
 import sys
 from pathlib import Path
+from signal import SIGHUP
 
+import pytest
+
+from dsdvd.client.control import Client
 from dsdvd.lab import wait_for
-from dsdvd.topology.generate import line
-from tests.faults.tools import assert_lossless, flowing, running, status
+from dsdvd.lab.throttle import Throttle
+from dsdvd.protocol.addresses import parse_address
+from dsdvd.topology.generate import line, ring
+from dsdvd.wire import survey
+from tests.faults.tools import ask, assert_lossless, counter, flowing, running, status
+from tools.bench.feeder import Feeder
 
 
 def failing(node):
@@ -93,3 +104,90 @@ def test_a_reload_says_what_did_not_take_effect(make_lab):
     with b.socket(socket.SOCK_STREAM) as client:
         client.connect(("127.0.0.1", 9100))
     assert "resolver files: " in reload(b, 'resolver_dir = "/proc/none"').stderr
+
+
+def test_a_reload_names_what_the_host_would_not_give(make_lab):
+    node = make_lab(line(2)).nodes[0]
+    node.hide_tun()
+    node.start(config='interfaces = ["wlan0"]\nqueue = false', interfaces=[])
+    assert not reload(node, 'interfaces = ["wlan0"]\nqueue = false').stderr
+    with node.socket() as rival:
+        reload(node, 'interfaces = ["wlan0"]\nqueue = false\nanswer_questions = false')
+        rival.bind(("", survey.PORT))
+        node.run("mount", "--bind", "-o", "ro", "/proc/sys/net", "/proc/sys/net")
+        config = 'interfaces = ["wlan0", "wlan9"]\nipv6 = true\nkernel_table = 77'
+        node.daemon.config_path.write_text(config)
+        parts = {failure["part"] for failure in ask(node, "reload").result["failing"]}
+    assert parts == {"interface wlan9", "queue", "questions", "sysctls", "relaying", "kernel_table"}
+    wait_for(lambda: not failing(node), "the questions' port to be taken up")
+
+
+@pytest.mark.parametrize("kind", ["pipe", "journal", "terminal"])
+def test_a_log_that_nobody_reads_loses_lines_and_counts_them(make_lab, kind):
+    lab = make_lab(line(2), addressing="/32")
+    node, other = lab.nodes
+    ends = {"pipe": os.pipe, "terminal": os.openpty}.get(kind)
+    reader, writer = ends() if ends else (end.detach() for end in socket.socketpair())
+    path = node.directory / "dsdvd.sock"
+    options = ["--socket", path, "--state-dir", node.directory, "--log-level", "debug"]
+    daemon = node.spawn("dsdvd", *options, "wlan0", stderr=writer)
+    with Feeder(other) as feeder, open(reader, "rb", 0) as log, open(writer, "wb"):
+        wait_for(lambda: node.route(other), "a route")
+        feeder.offer(parse_address("10.64.0.0") + n for n in range(2500))
+        wait_for(lambda: len(node.next_hops()) > 2500, "every route, each with its line", 30)
+        assert Client(str(path)).ask("status").result["counters"]["log_lines_dropped"] > 0
+        text = b""
+        while not re.search(rb"log_lines_dropped count=[1-9]", text):
+            assert select.select([log], [], [], 30)[0]
+            text += log.read(1 << 16)
+        daemon.terminate()
+        assert daemon.wait(30) == 0
+
+
+STALLED_DISK = """
+import os, time
+fsync = os.fsync
+def stall(fd):
+    while os.path.exists("{0}"):
+        open("{0}.met", "w").close()
+        time.sleep(0.05)
+    fsync(fd)
+os.fsync = stall
+"""
+
+
+def test_routing_goes_on_while_the_disk_stalls(make_lab):
+    lab = make_lab(line(2))
+    a, b = lab.nodes
+    stall, saved = lab.directory / "stall", a.directory / "state" / "state.json"
+    a.start(config="", executable=patched(lab, STALLED_DISK.format(stall)))
+    stall.touch()
+    reload(a, "kernel_protocol = 170")
+    wait_for(stall.with_suffix(".met").exists, "a write to stall")
+    a.daemon.config_path.unlink()
+    os.mkfifo(a.daemon.config_path)  # Reading it hangs too.
+    a.daemon.signal(SIGHUP)
+    b.start()
+    lab.wait_routed()
+    assert [254, 170] not in json.loads(saved.read_text())["routes"]
+    stall.unlink()
+    wait_for(lambda: [254, 170] in json.loads(saved.read_text())["routes"], "the write to end")
+    assert a.daemon.stop() == 0
+
+
+def test_a_slow_node_repairs_a_route_in_the_midst_of_a_scan(make_lab):
+    """Judged by the daemon's CPU time, so that a busy machine makes no difference."""
+    lab = running(make_lab(ring(4)))
+    source, _, sink, _ = lab.nodes
+    flow, relay = flowing(lab, source, sink), lab.path(source, sink)[1]
+    with Throttle([source.daemon], 0.04), source.socket() as scanner:
+        for host in range(5, 255):
+            scanner.sendto(b"anyone?", (f"10.0.0.{host}", 9))
+        wait_for(lambda: counter(source, "queue_held") >= 250, "the scan to be taken in")
+        spent = source.daemon.cpu_seconds()
+        lab.air.cut(source, relay)
+        wait_for(
+            lambda: source.next_hops().get(sink.address, relay.address) != relay.address, "a repair"
+        )
+        assert source.daemon.cpu_seconds() - spent < 0.1
+    flow.wait_delivering()

@@ -27,10 +27,9 @@ _REPLIES = {
     "neighbors": replies.neighbors,
     "interfaces": replies.interfaces,
     "queue": replies.queue,
-    "status": replies.status,
 }
 _NAMING = ("names", "devices")
-COMMANDS = (*_REPLIES, *_NAMING, "route", "ask", "reload", "monitor")
+COMMANDS = (*_REPLIES, "status", *_NAMING, "route", "ask", "reload", "monitor")
 _ASK_TIME, _LONGEST_WAIT = 30.0, 600.0
 
 _encoder = json.JSONEncoder(separators=(",", ":"), allow_nan=False)
@@ -138,7 +137,7 @@ class ControlServer(BoundedServer):
             if request["command"] in _NAMING and (wait := _seconds(request, "wait", 0)):
                 await self._survey.fetch_names(wait)
             async with self._turn:
-                items, result = self._answer(request)
+                items, result = await self._answer(request)
                 await asyncio.sleep(0)
             await self._stream(writer, ({"item": item} for item in items))
             await self._send(writer, _encode([{"version": VERSION, "result": result}]))
@@ -176,21 +175,19 @@ class ControlServer(BoundedServer):
 
     async def _reload(self, writer: asyncio.StreamWriter) -> None:
         daemon = self._daemon
-        async with self._turn:
-            try:
-                daemon.reload()
-            except ConfigError as error:
-                raise _RefusedError("config", f"not reloaded: {error}") from None
-            await asyncio.sleep(0)
+        try:
+            await daemon.reload()
+        except ConfigError as error:
+            raise _RefusedError("config", f"not reloaded: {error}") from None
         await daemon.tasks.applied()
         result = {
             "config": daemon.config.path and str(daemon.config.path),
             "warnings": [*daemon.config.doubts],
-            "failing": replies.failing(daemon, time.monotonic()),
+            "failing": replies.failing(daemon.unmet(), time.monotonic()),
         }
         await self._send(writer, _encode([{"version": VERSION, "result": result}]))
 
-    def _answer(self, request: Json) -> Reply:
+    async def _answer(self, request: Json) -> Reply:
         if request["command"] == "route":
             address = _address(request.get("address"), "address")
             return replies.route(self._daemon, address, time.monotonic())
@@ -198,10 +195,11 @@ class ControlServer(BoundedServer):
             return Reply(nodes.names(self._survey), nodes.name_status(self._daemon, self._survey))
         if request["command"] == "devices":
             return nodes.devices(self._daemon, self._survey)
-        reply = _REPLIES[request["command"]](self._daemon, time.monotonic())
         if request["command"] == "status":
-            reply.result.update(nodes.name_status(self._daemon, self._survey))
-        return reply
+            routes = await replies.count_routes(self._daemon)
+            status = replies.status(self._daemon, routes, time.monotonic())
+            return Reply((), status | nodes.name_status(self._daemon, self._survey))
+        return _REPLIES[request["command"]](self._daemon, time.monotonic())
 
     async def _ask(self, request: Json, writer: asyncio.StreamWriter) -> None:
         addresses, toward = _addresses(request, "addresses"), _addresses(request, "toward") or ()

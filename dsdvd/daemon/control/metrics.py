@@ -58,10 +58,15 @@ def _counters(
 class _DaemonCollector(Collector):
     def __init__(self, daemon: DaemonView) -> None:
         self._daemon = daemon
+        self._routes: Mapping[str, int] = {}
+
+    async def prepare(self) -> None:
+        """Does what is too long for one turn."""
+        self._routes = await replies.count_routes(self._daemon)
 
     def collect(self) -> Iterator[Metric]:
         now = time.monotonic()
-        status = replies.status(self._daemon, now).result
+        status = replies.status(self._daemon, self._routes, now)
         about = {key: status[key] for key in ("release", "profile", "wire", "auth")}
         yield _gauge("info", "The release and its main settings", [(about, 1)])
         for name, text, value in (
@@ -71,6 +76,7 @@ class _DaemonCollector(Collector):
             ("queue_bytes", "Size of those packets", status["queue"]["bytes"]),
             ("rejected_senders", "Senders recently rejected", status["rejected_senders"]),
             ("tolerated_senders", "Senders let in without our key", status["tolerated_senders"]),
+            ("failing_parts", "Parts beside routing that are failing", len(status["failing"])),
             ("duplicate_addresses", "Addresses that two nodes claim", len(status["duplicates"])),
         ):
             yield _gauge(name, text, [({}, value)])
@@ -127,7 +133,8 @@ class MetricsServer(BoundedServer):
         super().__init__()
         self.address = host, port
         self._registry = CollectorRegistry(auto_describe=False)
-        self._registry.register(_DaemonCollector(daemon))
+        self._collector = _DaemonCollector(daemon)
+        self._registry.register(self._collector)
         ProcessCollector(registry=self._registry)
         self._turn = asyncio.Lock()
         self._free_at = 0.0
@@ -167,6 +174,7 @@ class MetricsServer(BoundedServer):
             return _response("406 Not Acceptable")
         async with self._turn:
             await asyncio.sleep(max(0.0, self._free_at - time.monotonic()))
+            await self._collector.prepare()
             body = encode(self._registry)
             self._free_at = time.monotonic() + self.rest
         return _response("200 OK", body, kind)

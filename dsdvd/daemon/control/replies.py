@@ -7,6 +7,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 from dsdvd import __version__
+from dsdvd.daemon.logs import stderr
+from dsdvd.daemon.slices import sliced
+from dsdvd.daemon.tasks import Failure
 from dsdvd.daemon.views import (
     DaemonEvent,
     DaemonView,
@@ -270,13 +273,18 @@ def queue(daemon: DaemonView, now: float) -> Reply:
     return Reply(items, result)
 
 
-def status(daemon: DaemonView, now: float) -> Reply:
+async def count_routes(daemon: DaemonView) -> Counter[str]:
+    """By their state in the kernel."""
+    counts: Counter[str] = Counter()
+    async for prefix in sliced([at for one in daemon.routers.values() for at in one.next_hops]):
+        counts[daemon.kernel_view(prefix).state] += 1
+    return counts
+
+
+def status(daemon: DaemonView, routes: Mapping[str, int], now: float) -> Json:
     config, routers, plans = daemon.config, daemon.routers, daemon.plans.values()
     links = Counter(view.state for one in routers.values() for view in one.neighbors(now))
-    kernel = Counter(
-        daemon.kernel_view(at).state for one in routers.values() for at in one.next_hops
-    )
-    result = {
+    return {
         "release": __version__,
         "pid": os.getpid(),
         "uptime": _ago(daemon.started_at, now),
@@ -316,26 +324,25 @@ def status(daemon: DaemonView, now: float) -> Reply:
         "kernel_table": config.kernel_table,
         "kernel_protocol": config.kernel_protocol,
         "neighbors": {state: links[state] for state in ("up", "one-way", "down")},
-        "routes": {"installed": 0, "pending": 0, "refused": 0, **kernel},
+        "routes": {"installed": 0, "pending": 0, "refused": 0, **routes},
         "queue": _queue_summary(daemon),
         "rejected_senders": len(daemon.rejected),
         "tolerated_senders": len(daemon.tolerated),
         "duplicates": _duplicates(daemon, now),
         "state_error": daemon.state_error,
-        "failing": failing(daemon, now),
-        "counters": dict(daemon.counters),
+        "failing": failing(daemon.tasks.failures, now),
+        "counters": {**daemon.counters, "log_lines_dropped": stderr.dropped},
         "routers": [
             {"family": family, "sequence": router.sequence, "counters": dict(router.counters)}
             for family, router in sorted(routers.items())
         ],
     }
-    return Reply((), result)
 
 
-def failing(daemon: DaemonView, now: float) -> list[Json]:
+def failing(failures: Mapping[str, Failure], now: float) -> list[Json]:
     return [
         {"part": part, "cause": one.cause, "cure": one.cure, "began_ago": _ago(one.since, now)}
-        for part, one in daemon.tasks.failures.items()
+        for part, one in failures.items()
     ]
 
 

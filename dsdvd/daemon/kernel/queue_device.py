@@ -1,13 +1,14 @@
 """The packet queue at work: catches packets with no route, and sends them on or answers them."""
 
 import asyncio
-import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from math import inf
 
 from dsdvd.daemon.kernel.fib import Fib
 from dsdvd.daemon.logs import log
+from dsdvd.daemon.slices import one_slice
 from dsdvd.linux.interfaces import Interface
 from dsdvd.linux.packets import endpoints, host_unreachable
 from dsdvd.linux.routes import Route
@@ -16,7 +17,7 @@ from dsdvd.protocol.addresses import Address, Prefix, contains, is_host, is_mart
 from dsdvd.protocol.queue import PacketQueue
 from dsdvd.protocol.settings import Settings
 
-_READS = 256
+NO_TUN = "routing works; to queue packets too, allow /dev/net/tun (modprobe tun)"
 
 
 class QueueDevice:
@@ -37,12 +38,14 @@ class QueueDevice:
         self.queue: PacketQueue[bytes] = PacketQueue(settings)
         self.tun: Tun | None = None
         self.off: str | None = None
+        self.lacks_device = False
         self.due_at = inf
         self._fib = fib
         self._counters = counters
         self._on_held = on_held
         self._after_read = after_read
-        self._mac_of = mac_of
+        self._mac_of = cache(mac_of)  # For one batch of packets, as it asks the kernel.
+        self._expired: deque[bytes] = deque()  # Their senders have yet to be told.
         self._captures: Mapping[Prefix, Address] = {}
         self._links: dict[int, Interface] = {}
         self._loop = asyncio.get_running_loop()
@@ -58,7 +61,7 @@ class QueueDevice:
         """Returns the device and the prefixes to route to it; none until the device is up."""
         self.queue.settings, self._captures = settings, captures
         self._links = {link.index: link for link in interfaces.values()}
-        self.due_at = self.queue.next_deadline()
+        self.due_at = min(self.due_at, self.queue.next_deadline())
         off = cure = None
         if not settings.queue:
             off = "queue = false"
@@ -74,10 +77,10 @@ class QueueDevice:
                 self._loop.add_reader(self.tun.fd, self._on_readable)
             except OSError as error:
                 off = f"no TUN device: {error.strerror}"
-                cure = "routing works; to queue packets too, allow /dev/net/tun (modprobe tun)"
+                cure = NO_TUN
         if cure and off != self.off:
             log.warning("queue_off", cause=off, cure=cure)
-        self.off = off
+        self.off, self.lacks_device = off, cure is NO_TUN
         device = interfaces.get(self.tun.name) if self.tun else None
         return (device.index, captures) if device and device.enabled else (0, {})
 
@@ -91,6 +94,7 @@ class QueueDevice:
         """The kernel's routes for these have changed."""
         waiting = self.queue.waiting
         hosts = [prefix for prefix in prefixes if prefix in waiting or not is_host(prefix)]
+        self._mac_of.cache_clear()
         for address in hosts if all(map(is_host, hosts)) else list(waiting):
             if route := self._fib.route_for(address):
                 self._forward(self.queue.release(address), address, route)
@@ -98,22 +102,27 @@ class QueueDevice:
             self._read()  # Those still in the device come next, before newer ones overtake.
 
     def advance(self, now: float) -> None:
-        for packet in self.queue.expire(now):
+        if not self._expired:
+            self._expired.extend(self.queue.expire(now))
+        for _ in one_slice():
+            if not self._expired:
+                break
+            packet = self._expired.popleft()
             self._counters["queue_expired"] += 1
             source, destination = endpoints(packet) or (0, 0)
             ours = next((a for p, a in self._captures.items() if contains(p, destination)), 0)
             if ours and not is_martian(source) and (error := host_unreachable(packet, ours)):
                 self._send(error, source, "unreachables_sent")
-        self.due_at = self.queue.next_deadline()
+        self.due_at = now if self._expired else self.queue.next_deadline()
 
     def _on_readable(self) -> None:
         self._read()
         self._after_read()
 
     def _read(self) -> None:
-        now = time.monotonic()
         wanted = set()
-        for _ in range(_READS):
+        self._mac_of.cache_clear()
+        for now in one_slice():
             try:
                 packet = self.tun.read() if self.tun else None
             except OSError:
@@ -127,14 +136,14 @@ class QueueDevice:
             if route := self._fib.route_for(destination):
                 self._forward([packet], destination, route)
                 continue
-            wanted.add(destination)  # Even if refused: a full queue must not hide a host.
             if self.queue.add(destination, packet, len(packet), now):
                 self._counters["queue_held"] += 1
                 self.due_at = min(self.due_at, now + self.queue.settings.queue_time)
             else:
                 self._counters["queue_refused"] += 1
-        for destination in wanted:
-            self._on_held(destination, now)
+            if destination not in wanted:  # Even if refused: a full queue must not hide a host.
+                wanted.add(destination)
+                self._on_held(destination, now)
 
     def _forward(self, packets: Iterable[bytes], to: Address, route: Route) -> None:
         link = self._links.get(route.interface)
