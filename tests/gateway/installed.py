@@ -123,6 +123,7 @@ def add_internet(lab, gateways):
     internet.ip(f"address add {INTERNET}/32 dev lo")
     (internet.directory / "file").write_text(CONTENT)
     names = ["--conf-file=/dev/null", "--no-resolv", "--pid-file=", f"--address=/{SITE}/{INTERNET}"]
+    names.append(f"--local=/{SITE}/")  # Or it would refuse to say that there is no IPv6 address.
     Daemon(internet, internet.directory, ["env", "dnsmasq", "--keep-in-foreground", *names])
     server = [sys.executable, "-m", "http.server", "--directory", internet.directory, "80"]
     internet.web = Daemon(internet, internet.directory, server)
