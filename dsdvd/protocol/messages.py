@@ -10,6 +10,7 @@ from dsdvd.protocol.airtime import USUAL_MTU
 HOP_COST = 16  # Costs are whole numbers, in sixteenths of a clean hop.
 MAX_HOPS = 4095
 INFINITY = 1 << 24
+STANDBY_COST = 100_000 * HOP_COST  # Added once, by the first node that uses another origin.
 COUNTER_MASK = 0xFFFF
 OLD = float("inf")  # The age of a sequence number issued too long ago to matter.
 

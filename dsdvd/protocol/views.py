@@ -24,7 +24,7 @@ from dsdvd.protocol.core.neighbor import Neighbor, Offer
 from dsdvd.protocol.core.profile import Profile
 from dsdvd.protocol.core.selection import is_feasible
 from dsdvd.protocol.events import NextHop
-from dsdvd.protocol.messages import HOP_COST
+from dsdvd.protocol.messages import HOP_COST, STANDBY_COST
 from dsdvd.protocol.pacing import NEVER
 
 RouteState: TypeAlias = Literal[
@@ -113,6 +113,10 @@ class RouterView:
         """Whether it is still routed as an earlier run left it."""
         return prefix in self._forwarding.adopted
 
+    def offers(self, prefix: Prefix) -> dict[Destination, Offer]:
+        """What it has to say of each origin, whether or not that has gone out yet."""
+        return {entry.destination: entry.offer for entry in self._forwarding.entries_for(prefix)}
+
     def route(self, destination: Destination) -> RouteView | None:
         entry = self._context.entries.get(destination)
         return self._route(entry) if entry else None
@@ -129,7 +133,7 @@ class RouterView:
     def costs(self) -> dict[Destination, float]:
         """Of each reachable destination, which is 0 for our own. Far quicker than `routes`."""
         entries = self._context.entries.items()
-        return {to: entry.route.cost / HOP_COST for to, entry in entries if entry.reachable}
+        return {to: _hops(entry.route.cost) for to, entry in entries if entry.reachable}
 
     def look_up(self, address: Address) -> RouteView | None:
         """The live route that a packet for this address would take."""
@@ -153,7 +157,8 @@ class RouterView:
             reason = "left in the kernel by the previous run, and not yet confirmed"
             return [Explanation(self._adopted(prefix, adopted[prefix]), reason, [])]
         explanations = []
-        for entry in sorted(self._forwarding.entries_for(prefix), key=lambda e: e.route.cost):
+        used, origins = self._forwarding.chosen.get(prefix), self._forwarding.entries_for(prefix)
+        for entry in sorted(origins, key=lambda one: (one is not used, one.route.cost)):
             route = self._route(entry)
             candidates = [
                 self._candidate(entry, neighbor, offer, now)
@@ -227,7 +232,7 @@ class RouterView:
             destination=entry.destination,
             next_hop=entry.via.hop if entry.via else None,
             hops=route.hops if reachable else None,
-            cost=route.cost / HOP_COST if reachable else None,
+            cost=_hops(route.cost) if reachable else None,
             sequence=route.sequence,
             installed_at=entry.installed_at,
             settling_time=entry.settling_time,
@@ -244,6 +249,8 @@ class RouterView:
             note = "in use"
         elif not neighbor.link.up:
             note = "link is down"
+        elif offer.cost >= STANDBY_COST > entry.route.cost:
+            note = "its packets leave by another origin"
         elif safe:
             note = "ready as a backup, " + (
                 "no cheaper" if cost == entry.route.cost else "costs more"
@@ -254,7 +261,7 @@ class RouterView:
             note = "no nearer than we are, so it might lead back through us"
         else:
             note = "has an older sequence number"
-        total = cost / HOP_COST if neighbor.link.up else None
+        total = _hops(cost) if neighbor.link.up else None
         return CandidateView(
             neighbor.hop, offer.sequence, offer.hops + 1, total, safe, chosen, note
         )
@@ -269,6 +276,10 @@ class RouterView:
         if entry.need in _WANTS_CHEAPER:
             return f"{self._table.rule}; a cheaper one is waiting for a fresh sequence number"
         return self._table.rule
+
+
+def _hops(cost: int) -> float:
+    return (cost - STANDBY_COST if cost >= STANDBY_COST else cost) / HOP_COST
 
 
 def _identity(neighbor: Neighbor) -> Address:
@@ -299,5 +310,5 @@ _WANTS_CHEAPER = (Need.BETTER, Need.MUCH_BETTER)
 _FIXED_REASONS = {
     "local": "it belongs to this node",
     "refused": "the kernel refused this route, so it is not advertised",
-    "standby": "another origin of this prefix is at least as near",
+    "standby": "another origin of this prefix is in use, and is kept while it works",
 }

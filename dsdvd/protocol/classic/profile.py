@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dsdvd.protocol.airtime import Priority
 from dsdvd.protocol.classic.table import ClassicTable
 from dsdvd.protocol.core.advertiser import BATCH_GAP
+from dsdvd.protocol.core.anycast import NearestOrigin
 from dsdvd.protocol.core.context import Context
 from dsdvd.protocol.core.entry import record_of
 from dsdvd.protocol.core.forwarding import Forwarding
@@ -24,7 +25,7 @@ _FIRST_DUMP = 0.05
 class ClassicProfile(Profile):
     def __init__(self, context: Context, sequence: int, accepts: Accepts, adopted: Adopted) -> None:
         super().__init__(context, sequence)
-        self.forwarding = Forwarding(context, adopted, context.settings.hold_time)
+        self.forwarding = Forwarding(context, adopted, context.settings.hold_time, NearestOrigin())
         self.table = ClassicTable(context, accepts, self.origin, self.advertiser, self.forwarding)
         self._dumped: int | None = None  # How far a dump of several batches has come.
         self._first_period = True

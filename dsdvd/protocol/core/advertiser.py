@@ -110,8 +110,8 @@ class Advertiser:
         return Update(records, min(after, upto), upto, self.head, [e.serial for e in later])
 
     def _commit(self, entry: Entry) -> None:
-        route, last = entry.route, entry.advertised
-        if entry.refused or not (self._context.relaying or entry.local):
+        route, last = entry.offer, entry.advertised
+        if not (self._context.relaying or entry.local):
             route = broken(route.sequence)
         if route.sequence & 1:
             if last is None:

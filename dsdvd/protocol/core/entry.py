@@ -1,11 +1,11 @@
 """One destination in the routing table."""
 
 from dataclasses import dataclass
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
 
 from dsdvd.protocol.addresses import Destination
 from dsdvd.protocol.core.neighbor import Neighbor, Offer
-from dsdvd.protocol.messages import INFINITY, OLD, Record
+from dsdvd.protocol.messages import INFINITY, OLD, STANDBY_COST, Record
 from dsdvd.protocol.pacing import NEVER
 from dsdvd.protocol.sequence import newer
 from dsdvd.protocol.settings import Settings
@@ -21,15 +21,24 @@ class Need(IntEnum):
     ROUTE = 4  # There are offers, but none is safe.
 
 
+class Role(Enum):
+    """Of one origin among those that offer a prefix (default profile)."""
+
+    USED = auto()
+    STANDBY = auto()
+    WITHHELD = auto()  # The kernel still holds an earlier run's route.
+
+
 @dataclass(slots=True, eq=False)
 class Entry:
     destination: Destination
-    route: Offer  # As this node would advertise it; the sequence number is odd when broken.
+    route: Offer  # The sequence number is odd when broken.
     installed_at: float  # When the next hop last changed.
     settling_time: float
     via: Neighbor | None = None
     local: bool = False
     refused: bool = False
+    role: Role = Role.USED
     refreshed_at: float = 0.0  # The paper's install time, by which a route goes stale.
 
     advertised: Offer | None = None
@@ -54,6 +63,16 @@ class Entry:
     @property
     def reachable(self) -> bool:
         return not self.route.sequence & 1
+
+    @property
+    def offer(self) -> Offer:
+        """The route as this node would advertise it."""
+        route = self.route
+        if self.refused or self.role is Role.WITHHELD:
+            return broken(route.sequence)
+        if self.role is Role.STANDBY and route.cost < STANDBY_COST:
+            return route._replace(cost=route.cost + STANDBY_COST)
+        return route
 
     def route_via(self, neighbor: Neighbor | None, now: float) -> None:
         if self.via:

@@ -1,8 +1,4 @@
-"""From table entries to the one route per prefix that the kernel should hold.
-
-Among several origins of a prefix the nearest wins. A rival must be nearer by half a hop, which
-stops flapping, and since every link costs more than that, settled choices cannot form a loop.
-"""
+"""From table entries to the one route per prefix that the kernel should hold."""
 
 from collections.abc import Callable, Mapping
 from itertools import islice
@@ -13,12 +9,12 @@ from dsdvd.protocol.addresses import (
     origin_of,
     prefix_of,
 )
+from dsdvd.protocol.core.anycast import NearestOrigin
 from dsdvd.protocol.core.context import Context
 from dsdvd.protocol.core.entry import Entry
 from dsdvd.protocol.core.neighbor import Neighbor
 from dsdvd.protocol.core.unreachable import UnreachableRoutes
 from dsdvd.protocol.events import UNREACHABLE, NextHop
-from dsdvd.protocol.messages import HOP_COST
 from dsdvd.protocol.pacing import NEVER, take_some
 
 _AT_ONCE = 512  # Prefixes decided in one call; more than the table changes in one.
@@ -30,14 +26,16 @@ class Forwarding:
         context: Context,
         adopted: Mapping[Prefix, NextHop],
         adoption_time: float,
+        origins: NearestOrigin,
         ask: Callable[[Neighbor, float], None] | None = None,
     ) -> None:
         """`ask` finds out how much a neighbour knows, in a profile that keeps offers."""
         self._context = context
         self._ask = ask
+        self._origins = origins
         self.routes: dict[Prefix, NextHop] = dict(adopted)
         self.adopted = {prefix: hop for prefix, hop in adopted.items() if hop != UNREACHABLE}
-        self.chosen: dict[Prefix, Entry] = {}  # For offered networks only.
+        self.chosen = origins.chosen  # For offered networks only.
         self._refused: set[Prefix] = set()
         self._offered: dict[Prefix, list[Entry]] = {}
         self._dirty: dict[Prefix, None] = {}
@@ -73,9 +71,11 @@ class Forwarding:
         prefix = prefix_of(entry.destination)
         if origin_of(entry.destination):
             self._offered[prefix].remove(entry)
-            if not self._offered[prefix]:
-                del self._offered[prefix]
         self.touch(entry)
+
+    def is_offered(self, entry: Entry) -> bool:
+        """Whether its prefix is offered as a network, and so may have several origins."""
+        return bool(self._offered) and prefix_of(entry.destination) in self._offered
 
     def touch(self, entry: Entry) -> None:
         self._dirty[prefix_of(entry.destination)] = None
@@ -98,9 +98,9 @@ class Forwarding:
             self._dirty[prefix] = None
 
     def next_deadline(self) -> float:
-        return min(
-            self._adoption_ends_at if self.adopted else NEVER, self._poll_at, self._backlog_at
-        )
+        adoption_ends_at = self._adoption_ends_at if self.adopted else NEVER
+        choose_at = self._origins.timers.next_at()
+        return min(adoption_ends_at, self._poll_at, self._backlog_at, choose_at)
 
     def advance(self, now: float) -> None:
         if self.adopted and now >= self._adoption_ends_at:
@@ -116,6 +116,8 @@ class Forwarding:
                 if self._ask:
                     self._ask(neighbor, now)
             self._poll_at = NEVER
+        if now >= self._origins.timers.next_at():
+            self._dirty.update(dict.fromkeys(self._origins.timers.pop_due(now)))
         left = _AT_ONCE
         while self._dirty and left:
             for prefix in take_some(self._dirty, left):
@@ -140,7 +142,13 @@ class Forwarding:
 
     def _decide(self, prefix: Prefix, now: float) -> None:
         entries = self.entries_for(prefix)
-        best = self._nearest(prefix, entries)
+        if prefix in self._offered:
+            best = self._origins.choose(prefix, entries, self.adopted.get(prefix), now)
+            if not self._offered[prefix]:
+                del self._offered[prefix]
+                self._origins.forget(prefix)
+        else:
+            best = entries[0] if entries and entries[0].reachable else None
         hop: NextHop | None = None
         if best is not None:
             self.adopted.pop(prefix, None)
@@ -161,21 +169,6 @@ class Forwarding:
                     self._poll_at = min(self._poll_at, now + self._context.timing.retry)
         if hop != self.routes.get(prefix):
             self._set(prefix, hop)
-
-    def _nearest(self, prefix: Prefix, entries: list[Entry]) -> Entry | None:
-        if prefix not in self._offered:
-            self.chosen.pop(prefix, None)
-            return entries[0] if entries and entries[0].reachable else None
-        current = self.chosen.pop(prefix, None)
-        best = min(
-            # In a large table, an entry may not yet have been told that its link is down.
-            (entry for entry in entries if entry.local or (entry.via and entry.via.link.up)),
-            key=lambda entry: entry.route.cost - (HOP_COST // 2 if entry is current else 0),
-            default=None,
-        )
-        if best is not None:
-            self.chosen[prefix] = best
-        return best
 
     def _set(self, prefix: Prefix, hop: NextHop | None) -> None:
         self._before.setdefault(prefix, self.routes.get(prefix))

@@ -171,7 +171,7 @@ class Table(ABC):
             self.forwarding.touch(entry)
         elif old.sequence == offer.sequence and old.cost == cost and old.hops == offer.hops + 1:
             return False
-        elif origin_of(entry.destination):
+        elif self.forwarding.is_offered(entry):
             self.forwarding.touch(entry)  # Another origin may now be nearer.
         entry.route = Offer(offer.sequence, offer.hops + 1, cost, offer.born_at)
         if entry.guarded and offer.born_at > self.context.started_at:

@@ -65,9 +65,9 @@ class UnreachableRoutes:
         context = self._context
         if now < context.started_at + 3 * context.timing.fast_hello:  # Too soon to know.
             return True
-        forgotten = now < context.forgot_at + context.settings.hold_time
+        forgotten = now < max(context.started_at, context.forgot_at) + context.settings.hold_time
         if forgotten and any(entry.advertised for entry in entries):
-            return True  # Those neighbours may be back before they have missed us.
+            return True  # Neighbours that we have forgotten may not have missed us yet.
         if not self._keeps_offers:
             guarded = context.just_started(now) and any(entry.guarded for entry in entries)
             return guarded or self.inherited(prefix, now)

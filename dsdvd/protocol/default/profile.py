@@ -8,6 +8,7 @@ from dsdvd.protocol.core.forwarding import Forwarding
 from dsdvd.protocol.core.liveness import LinkEvent, LinkState
 from dsdvd.protocol.core.neighbor import CLASSIC_PEER, DEFAULT_PEER, Interface, Neighbor
 from dsdvd.protocol.core.profile import Accepts, Adopted, Profile
+from dsdvd.protocol.default.anycast import KeptOrigin
 from dsdvd.protocol.default.hellos import Hellos
 from dsdvd.protocol.default.links import Links
 from dsdvd.protocol.default.outbox import Outbox
@@ -43,7 +44,9 @@ class DefaultProfile(Profile):
         super().__init__(context, sequence)
         advertiser = self.advertiser
         adoption_time = PROFILES["classic"].update_interval  # By then any neighbour has spoken.
-        self.forwarding = forwarding = Forwarding(context, adopted, adoption_time, self._ask)
+        origins = KeptOrigin(context, advertiser)
+        forwarding = Forwarding(context, adopted, adoption_time, origins, self._ask)
+        self.forwarding = forwarding
         self._adopting = bool(forwarding.adopted)
         self._hellos = hellos = Hellos(context, advertiser, lambda: self._adopting)
         self._outbox = outbox = Outbox(context, hellos)
@@ -243,7 +246,7 @@ class DefaultProfile(Profile):
             self._requests.forward(entry, request, neighbor, now)
             if entry.reachable:
                 return
-        if entry is not None and entry.advertised != entry.route:
+        if entry is not None and entry.advertised != entry.offer:
             self.advertiser.note(entry, urgency, now)
         elif entry is not None and entry.advertised:  # It has missed our news.
             update = self.advertiser.changes(entry.serial - 1, entry.serial, now)

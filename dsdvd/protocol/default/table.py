@@ -6,7 +6,7 @@ is then asked to.
 
 from dataclasses import dataclass, field
 
-from dsdvd.protocol.addresses import Destination, origin_of
+from dsdvd.protocol.addresses import Destination
 from dsdvd.protocol.core.advertiser import Urgency
 from dsdvd.protocol.core.entry import Entry, Need
 from dsdvd.protocol.core.neighbor import Neighbor, Offer
@@ -117,8 +117,8 @@ class DefaultTable(Table):
             return Urgency.LAZY  # The whole crowd has met this newcomer.
         if last is None or last.sequence & 1:
             return Urgency.URGENT
-        rise = entry.route.cost - last.cost
-        if rise and origin_of(entry.destination):
+        rise = entry.offer.cost - last.cost
+        if rise and self.forwarding.is_offered(entry):
             return Urgency.URGENT  # Nodes choose between origins by cost, so they must agree on it.
         measured = entry.route.cost % HOP_COST  # Costs that rest on loss are never exact anyway.
         slight = abs(rise) < last.cost * _SLIGHT

@@ -229,7 +229,7 @@ class DsdvNode(Host):
             return False
         if self.router is None or peer.router is None:
             return True
-        return not self.router.has_table_of(self._hop(peer.link.address), peer.router.instance)
+        return not self.router.has_table_of(self._hop(self._gateway(prefix)), peer.router.instance)
 
     def _peer(self, index: int) -> "DsdvNode":
         return cast(DsdvNode, self.network.nodes[index])

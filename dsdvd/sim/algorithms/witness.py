@@ -3,7 +3,7 @@
 import math
 
 from dsdvd.protocol.addresses import Destination, Prefix, origin_of, prefix_of
-from dsdvd.protocol.messages import HOP_COST, Packet, Record, Update
+from dsdvd.protocol.messages import Packet, Record, Update
 from dsdvd.protocol.router import Router
 
 
@@ -42,12 +42,10 @@ class ReceivedRoutes:
 
     def is_current(self, sender: int, router: Router, prefix: Prefix) -> bool:
         """Whether the latest records for an offered network match what their sender now holds."""
-        views = [v for v in router.view.routes() if prefix_of(v.destination) == prefix]
-        for view in views:
-            _, record = self._latest.get((sender, view.destination), (0.0, None))
-            if record is None or view.state == "adopted":
-                return False
-            cost = None if record.sequence & 1 else record.cost / HOP_COST
-            if (cost, record.sequence) != (view.cost, view.sequence):
+        if router.view.is_adopted(prefix):
+            return False
+        for destination, offer in router.view.offers(prefix).items():
+            _, record = self._latest.get((sender, destination), (0.0, None))
+            if record is None or (record.sequence, record.cost) != (offer.sequence, offer.cost):
                 return False
         return True

@@ -29,6 +29,17 @@ def path_costs(network: Network, target: Prefix) -> dict[int, float]:
     return costs
 
 
+def origins_reached(network: Network, target: Prefix, nodes: Iterable[int]) -> dict[int, int]:
+    """Where the packets of these nodes, which must have working routes, arrive."""
+    origins = {}
+    for node in nodes:
+        end = node
+        while target not in network.tables.local[end]:
+            end = network.tables.next_hop(end, target)
+        origins[node] = end
+    return origins
+
+
 def least_costs(medium: Medium, sources: Iterable[int]) -> dict[int, float]:
     """Dijkstra's algorithm over the working links, from the nearest of the sources."""
     costs: dict[int, float] = {}

@@ -14,10 +14,11 @@ from dsdvd.protocol.addresses import Prefix, format_destination, parse_prefix
 from dsdvd.protocol.sequence import MASK
 from dsdvd.protocol.settings import Settings
 from dsdvd.sim.algorithms.trace import TracedNode
-from dsdvd.sim.checks.reachability import least_costs, path_costs
+from dsdvd.sim.checks.reachability import least_costs, origins_reached, path_costs
 from dsdvd.sim.experiments.host_faults import host_faults
 from dsdvd.sim.simulation import Simulation, dsdv
 from dsdvd.sim.world.medium import Medium
+from dsdvd.sim.world.network import Network
 from dsdvd.sim.world.scenario import (
     MIN_DOWNTIME,
     Announce,
@@ -184,6 +185,8 @@ def wrong_route(simulation: Simulation, oracle: Oracle, *, least: bool) -> str |
     for target in tables.matches:
         owners = [node for node, local in enumerate(tables.local) if target in local]
         best, actual = oracle(network.medium, owners), path_costs(network, target)
+        if len(owners) > 1:
+            best |= _least_to_kept_origin(network, target, actual)
         for node, routes in enumerate(tables.routes):
             routed = routes.get(target, -1) >= 0
             if node not in best:
@@ -199,3 +202,18 @@ def wrong_route(simulation: Simulation, oracle: Oracle, *, least: bool) -> str |
             if problem:
                 return f"node {node} {problem} to {format_destination(target)}"
     return None
+
+
+def _least_to_kept_origin(
+    network: Network, target: Prefix, costs: dict[int, float]
+) -> dict[int, float]:
+    """A node keeps its origin, and can reach it only by neighbours that use the same."""
+    origins = origins_reached(network, target, costs)
+    return {
+        node: min(
+            (costs[other] + link for other, link in links.items() if origins.get(other) == origin),
+            default=0.0,
+        )
+        for node, origin in origins.items()
+        if (links := network.medium.usable[node])
+    }

@@ -7,6 +7,7 @@ import pytest
 from dsdvd.protocol.addresses import parse_prefix
 from dsdvd.protocol.classic import table as classic
 from dsdvd.protocol.core import forwarding, selection
+from dsdvd.protocol.default.anycast import KeptOrigin
 from dsdvd.protocol.settings import PROFILES
 from dsdvd.sim.algorithms.distance_vector import DistanceVectorNode
 from dsdvd.sim.checks.loops import LoopChecker
@@ -117,10 +118,10 @@ def test_catches_dsdv_without_its_hold(hold, monkeypatch):
 
 
 def test_catches_dsdv_that_prefers_the_farther_origin(monkeypatch):
-    def farthest(self, prefix, entries):
+    def farthest(self, prefix, entries, adopted, now):
         usable = [entry for entry in entries if entry.reachable]
         return max(usable, key=lambda entry: (entry.local, entry.route.cost), default=None)
 
-    monkeypatch.setattr(forwarding.Forwarding, "_nearest", farthest)
+    monkeypatch.setattr(KeptOrigin, "choose", farthest)
     simulation = run(line(4), DEFAULT, 30, faults=[Announce(0, 0, WIDE), Announce(0, 3, WIDE)])
     assert [(loop.target, loop.nodes) for loop in simulation.checker.loops] == [(WIDE, (1, 2))]

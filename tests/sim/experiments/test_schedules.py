@@ -43,7 +43,9 @@ def test_a_loop_between_origins_is_judged_only_once_the_router_has_had_the_news(
     assert not check_schedule(make_schedule(seed), PROFILES["default"], networkx_costs)
 
 
-@pytest.mark.parametrize("seed", [1346, 1741], ids=["adopted route", "removed interface"])
+@pytest.mark.parametrize(
+    "seed", [1346, 1741, 3812, 4060], ids=["adopted", "radio gone", "new address", "restart"]
+)
 def test_a_lost_prefix_is_held_while_a_neighbour_may_still_route_it_here(seed):
     assert not check_schedule(make_schedule(seed), PROFILES["default"], networkx_costs)
 
