@@ -20,7 +20,8 @@ from dsdvd.protocol.pacing import NEVER
 
 WINDOW = 128  # Samples kept, at most.
 FEW_SAMPLES = 32  # With fewer, a reading can easily be 15 points out. Half as many prove a link.
-_FALSE_ALARMS = 1e-4  # How seldom luck alone may make a link look dead,
+_FALSE_ALARMS = 1e-4  # How seldom luck alone may make a link look dead by its hellos,
+_FALSE_FAILURES = 1e-6  # or fail a check, of which a flow has 12,000 an hour,
 _CHANGE = 1e-3  # or make its loss seem to have changed.
 _BUSY_WEIGHT = 4  # On a busy channel, one sample in this many counts.
 
@@ -115,7 +116,7 @@ class Estimator:
         self._failures = [*(at for at in self._failures if at > now), now + self.memory / 2]
 
     def wants_timing(self, now: float) -> bool:
-        return now - self._timed_at > self.memory
+        return now - self._timed_at > self.memory and self._guessed_slowdown < _MOST_TIMED
 
     @property
     def wants_padding(self) -> bool:
@@ -172,16 +173,22 @@ class Estimator:
     @property
     def probes_needed(self) -> int:
         """To tell a dead link from one that is merely this lossy."""
-        return _run_length(1 - _delivery(self.quality) * _delivery(self.assumed_rx), _FALSE_ALARMS)
+        return _run_length(
+            1 - _delivery(self.quality) * _delivery(self.assumed_rx), _FALSE_FAILURES
+        )
 
     # The cost.
 
+    @property
+    def _guessed_slowdown(self) -> float:
+        tx, rx = self.assumed_tx, self.assumed_rx
+        loss = 1 - (tx + rx) / 2 - _COLLISIONS
+        return (1 + _SLOWDOWN * loss) / math.sqrt(tx * rx) if loss > 0 else 1.0
+
     def cost(self, base: int, now: float) -> int:
         """`base` is the cost of a clean link, which this gives exactly."""
-        tx, rx, hops = self.assumed_tx, self.assumed_rx, self.slowdown
-        if (loss := 1 - (tx + rx) / 2 - _COLLISIONS) > 0:
-            hops = max(hops, (1 + _SLOWDOWN * loss) / math.sqrt(tx * rx))
-        price = -_LOSS_PRICE * math.log(_delivery(tx))
+        hops = max(self.slowdown, self._guessed_slowdown)
+        price = -_LOSS_PRICE * math.log(_delivery(self.assumed_tx))
         if self._failures:
             price += _FAILURE_PRICE * max(0, sum(until > now for until in self._failures) - 1)
         return max(base, min(round(base * hops + HOP_COST * price), _MOST_HOPS * HOP_COST))
