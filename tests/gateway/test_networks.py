@@ -1,5 +1,6 @@
 import contextlib
 import socket
+from functools import partial
 from signal import SIGUSR2
 
 from dsdvd.lab.traffic import tcp_transfer
@@ -8,6 +9,7 @@ from dsdvd.protocol.addresses import make_destination, parse_address, parse_pref
 from dsdvd.protocol.messages import Packet, Record, Update
 from dsdvd.topology.generate import line
 from dsdvd.wire.native import NativeCodec
+from tests import released
 from tests.gateway.networks import (
     LAN,
     SERVER,
@@ -64,43 +66,61 @@ def test_a_network_that_overlaps_a_nodes_own_is_refused_while_it_does(make_lab):
     wait_gone([a], LAN)
 
 
-def silence(node, other):
-    neighbors = node.daemon.show("neighbors")["neighbors"]
-    return next(n["heard_ago"] for n in neighbors if n["address"] == other.address)
-
-
-def test_each_node_uses_the_nearest_origin_and_fails_over(make_lab):
-    lab = make_lab(line(5))
-    a, b, c, d, e = lab.nodes
-    left, right = add_lan(lab, a), add_lan(lab, e)
-    start_each({a: OFFER, b: "", c: "", d: "", e: OFFER})
+def test_a_node_keeps_its_origin_through_restarts_and_fails_over(make_lab):
+    lab = make_lab(line(4))
+    a, b, c, d = lab.nodes
+    left, right = add_lan(lab, a), add_lan(lab, d)
+    start_each({a: OFFER, b: "", c: ""})
+    wait_via(c, LAN, b.address)
+    wait_measured(c)
+    d.start(config=OFFER)
     lab.wait_routed()
-    wait_via(b, LAN, a.address)
-    wait_via(d, LAN, e.address)
 
-    wait_measured(b)
-    wait_measured(d)
+    def origins():
+        routes = c.daemon.show("routes")["routes"]
+        return {r["origin"]: (r["state"], r["hops"]) for r in routes if r["destination"] == LAN}
 
-    # c is as far from both. News from either side must not move its route.
-    chosen = wait_for(lambda: via(c, LAN), "c to choose")
-    steady = lab.flow(c, left if chosen == b.address else right)
+    both = {a.address: ("active", 2), d.address: ("standby", 1)}
+    wait_for(lambda: origins() == both, "c to know of the nearer origin")
+    steady, strayed = lab.flow(c, left), lab.flow(c, right)
     steady.wait_delivering()
-    for node, extra in ((a, "172.16.1.0/24"), (e, "172.16.2.0/24")):
-        node.daemon.stop(SIGUSR2)  # It returns with a far newer sequence number.
-        node.start("--announce", extra, config=OFFER)
-        wait_for(lambda extra=extra: c.route(extra), "c to hear the news")
+    for node, config in ((a, OFFER), (b, ""), (c, ""), (d, OFFER)):
+        node.daemon.stop(SIGUSR2)
+        node.start("--announce", extra := f"172.16.{node.index}.0/24", config=config)
+        wait_for(lambda: origins() == both, "c to have both origins again")
+        for other in set(lab.nodes) - {node}:
+            wait_for(partial(other.route, extra), "the news to spread")
         steady.wait_delivering(25)
     assert not steady.stop().lost
+    assert not strayed.received
 
-    to_left, to_right = lab.flow(b, left), lab.flow(b, right)
-    to_left.wait_delivering()
-    assert not to_right.received
+    far_side = lab.flow(b, right)
     lab.air.cut(a, b)
-    to_right.wait_delivering(timeout=10)  # Hellos alone would need longer to notice.
-    # A shorter cut is taken for a fade, which counts against the link for minutes.
-    wait_for(lambda: all(silence(*ends) > 25 for ends in ((a, b), (b, a))), "a lasting outage")
-    lab.air.link(a, b)
-    to_left.wait_delivering()
+    far_side.wait_delivering(timeout=10)  # Hellos alone would need longer to notice.
+    strayed.wait_delivering()
+
+
+def test_nodes_of_the_last_release_form_no_loop_with_one_that_keeps_its_origin(make_lab):
+    lab = make_lab(line(5))
+    a, b, c, d, e = lab.nodes
+    left, _ = add_lan(lab, a), add_lan(lab, e)
+    old = released.executable("1.1.0")
+    c.start(executable=old, wait=False)
+    start_each({a: OFFER, b: "", d: ""})
+    wait_via(d, LAN, c.address)
+    wait_measured(d)
+    e.start(config=OFFER)
+
+    # c is as near to e, but d, on the way there, sends everything back to it.
+    def heard_of_e():
+        return any(r.get("origin") == e.address for r in c.daemon.show("routes")["routes"])
+
+    wait_for(heard_of_e, "c to hear of the second origin")
+    b.daemon.config_path.write_text("[interface.wlan0]\ncost = 2\n")
+    b.daemon.ctl("reload")
+    wait_for(lambda: c.daemon.show("route", SERVER)["routes"][0]["cost"] >= 3, "a dearer way to a")
+    lab.flow(d, left).wait_delivering(25)
+    assert via(c, LAN) == b.address
 
 
 def test_a_withdrawn_prefix_does_not_loop_by_way_of_a_shorter_one(make_lab):

@@ -3,7 +3,7 @@
 from functools import partial
 
 from dsdvd.topology.model import Topology
-from tools.bench import delivery, readings, repair, scale, steady
+from tools.bench import delivery, gateways, readings, repair, scale, steady
 from tools.bench.contenders import DAEMONS, KEYED, STATIC
 from tools.bench.scenario import ALONE, Scenario
 
@@ -15,6 +15,7 @@ def scenarios(meshes: dict[str, Topology]) -> list[Scenario]:
     one_way = partial(delivery.shortcut, loss=1.0, loss_back=0.0)
     delayed = partial(steady.slow_link, delay=0.15, jitter=0.05)
     stop = partial(repair.restart, clean_stop=True)
+    dies, unplugged = (partial(gateways.failover, dies=dies) for dies in (True, False))
     everyone, ours = [*DAEMONS, STATIC], ["dsdvd", KEYED]
     return [
         Scenario("cut", repair.cut, 8, 120, "cut", 0.03, repeats=5),
@@ -27,6 +28,11 @@ def scenarios(meshes: dict[str, Topology]) -> list[Scenario]:
         Scenario("saturated", steady.slow_link, 4, 110, "links", 0.03, contenders=everyone),
         Scenario("delayed", delayed, 4, 110, "links", 0.03, contenders=everyone),
         Scenario("restart", repair.restart, 5, 115, "links", 0.02, repeats=6),
+        Scenario("gateway-dies", dies, 5, 60, "links", 0.03, repeats=5, contenders=[KEYED]),
+        Scenario("uplink-lost", unplugged, 5, 60, "links", 0.03, repeats=5, contenders=[KEYED]),
+        Scenario(
+            "gateways", gateways.steady, 5, 3660, "gateways", 0.03, contenders=[KEYED], by_name=True
+        ),
         Scenario("stop-start", stop, 5, 115, "links", 0.02, repeats=3),
         Scenario(
             "readings", readings.readings, readings.NODES, 365, "readings", 0.1, contenders=ours

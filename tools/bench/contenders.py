@@ -38,9 +38,11 @@ class Contender:
         """What its service manager sends on a restart."""
         return signal.SIGUSR2 if self.is_dsdvd else signal.SIGTERM
 
-    def launch(self, node: Node) -> Daemon:
+    def launch(self, node: Node, config: str | None = None) -> Daemon:
+        """`config` is for dsdvd alone."""
         if self.is_dsdvd:
-            return node.start(*self._options(node), executable=self.executable, wait=False)
+            options = self._options(node)
+            return node.start(*options, config=config, executable=self.executable, wait=False)
         return start_bird(node) if self.program == "bird" else start_babeld(node, *self.arguments)
 
     def wait_ready(self, node: Node, interval: float = 0.1) -> None:

@@ -64,6 +64,10 @@ def _on_links(names: set[str]) -> list[Figure]:
         Figure("restart", "lost", "Restart: packets lost, worst run", "", none, max, plotted=True),
         Figure("restart", "outage", "Restart: longest gap, worst run", "s", combine=max),
         Figure("stop-start", "outage", "Full stop, then start: outage", "s"),
+        Figure("gateways", "changes", "Gateways: changes in an hour", "", none, max),
+        Figure("gateways", "delivered", "Gateways: delivered", "%", combine=mean),
+        Figure("gateway-dies", "outage", "Gateway dies: outage", "s"),
+        Figure("uplink-lost", "outage", "Uplink lost: outage", "s"),
     ]
     for name in ("saturated", "delayed"):
         rows += [

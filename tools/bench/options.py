@@ -99,7 +99,8 @@ def jobs(options: argparse.Namespace) -> list[Job]:
     chosen = [
         Job(scenario, name, contenders[name], options.seed + repeat, options.logs)
         for scenario in [*catalogue.scenarios(options.conditions), *scenarios(meshes)]
-        if not options.scenario or _answers_to(scenario) & {*options.scenario, MESH}
+        if _answers_to(scenario) & {*options.scenario, MESH}
+        or not (options.scenario or scenario.by_name)
         for repeat in range(options.repeats or scenario.repeats)
         for name in _contenders(scenario, options)
     ]
@@ -112,6 +113,8 @@ def _answers_to(scenario: Scenario) -> set[str]:
     if scenario.name.startswith(MESH):
         return {MESH}
     name = split_name(scenario.name)[0]
+    if scenario.by_name:
+        return {name}
     if scenario.wave != WIFI:
         return {name, "links"}
     return {name, WIFI, "recovery"} if name in catalogue.TROUBLES else {name, WIFI}

@@ -21,3 +21,4 @@ class Scenario:
     repeats: int = 1
     contenders: Sequence[str] = DAEMONS
     gated: float = 0.0  # roughly the CPU seconds of the phases that wait for a turn
+    by_name: bool = False  # too long to run unless it is named
