@@ -22,7 +22,7 @@ class LinkEvent(Enum):
     # No route uses it, and more hellos are overdue than its loss explains: 3 on a clean link.
     HELLOS_STOPPED = auto()
     ANSWERED = auto()  # A probe of ours.
-    # Every probe of a check, for at least `probe_timeout`: 2 on a clean link, more on a lossy one.
+    # Every probe of a check, for at least `probe_timeout`: 3 on a clean link, more on a lossy one.
     # A next hop is checked while a flow uses it, when its hellos are overdue, and when another
     # node gives it up.
     UNANSWERED = auto()
