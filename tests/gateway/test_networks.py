@@ -133,7 +133,7 @@ def test_a_withdrawn_prefix_does_not_loop_by_way_of_a_shorter_one(make_lab):
     a.ip("route add 192.168.0.0/16 via 172.16.0.2")
     # a would refuse the /24 as part of what it offers, so b is where the two routes part.
     brief = "hold_time = 15"  # A new run holds lost prefixes for that long.
-    start_each({a: 'announce = "192.168.0.0/16"', b: "", c: brief, d: OFFER})
+    start_each({a: 'announce = "192.168.0.0/16"', b: brief, c: brief, d: OFFER})
     wait_via(c, "192.168.0.0/16", b.address)
     wait_via(b, LAN, c.address)
     # A packet from b that comes back to b has gone round a loop.
