@@ -30,7 +30,7 @@ def listed(text: str) -> list[str]:
 
 
 def configured() -> tuple[list[Ip], list[str]]:
-    """The host's own servers and search domains, unless systemd-resolved sees to those."""
+    """The host's own live servers and its search domains, unless systemd-resolved sees to those."""
     text, servers = read(RESOLV_CONF), []
     for server in listed(text):
         if server == RESOLVED_STUB:
@@ -38,6 +38,9 @@ def configured() -> tuple[list[Ip], list[str]]:
         if server != LISTENER and "%" not in server:
             with suppress(ValueError):
                 servers.append(ip_address(server))
+    running = listening(53)
+    if not any(address.is_unspecified for address in running):
+        servers = [one for one in servers if one in running or not one.is_loopback]
     words = " ".join(re.findall(r"^(?:search|domain)[ \t]+(.*)", text, re.MULTILINE)).split()
     domains = (word.lower().rstrip(".") for word in words)
     return servers, [one for one in domains if re.fullmatch(r"[a-z0-9-]+(\.[a-z0-9-]+)*", one)]

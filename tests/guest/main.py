@@ -36,6 +36,7 @@ STEPS = {
         sharing.by_gateway,
         sharing.share,
         sharing.cable_clients,
+        sharing.earlier_release,
         sharing.reboot_sharing,
         sharing.wifi_clients,
         sharing.unshare,
@@ -89,6 +90,9 @@ def fill_share(share, name):
     for file in ("agent.py", "iw"):
         shutil.copy(packages.CHECKOUT / "tests/guest" / file, share)
     package = packages.build_package(share / "package")
+    if name == "sharing":
+        subprocess.run(["dpkg-deb", "--extract", package, share / "tree"], check=True)
+        shutil.copy(packages.released_package(share / "tree"), share / "released.deb")
     if name == "trixie":
         packages.build_wheels(share / "wheels", "3.13")
     if name == "bookworm":

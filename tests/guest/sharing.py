@@ -5,7 +5,7 @@ import re
 from tests.guest import faults, mesh
 from tests.guest.mesh import ADDRESS, RADIOS
 
-SITE, SERVER = "www.example.test", "203.0.113.9"
+SITE, SERVER, ROUTER = "www.example.test", "203.0.113.9", "198.18.0.1"
 DNSMASQ = f"dnsmasq -k --conf-file=/dev/null --no-resolv --pid-file= --address=/{SITE}/{SERVER}"
 DHCP_CLIENT = "/usr/lib/klibc/bin/ipconfig -t 120"
 
@@ -78,8 +78,14 @@ def share(guest):
     _restart_peer(guest, "a", "accept_default = true")
     _reaches(guest, "a", SITE, ADDRESS["node"])
     assert (found := faults.complaints(guest)) == set(), found
-    guest.run("systemctl start nftables; systemctl reload nftables")
-    guest.until("nft list table inet dsdvd")
+    for verb in ("start", "reload", "stop"):
+        guest.run(f"systemctl {verb} nftables")
+        _reaches(guest, "a", SITE, ADDRESS["node"])
+
+    guest.run(mesh.on("a", f"ping -n -c1 -W5 {ROUTER}"))
+    guest.run("dsdvctl setup --no-lan")
+    guest.run("! " + mesh.on("a", f"ping -n -c1 -W5 {ROUTER}"))
+    _reaches(guest, "a", SITE, ADDRESS["node"])
 
 
 def cable_clients(guest):
@@ -87,6 +93,19 @@ def cable_clients(guest):
     _cable(guest, "eth1", "laptop")
     guest.run("dsdvctl setup --clients eth1")
     _takes_a_lease(guest, "laptop", "far")
+
+
+def earlier_release(guest):
+    """release 1.1.0 takes the node back, and gives it up again"""
+    for package, port in (("released.deb", 53), ("package/*.deb", 26271)):
+        guest.run(f"dpkg --install /share/{package}", timeout=900)
+        guest.until(f"ss -Hlun src 127.0.0.153:{port} | grep -q .")
+        _reaches(guest, "a", SITE, ADDRESS["node"])
+        _reaches(guest, "laptop", SITE, "192.168.77.1")
+        guest.until("ping -4 -n -c1 -W5 a.mesh")
+    guest.until("ip link show mesh-dns")
+    guest.run("! " + mesh.on("a", f"ping -n -c1 -W5 {ROUTER}"))
+    assert guest.run("systemctl list-units --no-legend 'dsdvd-resolvconf*'") == ""
 
 
 def reboot_sharing(guest):
@@ -124,7 +143,8 @@ def unshare(guest):
     """--no-share and --no-clients undo it"""
     guest.run("dsdvctl setup --no-share --no-clients; systemctl stop phone")
     guest.until('test -z "$(ip -n a route show default)"')
-    assert "dsdvd" not in guest.run("nft list tables; nmcli connection")
+    assert "masquerade" not in guest.run("nft list ruleset")
+    assert "dsdvd-clients" not in guest.run("nmcli connection")
     assert "192.168.77." not in guest.run("ip address")
     guest.until(f"ping -4 -n -c1 -W5 {SITE} && ping -4 -n -c1 -W5 a.mesh")
     mesh.set_range(guest, mesh.LINE)

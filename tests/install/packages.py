@@ -5,6 +5,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+from tests import released
+
 CHECKOUT = Path(__file__).resolve().parents[2]
 
 # Code for the end of dsdvd/__init__.py.
@@ -13,12 +15,27 @@ LATER = {
     "fails-check": 'import sys\nif "--check" in sys.argv: sys.exit("it refuses the config")',
     "fails-start": 'import os\nif "NOTIFY_SOCKET" in os.environ: exit("this release crashes")',
 }
+_BUILD_RELEASED = """
+import sys; from pathlib import Path; from dsdvd.install.deb import build
+build(Path.cwd(), [Path(sys.argv[1]), Path(sys.argv[1], "fallback")], Path.cwd())
+"""
 
 
 def build_package(directory):
     command = [sys.executable, CHECKOUT / "scripts/build-deb", "--output", directory]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     (package,) = directory.glob("dsdvd_*_all.deb")
+    return package
+
+
+def released_package(tree):
+    """Release 1.1.0's, by its own builder, with the libraries of this unpacked package."""
+    folder = released.CACHE / f"{released.COMMITS['1.1.0']}-package"
+    package = folder / "dsdvd_1.1.0_all.deb"
+    if not package.exists():
+        released.export(folder, release="1.1.0")
+        command = [sys.executable, "-c", _BUILD_RELEASED, tree / "usr/share/dsdvd"]
+        subprocess.run(command, cwd=folder, check=True)
     return package
 
 
