@@ -33,7 +33,8 @@ class Fate(NamedTuple):
 
 def declined_elsewhere(client: Client, names: Names, document: Json) -> list[Json]:
     """A route that never came may have been turned down on its way."""
-    if document.get("declined", True) or any(r["state"] != "broken" for r in document["routes"]):
+    offered = [route for route in document["routes"] if route["state"] != "broken"]
+    if "declined" not in document or _relevant(document, [*document["declined"], *offered]):
         return []
     answers = []
     with suppress(OlderDaemonError):
@@ -46,9 +47,17 @@ def declined_elsewhere(client: Client, names: Names, document: Json) -> list[Jso
             **{key: lookup[key] for key in ("destination", "reason")},
         }
         for node in sorted(answers, key=lambda node: node["hops"] or 0)
-        for lookup in node["lookups"]
-        if lookup["state"] == "declined"
+        for lookup in _relevant(document, [o for o in node["lookups"] if o["state"] == "declined"])
     ]
+
+
+def _relevant(document: Json, routes: list[Json]) -> list[Json]:
+    """The queue takes the mesh's own range, which no default route would carry."""
+    return [route for route in routes if not (_is_queued(document) and _is_default(route))]
+
+
+def _is_queued(document: Json) -> bool:
+    return bool(document.get("lookup", {}).get("to") == "queue")
 
 
 def print_route(document: Json, names: Names) -> None:
@@ -62,7 +71,7 @@ def print_route(document: Json, names: Names) -> None:
         routes = [one for one in routes if one is not offer]
         if not _is_default(offer) or document.get("lookup", {}).get("next_hop"):
             say(f"This node offers {offer['destination']} to the mesh.")
-    if not document["routes"] or (not routes and document.get("lookup", {}).get("to") == "queue"):
+    if not document["routes"] or (not routes and _is_queued(document)):
         say(f"dsdvd has no route to {address}.")
     if not routes:
         for sender in document["rejected"]:
@@ -72,7 +81,7 @@ def print_route(document: Json, names: Names) -> None:
         if fate or route is not routes[0]:
             say()
         _print_one(route, names)
-    for offer in document.get("declined", ()):
+    for offer in _relevant(document, document.get("declined", [])):
         origin = names.label(offer["origin"] or offer["next_hop"])
         why = OBJECTIONS.get(offer["reason"], offer["reason"])
         say_wrapped(f"This node has declined {offer['destination']}, offered by {origin}: {why}.")
@@ -80,14 +89,12 @@ def print_route(document: Json, names: Names) -> None:
         why = OBJECTIONS.get(offer["reason"], offer["reason"])
         node = names.label(offer["address"])
         say_wrapped(f"{node} has declined {offer['destination']}, and passes on none: {why}.")
-    if interface := document["direct_interface"]:
-        say(f"{address} answers on {interface} without a mesh route, and is reached directly.")
     if waiting := document["queued_packets"]:
         say(f"Waiting in the queue for it: {count(waiting, 'packet')}.")
 
 
 def _is_default(route: Json) -> bool:
-    return bool(route["destination"].endswith("/0"))
+    return str(route["destination"]).endswith("/0")
 
 
 def _is_own_offer(route: Json) -> bool:
@@ -97,17 +104,26 @@ def _is_own_offer(route: Json) -> bool:
 def own_fate(document: Json, address: str, below: str) -> Fate | None:
     """For the answer to `route`. `below` is what the caller shows of dsdvd's route."""
     routes, lookup = document["routes"], document.get("lookup")  # Release 1.0.0 does not say.
-    if lookup is None or document["direct_interface"]:
+    if interface := document["direct_interface"]:
+        return Fate(
+            f"{address} answers on {interface} without a mesh route, and is reached directly."
+        )
+    if lookup is None:
         return None
+    route = next((one for one in routes if one["kernel"] == "installed"), None)
     if lookup["to"] == "queue":
-        return Fate(f"Packets for {address} go to the queue, and wait there for a route.")
+        text = f"Packets for {address} go to the queue, and wait there for a route."
+        if route and route["destination"] == document["address"]:
+            return Fate(
+                f"{text} dsdvd's does not apply to them; see `dsdvctl doctor`.", suspect=True
+            )
+        return Fate(text)
     if lookup["to"] == "local":
         if any(one["state"] == "local" and not one["origin"] for one in routes):
             return None
         if ip_address(document["address"]).is_multicast:
             return Fate(f"{address} is a multicast address, which dsdvd does not route.")
         return Fate(f"{address} is this host's own or a broadcast address, so is not routed.")
-    route = next((one for one in routes if one["kernel"] == "installed"), None)
     if route and route["interface"] == lookup["interface"]:
         same = lookup["next_hop"] in (route["next_hop"], None)
         if same and (lookup["next_hop"] or route["hops"] in (1, None)):

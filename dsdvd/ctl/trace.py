@@ -72,7 +72,7 @@ def run(client: Client, names: Names, args: argparse.Namespace) -> int:
     there, back = tracer.walk(own, target), None
     if fate and fate.diverted and result["lookup"]["to"] == "local":
         there = Path(last=own)
-    elif result["direct_interface"] or (fate and fate.diverted and there.hops):
+    elif fate and fate.diverted and there.hops:
         there = Path(end="outside", last=own)
     elif fate and there.end == "none" and result["lookup"]["to"] == "link":
         there.end = "outside"
@@ -97,8 +97,6 @@ def run(client: Client, names: Names, args: argparse.Namespace) -> int:
     else:
         if fate:
             say_wrapped(fate.text, "yellow")
-        elif interface := result["direct_interface"]:
-            say(f"{names.label(target)} answers on {interface}, and is reached directly.")
         _print(f"From {names.label(own)} to {names.label(target)}", there, names)
         if back:
             say()

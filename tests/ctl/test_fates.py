@@ -37,6 +37,9 @@ def test_a_route_that_takes_no_such_packets_is_not_given_as_their_way(make_lab):
     start_each({client: ACCEPT, gateway: GATEWAY, dead: ""})
     wait_via(client, DEFAULT, gateway.address)
     wait_for(lambda: client.route("::/0") and via(client, dead.address), "all routes")
+    wait_for(lambda: "declined 0.0.0.0/0" in route(dead, INTERNET), "the offer")
+    assert "declined" not in route(dead, "10.0.0.77") + route(client, "10.0.0.77")
+    assert trace(dead, "10.0.0.77") == ("none", 0)
     dead.daemon.stop()
 
     for node, address in [(gateway, dead.address), (gateway, dead.address6), (client, "10.0.0.77")]:

@@ -71,9 +71,9 @@ def _look_up(daemon: DaemonView, address: Address, now: float) -> Lookup:
     router, plan = daemon.routers[family_of(address)], daemon.plans[family_of(address)]
     route = router.look_up(address)
     # A default route does not take the mesh's own range from the queue.
-    captured = (prefix for prefix in plan.captures if contains(prefix, address))
-    if route is None or any(length_of(p) > length_of(route.destination) for p in captured):
-        for destination in router.declined(address):
+    captured = max((length_of(p) for p in plan.captures if contains(p, address)), default=0)
+    if route is None or captured > length_of(route.destination):
+        for destination in (d for d in router.declined(address) if length_of(d) >= captured):
             reason = str(plan.filter.objection(destination))
             return Lookup("declined", prefix_of(destination), reason=reason)
         return Lookup("none")
