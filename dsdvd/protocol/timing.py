@@ -28,7 +28,7 @@ class Timing:
     """Of one interface. The figures are for the default settings, and no crowd."""
 
     slow_hello: float  # 7: between hellos while nothing changes,
-    fast_hello: float  # 1: while links are being measured again,
+    fast_hello: float  # 1: while links are measured again (waits for a hello or two follow it),
     first_hello: float  # 0.3: and just after a start.
     link_memory: float  # 280: for how long losses and a measured speed count; failures, half.
 

@@ -21,8 +21,11 @@ class LinkEvent(Enum):
     GAVE_US_UP = auto()
     # No route uses it, and more hellos are overdue than its loss explains: 3 on a clean link.
     HELLOS_STOPPED = auto()
-    ANSWERED = auto()  # A probe of ours.
+    # A probe of ours. A link that is down is probed only after something is heard from it, and
+    # then ever more rarely.
+    ANSWERED = auto()
     # Every probe of a check, for at least `probe_timeout`: 3 on a clean link, more on a lossy one.
+    # Slow answers stretch that time up to 3 s, and other frames from it up to 10 s.
     # A next hop is checked while a flow uses it, when its hellos are overdue, and when another
     # node gives it up.
     UNANSWERED = auto()
