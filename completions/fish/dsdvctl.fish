@@ -50,8 +50,8 @@ function _shtab_dsdvctl_using
   test "$_shtab_dsdvctl_cmdpath" = "$argv"
 end
 
-set -g _shtab_dsdvctl_commands setup invite join leave show 'show routes' 'show route' 'show nodes' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' trace map monitor top doctor reload keygen sim
-set -g _shtab_dsdvctl_opts_with_value --address --aerials --airtime-from --algorithm --announce --area --bitrate --bssid --channel --check-uplink --clients --clients-ssid --config --country --cut --delay --duplicate --duration --fade-time --fades --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --key-file --line --listen --loss --mesh-prefix --mobile --name --output --packet-size --plot --plot-to --profile --range --rate --reboot --reorder --restart --ring --room --scatter --seed --set --share --socket --spacing --speed --ssid --stop --table --topology --transfer --village --wait --walls
+set -g _shtab_dsdvctl_commands setup invite join leave show 'show routes' 'show route' 'show nodes' 'show devices' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' trace map monitor top doctor reload keygen sim
+set -g _shtab_dsdvctl_opts_with_value --address --aerials --airtime-from --algorithm --announce --area --bitrate --bssid --channel --check-uplink --clients --clients-ssid --config --country --cut --delay --devices --devices-range --devices-ssid --duplicate --duration --fade-time --fades --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --key-file --line --listen --loss --mesh-prefix --mobile --name --output --packet-size --plot --plot-to --profile --range --rate --reboot --reorder --restart --ring --room --scatter --seed --set --share --socket --spacing --speed --ssid --stop --table --topology --transfer --village --wait --walls
 
 complete -c dsdvctl -e
 complete -c dsdvctl -f
@@ -82,9 +82,13 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l share -xka "(ls /sys/clas
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l no-share -d 'stop sharing it'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l clients -xka "(ls /sys/class/net)" -d 'serve phones and laptops on this port or second radio'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l no-clients -d 'stop serving them'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l devices -xka "(ls /sys/class/net)" -d 'let the whole mesh reach devices on this port or radio'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l no-devices -d 'close that network'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l lan -l no-lan -d 'let the mesh reach a gateway'"'"'s own LAN, besides the Internet (at first: yes)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l check-uplink -x -d 'share only while HOST answers pings, or HOST:PORT connects (repeatable; or none)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l clients-ssid -x -d 'default: mesh-HOSTNAME'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l devices-ssid -x -d 'default: devices-HOSTNAME'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l devices-range -x -d 'move the devices to this /24, or say new to have another chosen'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l invite -x -d 'first print this many invitations'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l wait -x -d 'if the radio is the only link, give it back unless a neighbour is met in this time (default: keep it)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l recover -d 'only undo a set-up that was cut short'
@@ -111,7 +115,7 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 
 complete -c dsdvctl -n '_shtab_dsdvctl_using leave' -s h -l help -d 'show this help message and exit'
 complete -c dsdvctl -n '_shtab_dsdvctl_using leave' -l dry-run -d 'only show what would change'
 complete -c dsdvctl -n '_shtab_dsdvctl_using leave' -s y -l yes -d 'go on even if that may cut your connection'
-complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a show -d 'Show routes, nodes, neighbours, interfaces, the queue or status.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a show -d 'Show routes, nodes, devices, neighbours, interfaces, the queue or status.'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show' -s h -l help -d 'show this help message and exit'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show' -l socket -xka "(__fish_complete_path (commandline -ct))" -d 'the daemon'"'"'s control socket (default: DSDVD_SOCKET, or /run/dsdvd/dsdvd.sock)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show' -l json -d 'print JSON'
@@ -138,6 +142,12 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using show nodes' -l json -d 'print JSON'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show nodes' -l hosts -xka "(__fish_complete_path (commandline -ct))" -d 'take names from this file (default: /etc/hosts)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show nodes' -s n -l numeric -d 'show no names'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show nodes' -l wait -x -d 'how long to go on asking nodes (default: 30)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show; and test $_shtab_dsdvctl_npos -eq 0' -a devices -d 'Cameras, printers and servers behind any node.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show devices' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show devices' -l socket -xka "(__fish_complete_path (commandline -ct))" -d 'the daemon'"'"'s control socket (default: DSDVD_SOCKET, or /run/dsdvd/dsdvd.sock)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show devices' -l json -d 'print JSON'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show devices' -l hosts -xka "(__fish_complete_path (commandline -ct))" -d 'take names from this file (default: /etc/hosts)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show devices' -s n -l numeric -d 'show no names'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show; and test $_shtab_dsdvctl_npos -eq 0' -a neighbors -d 'Nodes in range, link quality each way, and rejected senders.'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show neighbors' -s h -l help -d 'show this help message and exit'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show neighbors' -l socket -xka "(__fish_complete_path (commandline -ct))" -d 'the daemon'"'"'s control socket (default: DSDVD_SOCKET, or /run/dsdvd/dsdvd.sock)'

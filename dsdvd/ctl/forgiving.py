@@ -15,6 +15,7 @@ _SUBJECTS = {
     **dict.fromkeys(("neighbours", "neighbour", "neighbor"), "neighbors"),
     "interface": "interfaces",
     "node": "nodes",
+    "device": "devices",
 }
 _SET_UP = ("setup", "join", "leave")
 _ELSEWHERE = {

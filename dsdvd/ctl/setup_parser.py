@@ -21,6 +21,9 @@ UNSHARED = dict.fromkeys(
         "clients",
         "check_uplink",
         "clients_ssid",
+        "devices",
+        "devices_range",
+        "devices_ssid",
         "fresh",
     )
 )
@@ -96,6 +99,7 @@ def add_setup(parser: argparse.ArgumentParser) -> None:
     for flag, text, undo in (
         ("share", "be a gateway, and share the Internet on this interface", "stop sharing it"),
         ("clients", "serve phones and laptops on this port or second radio", "stop serving them"),
+        ("devices", "let the whole mesh reach devices on this port or radio", "close that network"),
     ):
         either = parser.add_mutually_exclusive_group().add_argument
         either(f"--{flag}", type=checked(values.interface), metavar="IFACE", help=text)
@@ -110,6 +114,14 @@ def add_setup(parser: argparse.ArgumentParser) -> None:
         help="share only while HOST answers pings, or HOST:PORT connects (repeatable; or none)",
     )
     add("--clients-ssid", type=checked(values.ssid), metavar="NAME", help="default: mesh-HOSTNAME")
+    text = "default: devices-HOSTNAME"
+    add("--devices-ssid", type=checked(values.ssid), metavar="NAME", help=text)
+    add(
+        "--devices-range",
+        type=checked(values.devices_range),
+        metavar="PREFIX",
+        help="move the devices to this /24, or say new to have another chosen",
+    )
     add("--invite", type=checked(_count), metavar="N", help="first print this many invitations")
     _add_wait(parser, 0, "default: keep it")
     add("--recover", action="store_true", help="only undo a set-up that was cut short")

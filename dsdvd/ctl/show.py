@@ -10,7 +10,7 @@ from dsdvd.client.control import VERSION, Client, Json
 from dsdvd.client.documents import address_order
 from dsdvd.client.names import Names
 from dsdvd.client.wording import ago, airtime, cost, count, duplicate, duration, plain
-from dsdvd.ctl import asking, explain, tables
+from dsdvd.ctl import asking, devices, explain, tables
 from dsdvd.ctl.text import (
     FEW_SAMPLES,
     Table,
@@ -289,6 +289,7 @@ _PRINTERS: dict[str, Callable[[Json, Names], None]] = {
     "routes": _routes,
     "route": explain.print_route,
     "nodes": _nodes,
+    "devices": devices.print_devices,
     "neighbors": _neighbors,
     "interfaces": _interfaces,
     "queue": _queue,

@@ -33,6 +33,7 @@ class Duties:
     upstream: End | None = None  # On the uplink's own subnet.
     nowhere: list[Network] = field(default_factory=list)  # Offered, with no route to them.
     clients: list[End] = field(default_factory=list)  # They get DHCP, DNS and NAT.
+    served: list[End] = field(default_factory=list)  # Those, and devices, which get no NAT.
     serves_dns: bool = False
 
 
@@ -151,6 +152,10 @@ def _host_beside(link: Link, family: int, taken: Collection[Ip]) -> End | None:
 
 def _add_roles(duties: Duties, roles: Roles, links: Mapping[str, Link], taken: set[Ip]) -> None:
     duties.serves_dns = bool(duties.uplink and roles.uplink)
-    for name in roles.interfaces("clients"):
-        if name in links and (client := _host_beside(links[name], duties.family, taken)):
-            duties.clients.append(client)
+    for name in roles.interfaces():
+        if name in links and (host := _host_beside(links[name], duties.family, taken)):
+            duties.served.append(host)
+    duties.clients = [end for end in duties.served if end.interface in roles.interfaces("clients")]
+    # Our own rules keep the mesh from clients, even if they are offered. That has its own finding.
+    behind_nat = {end.interface for end in duties.clients}
+    duties.lans = {net: end for net, end in duties.lans.items() if end.interface not in behind_nat}

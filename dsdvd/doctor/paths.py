@@ -66,7 +66,9 @@ def carried(duties: Duties, setup: Setup, rules: str) -> Iterator[Path]:
     for lan, far in product(inner, duties.by_gateway):
         yield from _flows(lan, far)
     # Clients are behind NAT: nothing opens a connection to them, and they are not queued for.
-    for client, far in product(duties.clients, [*entrances, *beyond[:1], *duties.by_gateway]):
+    devices = [end for end in duties.served if end not in duties.clients]
+    reached = [*entrances, *beyond[:1], *duties.by_gateway, *devices]
+    for client, far in product(duties.clients, reached):
         yield from _flows(client, far)
     if duties.uplink:
         for source in in_mesh + inner + duties.clients:
@@ -135,10 +137,10 @@ def _services(duties: Duties, entrances: Sequence[End], setup: Setup) -> Iterato
             for way, source, sink in (("incoming", node, here), ("outgoing", here, node)):
                 what = f"{way} UDP port {survey.PORT} on {node.interface} (names, trace and map)"
                 yield Path(what, source, sink, "udp", survey.PORT, level="warning")
-    for asker in [*(entrances if duties.serves_dns else ()), *duties.clients]:
+    for asker in [*(entrances if duties.serves_dns else ()), *duties.served]:
         for protocol in _TRANSPORTS:
             yield Path(f"DNS from {asker.interface}", asker, here, protocol, _DNS)
-    for client in duties.clients if duties.family == 4 else ():
+    for client in duties.served if duties.family == 4 else ():
         what = f"DHCP on {client.interface}"
         nameless = End(client.interface, ip_address("0.0.0.0"))
         everyone = End(None, ip_address(host_text(BROADCAST)))

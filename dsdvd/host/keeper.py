@@ -6,7 +6,18 @@ from collections.abc import Callable
 from ipaddress import ip_address
 
 from dsdvd.files import replace_file
-from dsdvd.host import conntrack, dnsmasq, docker, networks, ports, resolver, ruleset, servers, ufw
+from dsdvd.host import (
+    conntrack,
+    dnsmasq,
+    docker,
+    leases,
+    networks,
+    ports,
+    resolver,
+    ruleset,
+    servers,
+    ufw,
+)
 from dsdvd.host import roles as model
 from dsdvd.host.events import Event, Events
 from dsdvd.host.layout import DNS_PORT, DNS_SERVICE, DNSMASQ_CONF, LISTENER, RESOLV_CONF, RULES
@@ -26,6 +37,7 @@ class Keeper:
         self._networks = networks.read(roles)
         self._rules = ""  # As loaded,
         self._listing: str | None = None  # and as nft then listed them.
+        self._leases = leases.Publisher()
         self._registration = resolver.Registration()
         self._registered: object = None  # What that was last done for.
         self._failures: dict[Callable[[], None], tuple[str, float]] = {}
@@ -36,6 +48,7 @@ class Keeper:
             self._load_rules()
         for job in (self._load_rules, self._open_docker, self._address_ports, self._write_dns):
             self._try(job)
+        self._try(self._publish_leases)
         notify("READY=1")
         self._try(self._open_ufw, due=True)
         audit_at = time.monotonic() + _AUDIT
@@ -61,6 +74,7 @@ class Keeper:
         self._try(self._open_docker, due=changed or Event.RULES in events)
         self._try(self._address_ports, due=changed or moved)
         self._try(self._write_dns)
+        self._try(self._publish_leases)
         self._try(self._register, due=changed or None)
         self._try(self._open_ufw, due=changed)
 
@@ -110,6 +124,9 @@ class Keeper:
 
     def _open_ufw(self) -> None:
         ufw.apply(self._roles)
+
+    def _publish_leases(self) -> None:
+        self._leases.apply(self._roles)
 
     def _address_ports(self) -> None:
         ports.apply(self._roles, self._networks)

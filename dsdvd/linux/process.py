@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 RELOAD_SOCKET = Path("/run/dsdvd-host/reload")
+DEVICE_LEASES = RELOAD_SOCKET.with_name("leases")  # That service writes it, in dnsmasq's format.
 
 _CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13}
 _SO_NETNS_COOKIE = 71

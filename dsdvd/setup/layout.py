@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from dsdvd.daemon.config.model import SYSTEM_CONFIG
-from dsdvd.host.layout import PROFILES
 
 USER = "dsdvd"
 SERVICE, BOOT_SERVICE = "dsdvd.service", "dsdvd-setup.service"
@@ -14,7 +13,6 @@ CELLS = CONFIG.with_name("cells.toml")
 INVITED = CONFIG.with_name("invited")
 UNDO = CONFIG.with_name("undo.json")
 UNITS = Path("/etc/systemd/system")
-CLIENTS_PROFILE = PROFILES / "dsdvd-clients.nmconnection"
 RESOLVER_DIR = Path("/run/dsdvd/dns")
 LOCK = Path("/run/dsdvd-install.lock")
 SYS_NET = Path("/sys/class/net")

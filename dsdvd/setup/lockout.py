@@ -32,6 +32,11 @@ def _sockets(*selection: str) -> Iterator[list[tuple[str, str, str]]]:
         yield [_endpoint(text) for text in line.split()[-2:]]
 
 
+def peers() -> list[str]:
+    """The far end of every TCP connection."""
+    return [peer for _, (peer, _, _) in _sockets("--tcp", "state", "established")]
+
+
 def _leaves_by(peer: str, local: str) -> str | None:
     routes = ip("route", "get", peer, "from", local)
     return routes[0].get("dev") if routes else None

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dsdvd.client.control import Client, CommandError, Json
 from dsdvd.daemon.config.model import DEFAULT_SOCKET
-from dsdvd.setup import lockout, radio, service, settings, sharing
+from dsdvd.setup import lockout, ports, radio, service, settings, sharing
 from dsdvd.setup.cell import load_cells, radios_in_cells, save_cells, unit_path
 from dsdvd.setup.host import Host, read, say, systemd_is_running, wait_until
 from dsdvd.setup.layout import CELLS, CONFIG, SYS_NET
@@ -61,10 +61,9 @@ def prepare(
         confirm(f"routing on {', '.join(plan.interfaces)}", plan.interfaces)
     elif plan.reroutes:
         confirm("changing what is routed", plan.interfaces)
-    port = plan.shared.clients if plan.shared else ""
-    if (had := before.clients if (before := sharing.load()) else "") != port:
-        action = f"giving out addresses on {port}" if port else f"closing the network on {had}"
-        confirm(action, list(filter(None, (port, had))))
+    if plan.shared:
+        before = sharing.load() or sharing.Sharing()
+        ports.confirm(before.choices, plan.shared.choices, agreed=agreed, dry_run=host.dry_run)
     return Change(plan, programs, switches, only_link)
 
 

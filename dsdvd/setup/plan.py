@@ -153,7 +153,7 @@ def _plan(
     written = keys if write_keys else ()
     changes_key = bool(config) and (bool(written) or "key_file" in changes)
     reroutes = bool(changes) or options.internet is False
-    shared, more = sharing.wanted(options, config, interfaces)
+    shared, more = sharing.wanted(options, config, interfaces, cell.address if cell else None)
     if options.name:
         more["name"] = options.name
     if options.check_uplink:

@@ -4,35 +4,30 @@ import argparse
 import contextlib
 import shutil
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from ipaddress import IPv4Interface
-from typing import Any
+from typing import Any, get_args
 
 from dsdvd.client.control import CommandError
 from dsdvd.host import choices, roles, ufw
-from dsdvd.host.choices import Choices, Port
+from dsdvd.host.choices import Choices, Kind
 from dsdvd.host.layout import CHOICES, DNS_SERVICE, FIREWALL_SERVICE, SHARING_CONF
 from dsdvd.host.programs import HostError
-from dsdvd.setup import clients
+from dsdvd.setup import ports, profiles
 from dsdvd.setup.host import Host, ip, require, say, systemd_is_running
-from dsdvd.setup.layout import CLIENTS_PROFILE, RESOLVER_DIR, SYS_NET
+from dsdvd.setup.layout import RESOLVER_DIR, SYS_NET
 
-FILES = (CHOICES, SHARING_CONF, CLIENTS_PROFILE)
-_OPTIONS = ("share", "lan", "clients", "internet", "resolver")
+_KINDS: tuple[Kind, ...] = get_args(Kind)
+FILES = (CHOICES, SHARING_CONF, *map(profiles.path, _KINDS))
+_OPTIONS = ("share", "lan", "clients", "devices", "internet", "resolver")
 
 
 @dataclass(frozen=True)
 class Sharing:
     """An access point's name and password are kept only in NetworkManager's profile."""
 
-    choices: Choices
-    client_ssid: str = ""
-    client_password: str = ""
-
-    @property
-    def clients(self) -> str:
-        port = self.choices.port("clients")
-        return port.interface if port else ""
+    choices: Choices = field(default_factory=Choices)
+    access: Mapping[Kind, profiles.Access] = field(default_factory=dict)
 
 
 def load() -> Sharing | None:
@@ -46,55 +41,59 @@ def load() -> Sharing | None:
     with contextlib.suppress(HostError):  # What is wrong with the config is said elsewhere.
         if now := roles.load():
             chosen = replace(chosen, share=now.uplink, ports=now.ports)
-    return Sharing(chosen, *clients.access_point())
+    return Sharing(chosen, {kind: profiles.access_point(kind) for kind in _KINDS})
 
 
 def wanted(
-    options: argparse.Namespace, config: Mapping[str, Any], mesh: Sequence[str]
+    options: argparse.Namespace,
+    config: Mapping[str, Any],
+    mesh: Sequence[str],
+    address: IPv4Interface | None,
 ) -> tuple[Sharing | None, dict[str, object]]:
     """And the config keys that go with it; None removes one.
 
-    A config that is there already keeps its meaning unless an option asks for more.
+    `address` is the node's, if it has a cell. A config that is there already keeps its meaning
+    unless an option asks for more.
     """
     given = {name: value for name in _OPTIONS if (value := getattr(options, name)) is not None}
     sharing, changes = load(), dict[str, object]()
-    serves = bool(given.get("share") or given.get("clients"))
+    named = [given[name] for name in ("share", *_KINDS) if given.get(name)]
     if given.get("internet") is False:
         changes = {"accept_default": None, "relay_default": None}
-    elif given.get("internet") or serves or (options.fresh and not config):
+    elif given.get("internet") or named or (options.fresh and not config):
         changes = {"accept_default": True, "relay_default": True}
     if changes.get("accept_default") or given.get("resolver") or (options.fresh and not config):
-        sharing = sharing or Sharing(Choices())
+        sharing = sharing or Sharing()
     if given.get("lan") is False and not given.get("share", sharing and sharing.choices.share):
         raise CommandError("--no-lan is for a gateway: add --share, as in --share eth0")
     if (uplink := given.get("share")) is not None:
         changes |= {"announce_default": "if-uplink" if uplink else None, "uplink": uplink or None}
         changes |= {} if uplink else {"uplink_check": None}
-    if "clients" in given:
-        changes["clients"] = given["clients"] or None
-    if options.clients_ssid and not clients.is_radio(
-        given.get("clients", sharing.clients if sharing else "")
-    ):
-        raise CommandError("--clients-ssid needs a radio for clients, as in --clients wlan1")
+    before = sharing or Sharing()
+    chosen, more = ports.wanted(options, config, before.choices, mesh, address)
+    changes |= more
+    _check_ssids(options, chosen)
     if sharing is None:  # The config is the owner's own, and only had something taken out.
         return None, changes
     changes["resolver_dir"] = str(RESOLVER_DIR)
     switches = {name: given[name] for name in ("lan", "resolver") if name in given}
-    chosen = replace(sharing.choices, **switches)
+    chosen = replace(chosen, **switches)
     if uplink is not None:
         chosen = replace(chosen, share=uplink or None)
-    if (name := given.get("clients")) is not None:
-        had = chosen.port("clients")
-        port = name and Port(
-            name, had.address if had else IPv4Interface(clients.free_address(config))
-        )
-        chosen = chosen.with_port("clients", port or None)
-    sharing = replace(sharing, choices=chosen)
-    _check(chosen, mesh, [given[name] for name in ("share", "clients") if given.get(name)])
-    if "clients" in given or options.clients_ssid or not sharing.clients:
-        ssid, password = clients.credentials(sharing.clients, options.clients_ssid)
-        sharing = replace(sharing, client_ssid=ssid, client_password=password)
-    return sharing, changes
+    _check(chosen, mesh, named)
+    access = {}
+    for port in chosen.ports:
+        kind, ssid = port.kind, getattr(options, f"{port.kind}_ssid")
+        asked = ssid or kind in given
+        access[kind] = profiles.credentials(port, ssid) if asked else sharing.access[kind]
+    return Sharing(chosen, access), changes
+
+
+def _check_ssids(options: argparse.Namespace, chosen: Choices) -> None:
+    for kind in _KINDS:
+        port = chosen.port(kind)
+        if getattr(options, f"{kind}_ssid") and not (port and profiles.is_radio(port.interface)):
+            raise CommandError(f"--{kind}-ssid needs a radio for {kind}, as in --{kind} wlan1")
 
 
 def _check(chosen: Choices, mesh: Sequence[str], named: Sequence[str]) -> None:
@@ -117,15 +116,22 @@ def _check(chosen: Choices, mesh: Sequence[str], named: Sequence[str]) -> None:
                 f"{chosen.share} cannot be both the uplink and the {port.kind}' network; "
                 f"add --no-share or --no-{port.kind}"
             )
+    if len({port.interface for port in chosen.ports}) < len(chosen.ports):
+        raise CommandError(
+            f"{chosen.ports[0].interface} cannot serve both clients and devices; "
+            "add --no-clients or --no-devices"
+        )
 
 
 def save(host: Host, sharing: Sharing, channel: int | None) -> bool:
     """Whether that is a change. `channel` is the mesh's."""
-    port, access = sharing.choices.port("clients"), (sharing.client_ssid, sharing.client_password)
-    profiled = clients.save(host, sharing.clients, str(port and port.address), *access, channel)
+    profiled = [
+        profiles.save(host, kind, sharing.choices.port(kind), sharing.access.get(kind), channel)
+        for kind in _KINDS
+    ]
     written = host.write(CHOICES, choices.as_toml(sharing.choices))
     host.remove(SHARING_CONF)
-    return written or profiled
+    return written or any(profiled)
 
 
 def protect(host: Host) -> None:
@@ -137,7 +143,8 @@ def protect(host: Host) -> None:
 
 def serve(host: Host) -> None:
     if systemd_is_running():
-        clients.activate(host)
+        for kind in _KINDS:
+            profiles.activate(host, kind)
         host.run("systemctl", _verb(host), DNS_SERVICE)
 
 
@@ -148,7 +155,8 @@ def stop(host: Host) -> None:
     if systemd_is_running():
         host.run("systemctl", "stop", DNS_SERVICE, FIREWALL_SERVICE)
     _set_ufw(host, wanted=False)
-    clients.suspend(host)
+    for kind in _KINDS:
+        profiles.suspend(host, kind)
 
 
 def _has_choices() -> bool:
@@ -176,9 +184,15 @@ def describe(sharing: Sharing) -> None:
             say("`sudo dsdvctl setup --no-lan` shares the Internet alone.")
         else:
             say(f"{opening}. Its LAN is closed to them.")
-    if sharing.client_ssid:
-        say(f"Clients can join the Wi-Fi {sharing.client_ssid}, password {sharing.client_password}")
-    elif sharing.clients:
-        say(f"Clients on {sharing.clients} get addresses by DHCP.")
+    for port in sharing.choices.ports:
+        who, (ssid, password) = port.kind.capitalize(), sharing.access[port.kind]
+        if ssid:
+            say(f"{who} can join the Wi-Fi {ssid}, password {password}")
+        else:
+            say(f"{who} on {port.interface} get addresses by DHCP.")
+        if port.kind == "devices":
+            network = port.address.network
+            say(f"The whole mesh can reach them, in {network}; `dsdvctl show devices` lists them.")
+            say("The cell is open, so anyone in radio range can too: give each a password.")
     if not shutil.which("dnsmasq"):
         say("For DNS by the gateway and names such as pi3.mesh: sudo apt install dnsmasq-base")

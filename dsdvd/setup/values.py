@@ -8,6 +8,7 @@ from dsdvd.daemon.config import values as config_values
 
 FIRST_ADDRESS = "10.77.0.1/16"  # NetworkManager shares 10.42/16; Docker, 172.16/12 and 192.168/16.
 CHANNELS = (*range(1, 14), 36, 40, 44, 48, 149, 153, 157, 161, 165)
+PRIVATE = [IPv4Network(one) for one in ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16")]
 _COUNTRIES = Path("/usr/share/zoneinfo/iso3166.tab")
 
 
@@ -41,6 +42,15 @@ def prefix(text: str) -> IPv4Network:
         raise ValueError(f"{text!r} is not an IPv4 prefix such as 10.77.0.0/16") from None
     if network.network_address != IPv4Interface(text).ip:
         raise ValueError(f"{text} has host bits set: write {network}")
+    return network
+
+
+def devices_range(text: str) -> IPv4Network | str:
+    if text == "new":
+        return text
+    network = prefix(text)
+    if network.prefixlen != 24 or not any(map(network.subnet_of, PRIVATE)):
+        raise ValueError(f"{text} is neither a private /24, such as 192.168.50.0/24, nor new")
     return network
 
 

@@ -38,6 +38,7 @@ STEPS = {
         sharing.cable_clients,
         sharing.earlier_release,
         sharing.reboot_sharing,
+        sharing.cable_devices,
         sharing.wifi_clients,
         sharing.unshare,
         installing.remove,

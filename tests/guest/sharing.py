@@ -119,6 +119,19 @@ def reboot_sharing(guest):
     assert guest.run("systemctl list-units --failed --no-legend 'dsdvd*'") == ""
 
 
+def cable_devices(guest):
+    """a camera on another port is reached by name, until --no-devices"""
+    _cable(guest, "eth2", "camera")
+    guest.run("dsdvctl setup --devices eth2")
+    guest.run(mesh.on("camera", f"{DHCP_CLIENT} far"))
+    address, name = guest.until("dsdvctl show devices | grep -F .mesh").split()[:2]
+    guest.until(f"ping -4 -n -c1 -W5 {name}")
+    guest.until(mesh.on("a", f"ping -n -c1 -W5 {address}"))
+    guest.run("dsdvctl setup --no-devices")
+    guest.until(f'test -z "$(ip -n a route show match {address} | grep /24)"')
+    assert "dsdvd-devices" not in guest.run("nmcli connection")
+
+
 def wifi_clients(guest):
     """a phone gets on through a second radio, with WPA2"""
     second, phone = f"wlan{RADIOS['b']}", f"wlan{RADIOS['c']}"

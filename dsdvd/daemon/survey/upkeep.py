@@ -3,7 +3,6 @@
 import asyncio
 import random
 import time
-from pathlib import Path
 
 from dsdvd.daemon.logs import Notices
 from dsdvd.daemon.policy.filter import is_default_like
@@ -14,11 +13,11 @@ from dsdvd.daemon.survey.rosters import Roster
 from dsdvd.daemon.survey.survey import Survey
 from dsdvd.daemon.tasks import TaskError, wait
 from dsdvd.daemon.views import DaemonView, GatewayChanged, RouteChanged
+from dsdvd.linux.process import DEVICE_LEASES
 from dsdvd.protocol.addresses import Prefix, family_of, format_address, format_prefix
 from dsdvd.protocol.events import UNREACHABLE
 from dsdvd.protocol.pacing import NEVER, Bucket
 
-LEASES = Path("/run/dsdvd-dns/leases")
 _NAMES_FILE = "names.json"
 _SETTLE = 0.1
 _LEARN_AFTER, _LEARN_GAP = (2.0, 6.0), 0.5  # At random, since either of two nodes may ask first.
@@ -169,10 +168,12 @@ def _read_leases(networks: list[Prefix]) -> str | None:
     """None if there is nothing to learn, as before dnsmasq has started."""
     try:
         if networks:
-            with LEASES.open("rb") as file:
+            with DEVICE_LEASES.open("rb") as file:
                 return file.read(1 << 20).decode("latin-1")
     except FileNotFoundError:
         pass
     except OSError as error:
-        raise TaskError(f"{LEASES}: {error.strerror}", "let the user dsdvd read it") from None
+        raise TaskError(
+            f"{DEVICE_LEASES}: {error.strerror}", "let the user dsdvd read it"
+        ) from None
     return None
