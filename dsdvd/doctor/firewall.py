@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import cycle
 
-from dsdvd.doctor import firewalld, nftables, openings, paths, rules
+from dsdvd.doctor import firewalld, lasting, nftables, openings, paths, rules
 from dsdvd.doctor.blame import Witness
 from dsdvd.doctor.duties import Duties
-from dsdvd.doctor.findings import CannotJudgeError, Finding, Level, as_root, require_tool
+from dsdvd.doctor.findings import AND, CannotJudgeError, Finding, Level, as_root, require_tool
 from dsdvd.doctor.host import Link
 from dsdvd.doctor.lookups import End
 from dsdvd.doctor.openings import Opening
@@ -138,26 +138,28 @@ def _blocked(
         except CannotJudgeError:  # Its rules have outlived it.
             owners |= dict.fromkeys(zoned)
             direct = []
-    unsaved = False
+    inserted: list[str] = []
     dropped: dict[str, list[Path]] = {}
     for opening, owner in owners.items():
         tool, table, base, *_ = opening.blocker
         if owner == "ufw":
             commands.append(openings.for_ufw(opening))
+        elif owner == "--no-lan":
+            commands.append(["dsdvctl", "setup", "--lan"])
         elif owner != "firewalld" and opening not in direct:
-            unsaved = True
-            commands.append(openings.insertion(opening, owner and "DOCKER-USER"))
+            inserted.append(lasting.opening(openings.insertion(opening, owner and "DOCKER-USER")))
         culprit = owner or f"{tool} table {table}, chain {base},"
         dropped.setdefault(culprit, []).append(blocked[opening])
     message = "; ".join(
         f"{culprit} drops {_listed(path.what for path in lost)}"
         for culprit, lost in dropped.items()
     )
-    if unsaved:
+    if inserted and not lasting.is_service():
         message += ". Add the cure to the firewall's saved rules too, or a reboot undoes it"
     grave = any(path.level == "problem" for path in blocked.values())
     level: Level = "problem" if grave else "warning"
-    return Finding(level, "firewall", message, as_root(commands))
+    cure = AND.join(filter(None, [as_root(commands), *dict.fromkeys(inserted)]))
+    return Finding(level, "firewall", message, cure)
 
 
 def _check_clients(duties: Duties, outcome: _Outcome) -> Iterator[Finding]:

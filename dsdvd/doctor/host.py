@@ -9,6 +9,7 @@ from ipaddress import IPv4Interface, IPv6Address, IPv6Interface, ip_interface, i
 from pathlib import Path
 
 from dsdvd.client.control import CommandError
+from dsdvd.doctor import lasting
 from dsdvd.doctor.findings import Finding, as_root, run_tool
 
 _SYSCTLS = Path("/proc/sys/net")
@@ -169,9 +170,8 @@ def check_sysctls(name: str, families: Sequence[int], *, running: bool) -> Itera
             yield Finding(
                 "warning" if key.endswith("redirects") else "problem",
                 "sysctl",
-                f"{dotted(key)} is {actual}, so {effect}",
-                f"sudo sysctl -w {shlex.quote(f'{dotted(key)}={value}')} "
-                "(dsdvd does so itself if it may write to /proc/sys/net)",
+                f"{dotted(key)} is {actual}, so {effect}; dsdvd could not set it",
+                lasting.sysctl(f"{dotted(key)}={value}"),
             )
 
 

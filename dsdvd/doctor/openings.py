@@ -9,6 +9,7 @@ from dsdvd.doctor.findings import find_tool
 from dsdvd.doctor.probes import Probe
 from dsdvd.doctor.rules import Rules
 from dsdvd.host.roles import QUEUE
+from dsdvd.host.ruleset import TABLE
 
 _UFW_POLICY = ("reject", "skip", "user")
 
@@ -48,6 +49,8 @@ def owner(opening: Opening, rules: Rules) -> str | None:
     tool, table, base, hook, chain = opening.blocker
     saved = rules.iptables.get(tool, {}).get(table, "")
     ordinary = not opening.replies_only and opening.protocol != "icmpv6"
+    if (table, chain) == (TABLE, "lan"):
+        return "--no-lan"
     if table == "inet firewalld" or ":INPUT_ZONES " in saved:
         return "firewalld" if ordinary and hook in ("input", "forward") else None
     if ordinary and any(f"-j {ufw}-before-{hook}\n" in saved for ufw in ("ufw", "ufw6")):

@@ -8,7 +8,7 @@ from dsdvd.client.control import Client, Json
 from dsdvd.client.documents import MAIN_TABLE
 from dsdvd.client.wording import count
 from dsdvd.daemon.kernel.transit import TRANSIT_TABLE
-from dsdvd.doctor import host
+from dsdvd.doctor import host, lasting
 from dsdvd.doctor.duties import INTERNET, Duties, hosts_in, is_default
 from dsdvd.doctor.findings import Finding, as_root
 from dsdvd.doctor.lookups import End, Ip, Network, listing, look_up
@@ -66,7 +66,7 @@ class _Comparison:
                 senders.append(sender)
             elif sender.interface not in self._duties.nodes:  # The mesh's have their own check.
                 message = f"{host.dotted(key)} is 0, so nothing from {sender.interface} is relayed"
-                cure = as_root([["sysctl", "-w", f"{host.dotted(key)}=1"]])
+                cure = lasting.sysctl(f"{host.dotted(key)}=1")
                 yield Finding("problem", "sysctl", message, cure)
         if not self._routes:
             return

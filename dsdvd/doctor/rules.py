@@ -10,7 +10,7 @@ from dsdvd.doctor import nftables
 from dsdvd.doctor.findings import CannotJudgeError, require_tool, run_tool
 from dsdvd.doctor.host import Link
 from dsdvd.doctor.lookups import listing
-from dsdvd.host.ruleset import HANDOVER, TABLE
+from dsdvd.host.ruleset import HANDOVER, RELAYED_MARK, TABLE
 
 IPTABLES = {"ip": "iptables", "ip6": "ip6tables"}
 _BY_SERVICE = {"ipproto", "sport", "dport", "sport_start", "dport_start"}
@@ -106,6 +106,7 @@ def doubts(rules: Rules, copy: nftables.Ruleset, links: Iterable[Link]) -> Itera
     for key, change in nftables.members(tables):
         if key == "mangle" and _terms(change["key"]) & {"meta mark", "ct mark"}:
             marks += [change["value"]] if isinstance(change["value"], int) else []
+    marks = [mark for mark in marks if mark != RELAYED_MARK]
     for rule in (*listing(4, "rule"), *listing(6, "rule")):
         wanted, mask = int(rule.get("fwmark", "-1"), 0), int(rule.get("fwmask", "-1"), 0)
         if any(mark & mask == wanted for mark in marks) or _BY_SERVICE & rule.keys():

@@ -28,7 +28,8 @@ from dsdvd.text import clean
 
 _GLANCE = 2.0  # No event tells of resolv.conf or of who has port 53.
 _RETRY = 30.0
-_AUDIT = 60.0  # Nor of the legacy iptables.
+_AUDIT = 60.0  # Nor of the legacy iptables, or of what systemd-resolved forgets.
+_DNS_RESTART = 3.0
 
 
 class Keeper:
@@ -40,6 +41,7 @@ class Keeper:
         self._leases = leases.Publisher()
         self._registration = resolver.Registration()
         self._registered: object = None  # What that was last done for.
+        self._dns_seen_at = time.monotonic() if resolver.was_made() else -_DNS_RESTART
         self._failures: dict[Callable[[], None], tuple[str, float]] = {}
 
     def run(self) -> None:
@@ -61,6 +63,7 @@ class Keeper:
             if time.monotonic() > audit_at:
                 audit_at = time.monotonic() + _AUDIT
                 events |= {Event.RULES, Event.NETWORK}
+                self._registered = None
             self._follow(events)
 
     def _follow(self, events: set[Event]) -> None:
@@ -104,14 +107,10 @@ class Keeper:
             self._rules = ""
 
     def _load_rules(self) -> None:
-        roles, ours = self._roles, self._networks.on(*self._roles.mesh)
+        roles = self._roles
         # A server of the host's own goes on answering those whom it would answer without us.
-        displaced = self._listing and any(
-            one.is_unspecified or one in ours for one in servers.listening(53)
-        )
-        text = ruleset.render(
-            roles, self._networks, answers_mesh=bool(roles.uplink and not displaced)
-        )
+        answers = bool(roles.uplink) and not servers.host_answers(self._networks.on(*roles.mesh))
+        text = ruleset.render(roles, self._networks, answers_mesh=answers)
         if text != self._rules:
             replace_file(RULES, text.encode())
             run("nft", "-f", RULES)
@@ -145,22 +144,24 @@ class Keeper:
 
     def _register(self) -> None:
         """Only while dnsmasq runs, or each lookup would first wait for it."""
-        roles = self._roles
-        wanted = roles.resolver and ip_address(LISTENER) in servers.listening(self._dns_port)
+        roles, now = self._roles, time.monotonic()
+        if ip_address(LISTENER) in servers.listening(self._dns_port):
+            self._dns_seen_at = now
+        wanted = roles.resolver and now < self._dns_seen_at + _DNS_RESTART
         links = {name: self._networks.addresses.get(name) for name in roles.mesh}
         if self._registered != (wanted, links, read(RESOLV_CONF)):
             if wanted:
                 self._registration.make(roles.mesh)
-            else:
+            elif roles.resolver or resolver.was_made():
                 resolver.withdraw()
             self._registered = wanted, links, read(RESOLV_CONF)
 
 
-def clear() -> None:
+def clear(*, for_good: bool = False) -> None:
     """All but ufw's rules, which it keeps across reboots, and which are slow to make."""
     nothing = Roles()
     jobs: list[Callable[[], object]] = [
-        resolver.withdraw,
+        resolver.withdraw if resolver.was_made() or for_good else lambda: None,
         lambda: _list_rules() and run("nft", "-f", "-", text=ruleset.REMOVAL),
         lambda: docker.apply(nothing),
         lambda: ports.apply(nothing, networks.Networks()),

@@ -32,7 +32,7 @@ def _keep() -> None:
 
 
 def _remove() -> None:
-    clear()
+    clear(for_good=True)
     ufw.apply(roles.Roles())
 
 

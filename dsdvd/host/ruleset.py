@@ -17,7 +17,7 @@ PRIVATE = [
     *map(ip_network, ("169.254.0.0/16", "fc00::/7", "fe80::/9")),
 ]
 
-_RELAYED_MARK = 26269  # The daemon's routing rules look for it.
+RELAYED_MARK = 26269  # The daemon's routing rules look for it.
 _QUEUE = f'"{QUEUE_PREFIX}*"'
 _REFUSE = "reject with icmpx admin-prohibited"
 # Ports that the owner or Docker has forwarded stay open.
@@ -85,7 +85,7 @@ def _relay(roles: Roles) -> _Rules:
     """Others' packets are to pass over this node's private routes, which replies still need."""
     if roles.relays:
         others = f"iifname {_names(roles.inside)} ct direction original ct status & dnat == 0"
-        yield "relayed", f"{others} meta mark 0 meta mark set {_RELAYED_MARK}"
+        yield "relayed", f"{others} meta mark 0 meta mark set {RELAYED_MARK}"
 
 
 def _masquerade(packets: str) -> _Rules:

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections.abc import Collection
 from contextlib import suppress
 from ipaddress import ip_address
 from pathlib import Path
@@ -22,6 +23,14 @@ def listening(port: int) -> set[Ip]:
             words = (int(word, 16) for word in re.findall(".{8}", digits))
             found.add(ip_address(b"".join(word.to_bytes(4, sys.byteorder) for word in words)))
     return found
+
+
+def host_answers(addresses: Collection[Ip]) -> bool:
+    """Whether a server of the host's own would get a query that is sent to one of these."""
+    others = listening(53)
+    return ip_address(LISTENER) not in others and any(
+        one.is_unspecified or one in addresses for one in others
+    )
 
 
 def listed(text: str) -> list[str]:

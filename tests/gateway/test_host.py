@@ -1,12 +1,13 @@
 """A node's rules and DNS keep up with its roles, whatever happens around them."""
 
 import contextlib
+import json
 import socket
 from types import SimpleNamespace
 
 from dsdvd.lab import Daemon, wait_for
 from dsdvd.topology.model import Link, Topology
-from tests.doctor.diagnosis import BRISK, connects, wait_connects
+from tests.doctor.diagnosis import BRISK, apply_cure, connects, wait_connects
 from tests.gateway import installed
 from tests.gateway.installed import CONFIG, boot, edit, install, resolves, setup, wait_fetch
 from tests.gateway.networks import INTERNET
@@ -46,6 +47,7 @@ def test_rules_and_dns_keep_up(make_lab, tree):
     check_flushed_rules_come_back(site)
     check_no_lan(site)
     check_the_hosts_own_dns_goes_on(site)
+    check_the_doctors_cures_last(site)
     check_a_reload_is_followed(site)
     assert not any("Traceback" in node.keeper.log() for node in site.lab.nodes)
 
@@ -148,6 +150,9 @@ def check_no_lan(site):
     for sink, address in closed:
         wait_connects(house, sink, address)
     assert "--no-lan" in setup(near, "--yes").stdout
+    near.run("touch", "/etc/systemd/system/dsdvd-cell-wlan0.service")
+    assert findings(near)["lan"]["cure"] == "sudo dsdvctl setup --no-lan"
+    near.run("rm", "/etc/systemd/system/dsdvd-cell-wlan0.service")
 
     with contextlib.ExitStack() as stack:
         flow = Echo(stack, house, internet, "198.18.0.1")
@@ -174,7 +179,7 @@ def check_no_lan(site):
 
 def check_the_hosts_own_dns_goes_on(site):
     house, near = site.house, site.near
-    own = ["env", "dnsmasq", "-k", "-C", "/dev/null", "--pid-file=", "--no-resolv"]
+    own = ["env", "dnsmasq", "-k", "-C", "/dev/null", "--pid-file=", "--no-resolv", "--no-hosts"]
     own += ["--address=/printer.home/192.0.2.7"]
     server = Daemon(house, house.directory, own)
     house.run(
@@ -191,8 +196,41 @@ def check_the_hosts_own_dns_goes_on(site):
     # On a gateway, the mesh's queries reach it as they would without us.
     server = Daemon(near, near.directory, own)
     wait_for(lambda: resolves(house, "printer.home") == ["192.0.2.7"], "the gateway's server")
+    assert "does not answer the mesh" in findings(near)["dns"]["message"]  # It has no upstream.
     server.stop()
     wait_fetch(house)
+
+
+def findings(node):
+    """Those that have a cure, by the name of their check."""
+    said = node.daemon.ctl("doctor", "--json", "--listen", "0", check=False).stdout
+    found = [one for one in json.loads(said)["findings"] if one["cure"]]
+    return {one["check"]: one for one in found if one["check"] != "key"}
+
+
+def check_the_doctors_cures_last(site):
+    near, house = site.near, site.house
+    assert findings(near) == findings(house) == {}
+
+    def load_saved_rules():
+        chain = "chain c { type filter hook forward priority 0; policy drop; }"
+        near.run("nft", "-f", "-", input=f"flush ruleset\ntable inet own {{\n{chain}\n}}")
+        near.run("iptables", "-P", "FORWARD", "DROP")
+
+    load_saved_rules()
+    apply_cure(near, findings(near)["firewall"])
+    wait_connects(house, site.internet, INTERNET)
+    load_saved_rules()
+    assert not connects(house, site.internet, INTERNET)
+    near.run(*installed.commands(near, "dsdvd-openings", "ExecStart")[0])
+    wait_connects(house, site.internet, INTERNET)
+    near.run("nft", "flush ruleset")
+
+    house.programs[0].stop()
+    assert "restart dsdvd-dns" in findings(house)["dns"]["cure"]
+    house.keeper.kill()
+    assert "restart dsdvd-firewall" in findings(house)["roles"]["cure"]
+    house.programs[0::2] = installed.start_dns(house), installed.start_firewall(house)
 
 
 def check_a_reload_is_followed(site):

@@ -1,5 +1,6 @@
 """Nodes that release 1.1.0's own package set up: upgraded, taken back, and purged, by dpkg."""
 
+import re
 import subprocess
 
 from dsdvd.lab import wait_for
@@ -29,53 +30,44 @@ def test_every_role_moves_over_and_back(make_lab, tree):
     lab = make_lab(line(2))
     gateway, house = lab.nodes
     old, (new,) = packages.released_package(tree), tree.parent.glob("*.deb")
-    installed.equip(gateway, debian.unpacked("ufw"))
-    installed.equip(house)
+    installed.equip(gateway)
+    installed.equip(house, debian.unpacked("ufw"))
     internet = installed.add_internet(lab, [gateway])
-    laptop = installed.add_client(lab, house, "eth1")
-    gateway.run("env", "ufw", "--force", "enable")
-    bare = gateway.run("env", "ufw", "show", "added").stdout
+    laptop = installed.add_client(lab, gateway, "eth1")
+    house.run("env", "ufw", "--force", "enable")
+    bare = house.run("env", "ufw", "show", "added").stdout
     dpkg(lab.nodes, "--install", old)
-    setup(gateway, "--no-key", "--share", "eth0", "--no-resolver")
-    setup(house, "--no-key", "--clients", "eth1")
-    opened = gateway.run("env", "ufw", "show", "added").stdout
+    setup(gateway, "--no-key", "--share", "eth0", "--clients", "eth1", "--no-resolver")
+    setup(house, "--no-key")
+    opened = house.run("env", "ufw", "show", "added").stdout
     stored = [node.run("sh", "-c", STORED).stdout for node in lab.nodes]
 
     def check_roles():
-        for node in lab.nodes:
-            boot(node)
         laptop.ip("address flush dev eth0")
         laptop.run("env", "dhclient", "-1", "-lf", "/dev/null", "--no-pid", "eth0")
         for host in (laptop, house):
             wait_fetch(host)
-            wait_for(lambda: resolves(host, "0.mesh"), "a name")  # noqa: B023
+            wait_for(lambda: resolves(host, "1.mesh"), "a name")  # noqa: B023
+            wait_connects(host, internet, "198.18.0.1")
         assert not resolves(gateway, "1.mesh")
-        assert gateway.run("env", "ufw", "show", "added").stdout == opened != bare
-        wait_connects(laptop, internet, "198.18.0.1")
 
     dpkg(lab.nodes, "--install", new)
+    for node in lab.nodes:
+        boot(node)
     check_roles()
     assert [node.run("sh", "-c", STORED).stdout for node in lab.nodes] == stored
-    assert not house.run(
-        "find", "/usr/lib/systemd", "/usr/libexec/dsdvd", "-name", "*sharing*"
-    ).stdout
+    assert house.run("env", "ufw", "show", "added").stdout == opened != bare
 
-    setup(house)
     setup(gateway, "--no-lan")
     gateway.daemon.ctl("reload")
-    wait_for(lambda: not connects(laptop, internet, "198.18.0.1"), "the LAN to close")
-    assert "sharing.conf" not in house.run("ls", "/etc/dsdvd").stdout
-    assert "LAN is open to the mesh again" in dpkg(lab.nodes, "--install", old)
+    wait_for(lambda: not connects(house, internet, "198.18.0.1"), "the LAN to close")
+    assert "sharing.conf" not in gateway.run("ls", "/etc/dsdvd").stdout
+    assert "LAN is open to the mesh again" in dpkg([gateway], "--install", old)
+    boot(gateway)
     check_roles()
 
-    dpkg([gateway], "--install", new)
-    boot(gateway)
-    wait_fetch(laptop)
-    assert not connects(laptop, internet, "198.18.0.1")
-    gateway.keeper.kill()
-    dpkg([gateway], "--purge", "dsdvd")
-    assert gateway.run("env", "ufw", "show", "added").stdout == bare
-    left = gateway.run(
-        "sh", "-c", "nft list ruleset; iptables -S; ls -d /etc/* /run/*/ /var/lib/*"
-    ).stdout
-    assert "dsdvd" not in left.lower()
+    house.keeper.kill()
+    dpkg([house], "--purge", "dsdvd")
+    assert house.run("env", "ufw", "show", "added").stdout == bare
+    left = "nft list tables; iptables -S; cat /etc/resolv.conf; ls -d /etc/* /run/*/ /var/lib/*"
+    assert not re.search("(?i)dsdvd|127.0.0.153", house.run("sh", "-c", left).stdout)

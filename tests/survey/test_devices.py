@@ -47,8 +47,13 @@ def test_any_host_name_becomes_one_label_and_only_offered_leases_count():
     text = leases(dict(enumerate(given, 10))) + leases({99: "phone"}, "192.168.77")
     text += "duid 00:01\n0 02:00:00:00:00:63 10.128.1.999 bad *\n0 02:00:00:00:00:64 10.128.1.50 cu"
     assert named(text, {}) == {
-        10: "device-00000a", 11: "my-printer", 12: "bank", 13: "2j",
-        14: "device-00000e", 15: "device-00000f", 16: "x" * 63,
+        10: "device-00000a",
+        11: "my-printer",
+        12: "bank",
+        13: "2j",
+        14: "device-00000e",
+        15: "device-00000f",
+        16: "x" * 63,
     }
     asked = {}
     crowd = name_devices(leases(dict.fromkeys(range(400), "x" * 63)), NETWORK, asked)
