@@ -20,6 +20,7 @@ class Check:
     probe_at: float
     probes_left: int
     padded: bool = False
+    busy: bool = False  # Whether it allows for a busy channel.
     probes_sent: int = 1
 
 

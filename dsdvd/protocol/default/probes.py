@@ -17,6 +17,7 @@ from dsdvd.protocol.messages import Probe
 from dsdvd.protocol.pacing import NEVER
 
 _VITAL_PROBES = 5  # A poor link takes dozens, which must not crowd out the news of a better.
+_BUSY_PROBES = 2  # Load loses some too.
 _CONGESTION = 10.0  # Seconds that an answer can be held up, while other frames get through.
 _TRAINED = 50  # Times that a flow is seen on a link, until the radio has found its bitrate.
 _TOKEN_MASK = 0xFFFF
@@ -62,7 +63,8 @@ class Probes:
     def on_frame(self, neighbor: Neighbor, now: float) -> None:
         if check := neighbor.link.check:
             later = min(now + _timeout(neighbor, now), check.started_at + _CONGESTION)
-            check.fails_at = max(check.fails_at, later)
+            if later > check.fails_at:  # It is there, so its probes may just have collided.
+                check.fails_at, check.probes_left = later, check.probes_left or 1
 
     def on_answer(
         self, neighbor: Neighbor, asked_at: float, now: float, timed: float | None = None
@@ -85,12 +87,18 @@ class Probes:
             link.check = None  # Nothing depends on the answer any more.
         if (check := link.check) is None:
             return NEVER
+        if not check.busy and neighbor.interface.budget.load.is_busy(now):  # Load has just begun.
+            check.busy, check.probes_left = True, check.probes_left + _BUSY_PROBES
+            check.fails_at = max(check.fails_at, now + _timeout(neighbor, now))
         if not check.probes_left:
             return check.fails_at if now < check.fails_at else None
         if now >= check.probe_at:
             priority = Priority.VITAL if check.probes_sent < _VITAL_PROBES else Priority.WATCH
             if not self._probe(neighbor, priority, now, again=True):
                 return neighbor.interface.budget.ready_at(priority) + timing.probe_gap
+            if check.probes_sent == 1 and neighbor.interface.kernel_probes:
+                # An ARP reply waits behind all that the neighbour relays. Its daemon's does not.
+                self.ask(neighbor, Priority.WATCH, now)
             gap = max(timing.probe_gap, (check.fails_at - now) / check.probes_left)
             check.probes_left, check.probes_sent = check.probes_left - 1, check.probes_sent + 1
             check.probe_at, check.fails_at = now + gap, max(check.fails_at, now + gap)
@@ -103,11 +111,11 @@ class Probes:
         padded = _is_timing(neighbor, now) and link.estimator.wants_padding
         padded = padded and interface.budget.allows(Priority.SPARE, now)
         if self._probe(neighbor, priority, now, padding=PADDING * padded):
-            probes = link.estimator.probes_needed
-            probes += 2 * interface.budget.load.is_busy(now)  # Load loses some too.
+            busy = interface.budget.load.is_busy(now)
+            probes = link.estimator.probes_needed + _BUSY_PROBES * busy
             timeout = _timeout(neighbor, now)
             probe_at = now + max(interface.timing.probe_gap, timeout / probes)
-            link.check = Check(now, now + timeout, probe_at, probes - 1, padded)
+            link.check = Check(now, now + timeout, probe_at, probes - 1, padded, busy)
             link.asked_at = link.checked_at = now
 
     def _probe(

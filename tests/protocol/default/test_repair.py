@@ -6,7 +6,7 @@ import string
 import pytest
 
 from dsdvd.protocol.events import NeighborChanged
-from dsdvd.protocol.messages import CatchUp, Hello, Request, Update
+from dsdvd.protocol.messages import Answer, CatchUp, Hello, Probe, Request, Update
 from dsdvd.protocol.settings import PROFILES
 from tests.protocol.mesh import RADIO, Mesh, address, hop
 
@@ -238,3 +238,45 @@ def test_a_reload_shortens_the_hello_interval_of_a_lone_node_at_once():
     router.reconfigure(PROFILES["default"], lambda destination: True, mesh.now)
     mesh.run(20)
     assert len(mesh.messages(Hello, "A", since=2000)) >= 3
+
+
+def kernel_probes(mesh, name):
+    """From now on, as in the daemon. No kernel answers them here."""
+    mesh.nodes[name].set_interface(
+        RADIO, mesh.source(name), mesh.now, budget=mesh.budgets[name], kernel_probes=True
+    )
+
+
+def test_a_daemon_answers_for_a_kernel_whose_answers_are_stuck_in_a_queue():
+    mesh = settled("AB")
+    kernel_probes(mesh, "A")
+    probe(mesh, "A", "B")
+    assert not mesh.run(2, until=lambda: downs(mesh))
+
+
+def test_a_neighbour_that_is_still_heard_is_probed_again():
+    mesh = settled("AB")
+    mesh.cut("A", "B")
+    probe(mesh, "A", "B")
+    for _ in range(5):
+        mesh.run(0.2)
+        mesh.routers["A"].neighbor_seen(hop("B"), mesh.now)
+    mesh.drop = lambda sender, receiver, packet: (
+        not any(isinstance(message, Probe | Answer) for message in packet.messages)
+    )
+    mesh.link("A", "B")
+    assert not mesh.run(2, until=lambda: downs(mesh))
+
+
+def test_a_check_allows_for_a_load_that_begins_during_it():
+    seconds = []
+    for size in (0, 100_000):
+        mesh = settled("AB")
+        mesh.cut("A", "B")
+        probe(mesh, "A", "B")
+        began = mesh.now
+        mesh.run(0.05)
+        mesh.budgets["A"].note_data(0, size, mesh.now)
+        assert mesh.run(1, until=lambda mesh=mesh: downs(mesh))
+        seconds.append(mesh.now - began)
+    assert seconds[1] > seconds[0] + 0.15
