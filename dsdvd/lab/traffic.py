@@ -30,11 +30,18 @@ def bound_socket(node: Node, kind: int = socket.SOCK_DGRAM, version: int = 4) ->
 class Flow(Background):
     """Numbered datagrams from `source` to `sink`, `rate` a second from now until `stop`.
 
-    With `rate=0`, only `send` sends. `to` picks one of the sink's addresses.
+    With `rate=0`, only `send` sends. `to` picks one of the sink's addresses. `tos` marks IPv4.
     """
 
     def __init__(
-        self, source: Node, sink: Node, rate: float = 50.0, *, to: str | None = None, size: int = 64
+        self,
+        source: Node,
+        sink: Node,
+        rate: float = 50.0,
+        *,
+        to: str | None = None,
+        size: int = 64,
+        tos: int = 0,
     ) -> None:
         self.sent_at: list[float] = []  # by number
         self.received: list[int] = []  # numbers, in order of arrival
@@ -43,6 +50,7 @@ class Flow(Background):
         self._receiver = bound_socket(sink, version=address.version)
         self._sender = source.socket(version=address.version)
         self._sender.setblocking(False)
+        self._sender.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, tos)
         self._target = (str(address), self._receiver.getsockname()[1])
         self._rate, self._size = rate, size
         super().__init__(self._sender, self._receiver)
