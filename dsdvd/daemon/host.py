@@ -84,7 +84,7 @@ class HostSettings:
         self._rules.read(self._protocols)
         self._rules.set({}, self._kernel.slot.protocol)
         if self._bypass:
-            self._bypass.set({}, self._protocols)
+            self._bypass.clear(self._protocols)
 
     def remember(self) -> None:
         state, sysctls, owners = self._state, self._sysctls, self._kernel.owners

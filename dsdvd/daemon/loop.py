@@ -208,9 +208,12 @@ class Loop:
     def _write(self) -> None:
         kernel = self.kernel
         # Events first, so as not to replace a route that has just changed hands.
-        if not self._read_host_events():
+        ports = len(self._ports)
+        drained = self._read_host_events()
+        if len(self._ports) != ports:
+            self._advance(time.monotonic())
+        if not drained:
             return
-        self._advance(time.monotonic())
         if kernel.blind and not kernel.resync_slice():
             return
         for now in one_slice():
@@ -331,6 +334,8 @@ class Loop:
 
     def _report_route(self, prefix: Prefix, hop: NextHop | None) -> None:
         self.publish(RouteChanged(prefix, self.fib.mesh.get(prefix), hop))
+        if not self._log_routes:
+            return
         if hop is None or hop == UNREACHABLE:
             log.debug("route_lost", prefix=format_prefix(prefix))
         else:

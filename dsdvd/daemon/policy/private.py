@@ -6,6 +6,7 @@ others are closed only to packets that the firewall has marked as relayed.
 """
 
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import NamedTuple
 
 from dsdvd.daemon.config.model import Config
@@ -38,6 +39,7 @@ def find_private(
     shared.update(names.get(route.interface, "") for route in plan.uplink.exits if gateway)
     public = {*plan.filter.ranges, *(one for one in plan.offered if not is_default_like(one))}
     home = (MAIN_TABLE, config.kernel_table)
+    forwards = cache(forwards)  # It asks the kernel.
 
     def is_one_way(route: Route) -> bool:
         return route.interface in names and not forwards(names[route.interface])

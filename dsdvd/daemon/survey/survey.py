@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
 from contextlib import aclosing, suppress
-from heapq import nsmallest
 
 from dsdvd.daemon.survey.directory import MAX_NODES, Directory
 from dsdvd.daemon.survey.report import digest, identity, report
@@ -46,13 +45,12 @@ class Survey:
 
     def nodes(self) -> list[Address]:
         """Every other address that is routed: IPv4 first, and then the nearest."""
-        entries = (
-            (family, cost, destination)
-            for family, router in self._daemon.routers.items()
-            for destination, cost in router.costs().items()
-            if cost and not origin_of(destination)
-        )
-        return [address for *_, address in nsmallest(MAX_NODES, entries)]
+        nodes: list[Address] = []
+        for _, router in sorted(self._daemon.routers.items()):
+            costs = router.costs()
+            others = sorted(to for to, cost in costs.items() if cost and not origin_of(to))
+            nodes += sorted(others, key=costs.__getitem__)
+        return nodes[:MAX_NODES]
 
     async def ask_all(
         self, addresses: Iterable[Address], *, links: bool, toward: Sequence[Address] = ()
