@@ -106,8 +106,16 @@ class Advertiser:
         if len(later) > limit:
             del later[limit:]
             upto = later[-1].serial
-        records = [record_of(e.destination, e.advertised, now) for e in later if e.advertised]
-        return Update(records, min(after, upto), upto, self.head, [e.serial for e in later])
+        return self._update(later, min(after, upto), upto, now)
+
+    def change_of(self, entry: Entry, now: float) -> Update:
+        """Its latest, without a walk through the log."""
+        logged = [entry] if entry.destination in self._log else []
+        return self._update(logged, entry.serial - 1, entry.serial, now)
+
+    def _update(self, entries: list[Entry], after: int, upto: int, now: float) -> Update:
+        records = [record_of(e.destination, e.advertised, now) for e in entries if e.advertised]
+        return Update(records, after, upto, self.head, [e.serial for e in entries])
 
     def _commit(self, entry: Entry) -> None:
         route, last = entry.offer, entry.advertised

@@ -17,7 +17,7 @@ from dsdvd.protocol.core.unreachable import UnreachableRoutes
 from dsdvd.protocol.events import UNREACHABLE, NextHop
 from dsdvd.protocol.pacing import NEVER, take_some
 
-_AT_ONCE = 512  # Prefixes decided in one call; more than the table changes in one.
+_AT_ONCE = 128  # Prefixes decided in one call.
 
 
 class Forwarding:

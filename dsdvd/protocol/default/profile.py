@@ -249,7 +249,7 @@ class DefaultProfile(Profile):
         if entry is not None and entry.advertised != entry.offer:
             self.advertiser.note(entry, urgency, now)
         elif entry is not None and entry.advertised:  # It has missed our news.
-            update = self.advertiser.changes(entry.serial - 1, entry.serial, now)
+            update = self.advertiser.change_of(entry, now)
             self._outbox.send(neighbor, update, Priority.NEWS, now)
         else:
             self._outbox.send(neighbor, None, Priority.REPAIR, now, hello=True)
