@@ -147,8 +147,7 @@ class Daemon:
         return KernelLookup(to, name, route.gateway, route.source, route.slot.table)
 
     def captures(self) -> list[Capture]:
-        check = self._tunnel_check
-        return list(filter(None, map(check.capture_by, self._loop.kernel.refused))) if check else []
+        return self._tunnel_check.captures() if self._tunnel_check else []
 
     def set_trial(self, number: int, **findings: Any) -> None:
         if (trial := self.trials[number]._replace(**findings)) != self.trials[number]:
@@ -157,12 +156,8 @@ class Daemon:
 
     async def watch_tunnels(self) -> None:
         """Runs until cancelled."""
-        while not self._tunnels():
+        while not self._tunnel_check:
             await self.next_change()
-        from dsdvd.daemon.tunnels import TunnelCheck
-
-        self._tunnel_check = self._tunnel_check or TunnelCheck(self._loop)
-        self._tunnel_check.configure(self.config, self._tunnels())
         await self._tunnel_check.run()
 
     def subscribe(self, listener: Callable[[DaemonEvent], None]) -> Callable[[], None]:
@@ -295,13 +290,18 @@ class Daemon:
             elif installed:
                 self.trials[number] = Trial()
 
-    def _tunnels(self) -> dict[str, list[Interface]]:
-        """By the mesh interface that each is, or is a port of."""
+    def _follow_tunnels(self) -> None:
+        """A node that meshes over none never loads the check."""
         found: dict[str, list[Interface]] = {}
         for link in self._interfaces.values():
             if link.tunnel and (name := link.port_of or link.name) in self.config.interfaces:
                 found.setdefault(name, []).append(link)
-        return found
+        if found and not self._tunnel_check:
+            from dsdvd.daemon.tunnels import TunnelCheck
+
+            self._tunnel_check = TunnelCheck(self._loop)
+        if self._tunnel_check:
+            self._tunnel_check.configure(found)
 
     def _mesh_links(self) -> list[Interface]:
         return [link for name in self.config.interfaces if (link := self._interfaces.get(name))]
@@ -338,8 +338,7 @@ class Daemon:
         self._loop.fib.set_fallbacks(tun, captures, guards)
         if tun or self._loop.queue_device.off:
             self._loop.on_link.configure(self._loop.kernel.foreign, captures)
-        if self._tunnel_check:
-            self._tunnel_check.configure(config, self._tunnels())
+        self._follow_tunnels()
         warn(self._notices, config, plans, self.table_unused)
         self._changed.set()
         self._changed.clear()

@@ -84,7 +84,8 @@ class Examination:
         if seconds and state.level == "ok":
             yield from self._listen(link, seconds, families, daemon_listens=bool(routed))
         if view and setup.status and (report := self._neighbors()):
-            yield from peers.check(name, report, setup.status["profile"])
+            tunnel = name in host.tunnels(self._links)
+            yield from peers.check(name, report, setup.status["profile"], tunnel=tunnel)
             yield from peers.check_mtu(name, link.mtu, report)
             if setup.status["profile"] == "default":  # Classic DSDV sends what it must.
                 yield from peers.check_airtime(view)

@@ -3,7 +3,7 @@
 import json
 import secrets
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from ipaddress import IPv4Interface, IPv6Address, IPv6Interface, ip_interface, ip_network
 from pathlib import Path
@@ -11,6 +11,7 @@ from pathlib import Path
 from dsdvd.client.control import CommandError
 from dsdvd.doctor import lasting
 from dsdvd.doctor.findings import Finding, as_root, run_tool
+from dsdvd.linux.interfaces import TUNNELS
 
 _SYSCTLS = Path("/proc/sys/net")
 _IPV6_MTU = 1280
@@ -55,6 +56,11 @@ def read_links() -> dict[str, Link]:
             "xdp" in entry,
         )
     return links
+
+
+def tunnels(links: Mapping[str, Link]) -> set[str]:
+    """Their names, or those of the bridges that they are ports of."""
+    return {link.master or link.name for link in links.values() if link.kind in TUNNELS}
 
 
 def check_state(link: Link) -> Finding:

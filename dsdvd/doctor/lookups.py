@@ -19,9 +19,9 @@ class End(NamedTuple):
     address: Ip
 
 
-def look_up(targets: Iterable[Ip], sender: End | None = None) -> dict[Ip, Json]:
+def look_up(targets: Iterable[Ip], sender: End | None = None, mark: int = 0) -> dict[Ip, Json]:
     """The answers for this node's own packets, or for `sender`'s. Refused targets are left out."""
-    origin = f" from {sender.address} iif {sender.interface}" if sender else ""
+    origin = f" from {sender.address} iif {sender.interface} mark {mark}" if sender else ""
     batch = "".join(f"route get {target}{origin}\n" for target in targets)
     output = require_tool("ip", "-json", "-force", "-batch", "-", text=batch, lenient=True)
     answers = [one for line in output.splitlines() if line for one in json.loads(line)]

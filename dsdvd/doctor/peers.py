@@ -14,6 +14,10 @@ _EXHAUSTED_LATELY = 10.0
 
 SAME_KEY = "copy one key file to both nodes and reload; `dsdvctl show status` shows fingerprints"
 NEW_ADDRESS = "give one of the two a new address; a cloned SD card is the usual cause"
+_TUNNEL = (
+    "see to the network that carries the tunnel, and check with `ip route get` that neither end "
+    "sends the other's outer address into it"
+)
 _REFUSALS = {
     "wrong-key": ("key", SAME_KEY),
     "unsigned": ("key", f'{SAME_KEY}. To admit it meanwhile, set auth = "optional" here'),
@@ -33,7 +37,7 @@ def refusal(address: str, reason: str, detail: str = "") -> Finding:
     return Finding("problem" if certain else "warning", check, message, cure)
 
 
-def check(interface: str, report: Json, profile: str) -> Iterator[Finding]:
+def check(interface: str, report: Json, profile: str, *, tunnel: bool = False) -> Iterator[Finding]:
     neighbors = [one for one in report["neighbors"] if one["interface"] == interface]
     up = {one["address"]: one for one in neighbors if one["state"] == "up"}
     for item in report["rejected"]:
@@ -52,7 +56,7 @@ def check(interface: str, report: Json, profile: str) -> Iterator[Finding]:
             message = f"{item['address']} is let in only because auth is optional: {why}"
             yield Finding("warning", "key", message, SAME_KEY)
     for neighbor in neighbors:
-        yield from _check_link(neighbor, profile)
+        yield from _check_link(neighbor, profile, tunnel)
     if up:
         yield Finding("ok", "neighbors", f"{count(len(up), 'neighbour')} up")
     else:
@@ -65,7 +69,7 @@ def check(interface: str, report: Json, profile: str) -> Iterator[Finding]:
         )
 
 
-def _check_link(neighbor: Json, profile: str) -> Iterator[Finding]:
+def _check_link(neighbor: Json, profile: str, tunnel: bool) -> Iterator[Finding]:
     address, state = neighbor["address"], neighbor["state"]
     spare = neighbor.get("reachable") and not neighbor["routes"]
     heard, heard_by = neighbor["rx_quality"], neighbor["tx_quality"]
@@ -78,16 +82,18 @@ def _check_link(neighbor: Json, profile: str) -> Iterator[Finding]:
         yield Finding("note", "link-quality", message + caveat)
     elif state == "down" or (state == "one-way" and neighbor["heard_ago"] > RECENT):
         message = f"{address} has gone silent; it was last heard {ago(neighbor['heard_ago'])}"
-        yield Finding("warning", "neighbors", message, "check its power, its range and its daemon")
+        cure = "check its power, its range and its daemon"
+        yield Finding("warning", "neighbors", message, _TUNNEL if tunnel else cure)
     elif state == "one-way" and neighbor["changed_ago"] < _CONFIRMING_TIME:
         yield Finding("note", "one-way", f"the link with {address} is still being confirmed")
     elif state == "one-way":
+        cure = "move the nodes or their aerials, or raise this one's transmit power"
         yield Finding(
             "problem",
             "one-way",
             f"this node hears {address}, but {address} does not hear this node{caveat}",
             "run dsdvctl doctor there, to see if its key or firewall turns this node away; "
-            "otherwise move the nodes or their aerials, or raise this one's transmit power",
+            f"otherwise {_TUNNEL if tunnel else cure}",
         )
     elif poor:
         message = (
@@ -95,7 +101,7 @@ def _check_link(neighbor: Json, profile: str) -> Iterator[Finding]:
             f"broadcasts arrive here, and {percent(heard_by)} of ours there{caveat}"
         )
         cure = "move the nodes or their aerials, try another channel, or add a node between"
-        yield Finding("warning", "link-quality", message, wait + cure)
+        yield Finding("warning", "link-quality", message, wait + (_TUNNEL if tunnel else cure))
     if neighbor["profile"] != profile:
         message = f"{address} runs the {neighbor['profile']} profile, and this node the {profile}"
         yield Finding("warning", "profile", message, "set the same profile on every node")

@@ -7,15 +7,16 @@ from typing import NamedTuple
 from dsdvd.client.control import Client, Json
 from dsdvd.client.documents import MAIN_TABLE
 from dsdvd.client.wording import count
-from dsdvd.daemon.kernel.transit import TRANSIT_TABLE
+from dsdvd.daemon.kernel.transit import MARKED_TABLE, RELAYED_MARK, TRANSIT_TABLE
 from dsdvd.doctor import host, lasting
 from dsdvd.doctor.duties import INTERNET, Duties, hosts_in, is_default
-from dsdvd.doctor.findings import Finding, as_root
+from dsdvd.doctor.findings import Finding, as_root, find_tool, run_tool
 from dsdvd.doctor.lookups import End, Ip, Network, listing, look_up
 from dsdvd.doctor.setup import Setup
 
 _SAMPLE = 100
 _USUAL_PRIORITY = 1000
+_UNSAVED = ". A reboot undoes the cure, so put it where the rules are made, as in a VPN's PostUp"
 
 
 class _Miss(NamedTuple):
@@ -44,6 +45,10 @@ class _Comparison:
         self._duties, self._family, self._status = duties, duties.family, setup.status or {}
         self._table: int = self._status["kernel_table"]
         self._in_transit = bool(listing(self._family, "route", "show", "table", str(TRANSIT_TABLE)))
+        # Of the private routes that only the firewall's mark can close, those that matter now.
+        rows = listing(self._family, "route", "show", "table", str(MARKED_TABLE))
+        self._doubtful = [row["dst"] for row in rows if "gateway" in row]
+        self._mark = RELAYED_MARK if self._doubtful and _marks_relayed(setup) else 0
         self._ranges = [ip_network(one) for one in setup.mesh_ranges]
         ours = [(ip_network(route["destination"]), route) for route in routes]
         ours = [(network, route) for network, route in ours if network.version == self._family]
@@ -73,11 +78,30 @@ class _Comparison:
         targets = self._targets()
         misses: list[_Miss] = []
         for origin in senders:
-            answers = look_up(targets, origin)
+            answers = look_up(targets, origin, self._mark_of(origin))
             misses += self._misses(targets, origin, answers)
             if origin is None:
                 yield from self._check_sources(targets, answers)
         yield from self._explain(misses)
+        if self._doubtful and not self._mark:
+            yield from self._check_private()
+
+    def _mark_of(self, sender: End | None) -> int:
+        inside = {*self._duties.nodes, *(client.interface for client in self._duties.clients)}
+        return self._mark if sender and sender.interface in inside else 0
+
+    def _check_private(self) -> Iterator[Finding]:
+        networks = [ip_network(one) for one in self._doubtful if one != "default"]
+        targets = {next(hosts_in(one)): one for one in networks[:_SAMPLE] if not is_default(one)}
+        sender = next(iter(self._duties.nodes.values()))[0]
+        leaks = [
+            f"{targets[target]} leave by {answer['dev']}"
+            for target, answer in look_up(targets, sender).items()
+            if answer["dev"] not in (*self._duties.nodes, "lo")
+        ]
+        if leaks:
+            message = f"others' packets for {', and for '.join(leaks)}, which is not shared"
+            yield Finding("warning", "private-routes", message, _marking_cure())
 
     def _senders(self) -> list[End]:
         duties = self._duties
@@ -155,6 +179,12 @@ class _Comparison:
     def _cause(self, misses: Sequence[_Miss], rules: Sequence[Json]) -> Finding:
         _, target, sender, table, answer = misses[0]
         ip = ["ip", "-6"] if self._family == 6 else ["ip"]
+        unmarked = "default" in self._doubtful and not self._mark
+        relayed = sender and sender.interface in self._duties.nodes
+        if sender and answer and relayed and unmarked and is_default(misses[0].network):
+            message = f"packets from {sender.interface} for {target} leave by {answer['dev']}"
+            message += ", this node's own VPN, and not by the mesh's gateway"
+            return Finding("problem", "routes", message, _marking_cure())
         first = min([_USUAL_PRIORITY, *(max(1, rule["priority"] - 1) for rule in rules)])
         add, lookup = [*ip, "rule", "add", "pref", str(first)], ["lookup", str(table)]
         ours = [rule for rule in rules if rule.get("table") == str(table)]
@@ -179,6 +209,10 @@ class _Comparison:
                     return Finding("note", "routes", message)
                 cure = "set relay_default = true, or have what made that route leave the mesh out"
                 return Finding("warning", "routes", message, cure)
+            pinned = "gateway" in row and "/" not in row["dst"]
+            if pinned or self._is_by_tunnel(networks[0]):  # Removing it might cut the tunnel.
+                message = f"the route to {row['dst']} by {row.get('dev')} comes before dsdvd's"
+                return Finding("note", "routes", f"{message}, as a tunnel's outer address needs")
             words = [row["dst"], "dev", row.get("dev", ""), "metric", str(row.get("metric", 0))]
             cure = as_root([[*ip, "route", "del", *words, "table", taken]])
             return Finding("problem", "routes", f"{message}: the route to {row['dst']} wins", cure)
@@ -207,7 +241,20 @@ class _Comparison:
         else:
             wanted = (next((r for r in self._ranges if one[0] in r), one) for one in networks)
             commands = [[*add, "to", str(network), *lookup] for network in wanted]
-        return Finding("problem", "routes", message, as_root(commands))
+        return Finding("problem", "routes", message + _UNSAVED, as_root(commands))
+
+    def _is_by_tunnel(self, network: Network) -> bool:
+        return self._routes[network]["interface"] in host.tunnels(host.read_links())
+
+
+def _marks_relayed(setup: Setup) -> bool:
+    rules = run_tool("nft", "list", "ruleset")  # Only root may.
+    return setup.roles.relays if rules is None else f"mark set {RELAYED_MARK:#010x}" in rules
+
+
+def _marking_cure() -> str:
+    install = [] if find_tool("nft") else [["apt", "install", "nftables"]]
+    return as_root([*install, ["dsdvctl", "setup", "--internet"]])
 
 
 def _follows(answer: Json | None, route: Json, target: Ip) -> bool:

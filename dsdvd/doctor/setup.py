@@ -11,6 +11,7 @@ from dsdvd.client.control import Client, CommandError, Json, NotAllowedError, No
 from dsdvd.client.wording import count, duration
 from dsdvd.daemon.config.file import MAX_FILE_SIZE, load_config, parse_config
 from dsdvd.daemon.config.model import ConfigError
+from dsdvd.doctor import uplink
 from dsdvd.doctor.findings import Finding
 from dsdvd.host import roles
 from dsdvd.host.programs import HostError
@@ -149,7 +150,7 @@ def _check_daemon(status: Json) -> Iterator[Finding]:
         yield Finding("warning", "version", message, "sudo systemctl restart dsdvd")
     exposed = status["key_file"] if status["key_file_exposed"] else None
     yield from _check_keys(status["auth"], status["key_fingerprints"], exposed)
-    if refused := status["routes"]["refused"]:
+    if refused := status["routes"]["refused"] - len(status.get("captures", ())):
         message = f"the kernel has refused {count(refused, 'route')}"
         yield Finding("problem", "routes", message, "`dsdvctl show routes` gives its reasons")
     if status["state_error"]:
@@ -164,13 +165,7 @@ def _check_daemon(status: Json) -> Iterator[Finding]:
 
 
 def _check_offers(status: Json) -> Iterator[Finding]:
-    uplink = status.get("uplink")
-    if uplink and uplink["state"] != "up":
-        which = " ".join(filter(None, ["the uplink", uplink["interface"]]))
-        state = "has failed its check" if uplink["state"] == "failed" else "is down"
-        reason = f": {uplink['reason']}" if uplink["reason"] else ""
-        cure = "see to its cable, its DHCP lease and the router behind it"
-        yield Finding("warning", "uplink", f"{which} {state}{reason}", cure)
+    yield from uplink.check(status)
     if not status.get("relaying", True):
         message = "forwarding is off, so this node offers only itself"
         yield Finding("warning", "relaying", message, "turn it on, as the sysctl check says")

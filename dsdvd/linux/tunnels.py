@@ -9,7 +9,7 @@ from dsdvd.linux.sockets import host_address
 from dsdvd.protocol.addresses import Address, is_martian
 
 _BRIDGE = 7  # The address family under which VXLAN lists its peers.
-_PEER = ("_REMOTE", "_REMOTE6", "_GROUP", "_GROUP6")
+_PEER = ("_REMOTE", "_REMOTE6")
 _ROUTED_APART = ("_LINK", "_FWMARK")
 
 
@@ -18,15 +18,15 @@ def outer_addresses(netlink: Netlink, index: int) -> set[Address]:
     link = netlink.get(request(ifinfmsg(), RTM_GETLINK, index=index))
     data = link and link.get(("linkinfo", "data"))
     settings = {slot[0]: slot[1] for slot in data["attrs"]} if isinstance(data, dict) else {}
-    if any(value and name.endswith(_ROUTED_APART) for name, value in settings.items()):
-        return set()
-    found = [value for name, value in settings.items() if name.endswith(_PEER)]
-    if "IFLA_VXLAN_ID" in settings:
+    found = []
+    if "IFLA_VXLAN_ID" in settings:  # Peers that it has learnt are not tied to its `dev`.
         question = request(ndmsg.ndmsg(), RTM_GETNEIGH, NLM_F_DUMP, family=_BRIDGE)
-        found += [
+        found = [
             entry.get_attr("NDA_DST")
             for entry in netlink.dump(question, RTM_NEWNEIGH)
             if entry["ifindex"] == index and not entry.get_attr("NDA_IFINDEX")
         ]
+    elif not any(value and name.endswith(_ROUTED_APART) for name, value in settings.items()):
+        found = [value for name, value in settings.items() if name.endswith(_PEER)]
     addresses = {host_address(text) for text in found if text}
     return {address for address in addresses if not is_martian(address)}

@@ -133,32 +133,30 @@ def test_unequal_mtus(make_lab):
     assert "mtu" not in faults(a, *DEAF)
 
 
-@pytest.mark.parametrize("own_uplink", [False, True])
-def test_a_vpn_may_take_a_relays_own_packets_but_not_those_of_others(make_lab, own_uplink):
+def test_a_vpn_may_take_a_relays_own_packets_but_not_those_of_others(make_lab):
     lab = make_lab(line(3))
     a, relay, gateway = lab.nodes
     provider = add_uplink(lab, gateway)
     provider.ip("route add 10.0.0.0/24 via 198.18.0.2")
-    if own_uplink:
-        add_uplink(lab, relay, 1)
     gateway.start(config=BRISK + 'announce_default = "if-uplink"')
     lab.start(config=BRISK + "accept_default = true\nrelay_default = true", nodes=[a, relay])
-    wait_connects(a, provider, INTERNET)
-    assert not faults(relay, *DEAF)
     add_tunnel(relay)
-    relay.set_sysctls({"net.ipv4.conf.tun0.forwarding": 1})  # Otherwise the daemon sees to it.
     relay.ip(
         "route add default dev tun0 table 51820",
         "rule add pref 500 lookup main suppress_prefixlength 0",
         "rule add pref 501 not fwmark 51820 lookup 51820",
     )
-    assert not connects(a, provider, INTERNET)
+    wait_connects(a, provider, INTERNET)
+    assert not faults(relay, *DEAF)
+    assert "dev tun0" in relay.ip(f"route get {INTERNET}")
+
+    # A rule that names the mesh is the owner's to mend.
+    relay.ip("rule del pref 501", "rule add pref 501 iif wlan0 lookup 51820")
+    wait_for(lambda: not connects(a, provider, INTERNET), "the rule to take effect")
     found = faults(relay, *DEAF)["routes"]
     assert "packets from wlan0" in found["message"] and "rule 501" in found["message"]
     apply_cure(relay, found)
     wait_connects(a, provider, INTERNET)
-    assert not faults(relay, *DEAF)
-    assert "dev tun0" in relay.ip(f"route get {INTERNET}")
 
     gateway.ip("link set eth0 down")
     wait_fault(gateway, "uplink", "is down", *DEAF)

@@ -75,7 +75,7 @@ class Reconciler:
         self.foreign: list[Route] = []
         self.elsewhere: list[Route] = []  # In tables other than the main one and ours,
         self.watch_elsewhere = False  # and whether a change there calls for a resync.
-        self.barrier: Callable[[Route], str | None] | None = None  # Why a route must stay out.
+        self.barrier: Callable[[Route], str | None] | None = None  # Says why one must stay out.
         self.stand_ins: dict[Prefix, Route] = {}  # Others', which lead alike from our very place.
         self.refused: dict[Prefix, Refusal] = {}
         self.dirty: dict[Prefix, None] = {}  # Nothing is advertised until these are written.
@@ -176,7 +176,7 @@ class Reconciler:
             self.stand_ins.pop(prefix, None)
             rivals = self._rivals.get(prefix, ()) if route and route.slot == self.slot else ()
             if route and self.barrier and (reason := self.barrier(route)):
-                self._refuse(prefix, reason, inf)
+                self.refused[prefix] = Refusal(reason, inf, _LAST_RETRY)
                 route = None
             elif route and rivals and not all(self._leads_alike(other, route) for other in rivals):
                 self._refuse(prefix, FOREIGN, inf)
@@ -266,7 +266,7 @@ class Reconciler:
         changed = old is None or old.error != error
         self._counters["routes_refused"] += changed
         # A first failure is mostly a race with an interface that is going away.
-        if changed if now == inf else delay == 2 * _FIRST_RETRY:
+        if changed if error == FOREIGN else delay == 2 * _FIRST_RETRY:
             log.warning("route_refused", prefix=format_prefix(prefix), cause=error)
 
 

@@ -20,9 +20,9 @@ from dsdvd.daemon.uplink import portal
 from dsdvd.daemon.uplink.names import Names
 from dsdvd.protocol.addresses import Address, family_of
 
-_INTERVAL = 5.0
-_PATIENCE = 2.0
-_RETRIES, _RETRY_GAP = 22, 0.25  # So a round gives up after 7.5 s.
+_INTERVAL, _HURRIED = 5.0, 1.0  # Between rounds; and while answers are late.
+_OVERDUE, _RETRY_GAP = 1.0, 0.125
+_GIVE_UP = 12.5  # After the last answer.
 _PROBE_LASTS = 20.0
 _DECOY_LAG = 0.25  # How much later than for the target an interceptor may answer for nobody.
 _EVIDENCE_LASTS = 20.0
@@ -37,6 +37,7 @@ class UplinkCheck:
     def __init__(self, daemon: Daemon, family: int, names: Names, tasks: asyncio.TaskGroup) -> None:
         self._daemon, self._family, self._names, self._tasks = daemon, family, names, tasks
         self._answered = asyncio.Event()
+        self._late = False  # The last answer was.
         self._intercepted_at: dict[int, float] = {}  # By port.
         self._examined_at: dict[tuple[Address, int], float] = {}
         self._forged_at = self._genuine_at = self._suspected_at = -inf
@@ -44,6 +45,7 @@ class UplinkCheck:
     async def run(self) -> None:
         """Until cancelled."""
         daemon, family = self._daemon, self._family
+        rest = _INTERVAL
         while True:
             if not daemon.config.uplink_check:
                 daemon.set_trial(family, failure=None, warning=None)
@@ -51,35 +53,42 @@ class UplinkCheck:
                 await daemon.next_change()
                 continue
             failed = bool(daemon.trials[family].failure)
-            works = await (self._recovers(interface) if failed else self._holds(interface))
+            works = await (
+                self._recovers(interface) if failed else self._holds(interface, _GIVE_UP - rest)
+            )
             if interface != self._interface():
                 continue
             daemon.set_trial(family, failure=None if works else self._objection() or SILENT)
             if works:
                 self._look_for_portal(interface)
-                await asyncio.sleep(_INTERVAL)
+                await asyncio.sleep(rest := _HURRIED if self._late else _INTERVAL)
 
     def _interface(self) -> str | None:
         plan = self._daemon.plans.get(self._family)
         return plan.uplink.checked_by if plan and self._daemon.config.uplink_check else None
 
-    async def _holds(self, interface: str) -> bool:
+    async def _holds(self, interface: str, seconds: float) -> bool:
+        began = time.monotonic()
         probes = await self._ask_all(interface)
-        if await wait(self._answered, _PATIENCE):
+        if not probes:  # A name may still be on its way through a long queue.
+            return self._answered.is_set() or await self._answers(interface, seconds / 2)
+        if await wait(self._answered, _OVERDUE):
             return True
-        for address, target in islice(cycle(probes), _RETRIES):
+        retries = islice(cycle(probes), round((seconds - _OVERDUE) / _RETRY_GAP))
+        for count, (address, target) in enumerate(retries, 1):
             self._start(self._ask(interface, address, target))
-            if await wait(self._answered, _RETRY_GAP):
+            left = began + _OVERDUE + count * _RETRY_GAP - time.monotonic()
+            # If this process was held up, the uplink must still get its time.
+            if await wait(self._answered, max(left, _RETRY_GAP / 2)):
                 return True
-        # With no address to ask, a name may still be on its way through a long queue.
-        return not probes and await self._answers(interface, _RETRIES * _RETRY_GAP - _PATIENCE)
+        return False
 
     async def _recovers(self, interface: str) -> bool:
         """Two rounds in a row, with no retries."""
-        if not await self._answers(interface, _INTERVAL + _PATIENCE):
+        if not await self._answers(interface, _GIVE_UP - _INTERVAL):
             return False
-        await asyncio.sleep(1)
-        return await self._answers(interface, _INTERVAL + _PATIENCE)
+        await asyncio.sleep(_HURRIED)
+        return await self._answers(interface, _GIVE_UP - _INTERVAL)
 
     async def _answers(self, interface: str, timeout: float) -> bool:
         await self._ask_all(interface)
@@ -112,36 +121,40 @@ class UplinkCheck:
         self._tasks.create_task(bounded())
 
     async def _ask(self, interface: str, address: Address, target: Target) -> None:
-        port = target.port
+        began, port = time.monotonic(), target.port
         if port in (portal.HTTP, portal.HTTPS):
-            await self._ask_web(interface, address, target.host, port)
-            return
-        answered = await (connects(interface, address, port) if port else pings(interface, address))
-        if answered and not self._objection():  # Many portals let pings and DNS through.
+            answered = await self._ask_web(interface, address, target.host, port)
+        else:
+            asking = connects(interface, address, port) if port else pings(interface, address)
+            answered = await asking and not self._objection()
+        if answered:
+            self._late = not _is_recent(began, _OVERDUE)
             self._answered.set()
 
-    async def _ask_web(self, interface: str, address: Address, host: str, port: int) -> None:
+    async def _ask_web(self, interface: str, address: Address, host: str, port: int) -> bool:
         decoy = self._tasks.create_task(connects(interface, NOBODY[self._family], port))
         try:
             if not await connects(interface, address, port):
-                return
+                return False
             await asyncio.wait([decoy], timeout=_DECOY_LAG)
             if decoy.done() and decoy.result():
                 self._intercepted_at[port] = time.monotonic()
         finally:
             decoy.cancel()
         if _is_recent(self._intercepted_at.get(port, -inf)):
-            if _is_recent(self._examined_at.get((address, port), -inf), _PATIENCE / 2):
-                return  # Too costly for each retry.
+            if _is_recent(self._examined_at.get((address, port), -inf), _OVERDUE):
+                return False  # Too costly for each retry.
             self._examined_at[address, port] = time.monotonic()
             if not await portal.is_genuine(interface, address, host, port):
                 self._forged_at = time.monotonic()
-                return
-        if not self._names.is_hijacked(host):
-            self._forged_at, self._genuine_at = -inf, time.monotonic()
-            self._answered.set()
+                return False
+        if self._names.is_hijacked(host):
+            return False
+        self._forged_at, self._genuine_at = -inf, time.monotonic()
+        return True
 
     def _objection(self) -> Flaw | None:
+        """To all answers but a web target's, since many portals let the others through."""
         if any(self._names.is_hijacked(one.host) for one in self._daemon.config.uplink_check):
             return _HIJACKED
         return _FORGED if _is_recent(self._forged_at) else None

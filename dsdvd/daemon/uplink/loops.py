@@ -25,7 +25,7 @@ from dsdvd.protocol.pacing import Bucket, back_off
 
 _TRIES, _TRY_GAP = 3, 0.3
 _FIRST_ROUNDS = 2  # Back to back, while a new lease waits to be offered.
-_LONGEST_REST = 60.0
+_LONGEST_REST, _WARY_REST = 60.0, 5.0
 _LOOP_LASTS = 300.0  # Unless it is seen again. Some show only while the uplink is on offer.
 _DISCARD_PORT = 9
 _ETHERTYPE, _HEADERS = {4: 0x0800, 6: 0x86DD}, {4: 28, 6: 48}
@@ -35,6 +35,7 @@ class LoopCheck:
     def __init__(self, daemon: Daemon, family: int) -> None:
         self._daemon, self._family = daemon, family
         self._news = asyncio.Event()  # Of a route that may have closed the circle.
+        self._wary = False  # The router can reach the mesh, so a loop may close unannounced.
         self._pace = Bucket(rate=0.2, burst=10)
 
     async def run(self) -> None:
@@ -79,7 +80,9 @@ class LoopCheck:
                     attempts = 0
                 if rounds >= _FIRST_ROUNDS:
                     daemon.set_trial(family, pending=False)
-                    rest = back_off(1.0, max(0, attempts - _FIRST_ROUNDS), _LONGEST_REST)
+                    wary = self._wary and not daemon.trials[family].loop
+                    longest = _WARY_REST if wary else _LONGEST_REST
+                    rest = back_off(1.0, max(0, attempts - _FIRST_ROUNDS), longest)
                     if await wait(self._news, rest):
                         attempts = 0
         finally:
@@ -87,6 +90,7 @@ class LoopCheck:
 
     async def _try(self, path: Path) -> str | None:
         daemon, name = self._daemon, path.interface
+        self._wary = False
         if not (addresses := daemon.plans[self._family].addresses):
             return None
         if name not in daemon.config.interfaces:
@@ -94,6 +98,7 @@ class LoopCheck:
                 return None
             if daemon.kernel_view(source).state == "installed":
                 return f"{name} leads back into the mesh, as a client of {format_address(source)}"
+        self._wary = True
         if not await self._returns(name, NOBODY[self._family]):
             return None
         return f"{name} leads back into the mesh, by its router {format_address(path.router)}"
