@@ -150,6 +150,7 @@ def _interfaces(document: Json, names: Names) -> None:
     headings = (
         *("IFACE", "STATE", "ADDRESSES", ">MTU", ">COST", ">NEIGHBOURS", "PROBING"),
         *(">SENT", ">RECEIVED", ">SEND-ERRORS", ">MALFORMED", ">REJECTED", ">AIRTIME", ">BUDGET"),
+        *("SHAPING", ">DELAY", ">LIMIT"),
     )
     rows = [
         [
@@ -162,6 +163,7 @@ def _interfaces(document: Json, names: Names) -> None:
             "on" if item["fast_liveness"] else "off",
             *(str(item["counters"].get(key, 0)) for key in counted),
             *(airtime(item.get("airtime", {}).get(key)) for key in ("used", "budget")),
+            *_shaping(item.get("shaping", {})),
         ]
         for item in items
     ]
@@ -175,6 +177,12 @@ def _interfaces(document: Json, names: Names) -> None:
     for item in items:
         if item["error"]:
             say_wrapped(f"{item['name']}: {item['error']}", "red")
+
+
+def _shaping(shaping: Json) -> tuple[str, str, str]:
+    rate = shaping.get("rate")
+    limit = "-" if rate is None else f"{rate / 1e6:.2f}Mbit/s"
+    return plain(shaping.get("state")), duration(shaping.get("delay")), limit
 
 
 def _field_name(heading: str) -> str:

@@ -29,6 +29,7 @@ from dsdvd.daemon.views import (
     KernelLookup,
     KernelView,
     Rejection,
+    TransmitQueue,
 )
 from dsdvd.daemon.warnings import unmet_notices, warn
 from dsdvd.linux.interfaces import Interface, Interfaces
@@ -72,6 +73,7 @@ class Daemon:
         self._host = HostSettings(loop, state, self._notices)
         self.trials = dict.fromkeys(DEFAULT, Trial(pending=True))  # By family.
         self._tunnel_check: TunnelCheck | None = None
+        self.transmit_queues: dict[str, TransmitQueue] = {}
         self._starting = True
 
     @property

@@ -19,6 +19,7 @@ from dsdvd.daemon.control.server import BoundedServer
 from dsdvd.daemon.daemon import Daemon
 from dsdvd.daemon.logs import configure_logs, log, stderr
 from dsdvd.daemon.memory import collect_old_garbage, start_collecting
+from dsdvd.daemon.shaping.watch import keep_queues_short
 from dsdvd.daemon.state import State
 from dsdvd.daemon.survey.survey import Survey
 from dsdvd.daemon.survey.upkeep import Upkeep
@@ -131,6 +132,7 @@ async def _supervise(daemon: Daemon, state: State, upkeep: Upkeep) -> int:
     daemon.tasks.start("metrics", partial(_export_metrics, daemon))
     daemon.tasks.start("uplink check", partial(watch_uplink, daemon))
     daemon.tasks.start("tunnel check", daemon.watch_tunnels)
+    daemon.tasks.start("shaping", partial(keep_queues_short, daemon))
     if timeout := process.watchdog_timeout():
         tasks.append(asyncio.create_task(_feed_watchdog(timeout)))
     await asyncio.sleep(0)

@@ -32,6 +32,14 @@ class InterfaceView:
     budget: Budget
 
 
+class TransmitQueue(NamedTuple):
+    """`owner` and `driver` say whose queue it is, if shaping leaves it alone."""
+
+    state: Literal["off", "idle", "measuring", "limiting", "owner", "driver"] = "off"
+    delay: float | None = None
+    rate: float | None = None  # The limit, in bits a second.
+
+
 class KernelView(NamedTuple):
     """`held` is an unreachable route; `queued` leaves a lost route's packets to the queue."""
 
@@ -97,6 +105,7 @@ DaemonEvent: TypeAlias = Event | RouteChanged | InterfaceChanged | GatewayChange
 class DaemonView(Protocol):
     config: Config
     started_at: float
+    transmit_queues: dict[str, TransmitQueue]  # By interface. Shaping fills it in.
     tasks: SideTasks
 
     @property

@@ -40,7 +40,7 @@ class BenchDaemon:
         self.queue = PacketQueue(self.config.settings)
         radio = Interface("wlan0", 2, addresses=[Assigned(OWN, 16)])
         self.plans = {4: make_plan(self.config, 4, [radio], [])}
-        self.listeners = []
+        self.listeners, self.transmit_queues = [], {}
         self.interface = "wlan0"
         self.router = Router(
             self.config.settings, NativeCodec().measure, now=self.started_at, rng=random.Random(1)

@@ -27,6 +27,7 @@ _INTERFACE_KEYS: dict[str, Reader] = {
     "cost": number(1, 1000),
     "hello_interval": duration(0.05, 600),
     "fast_liveness": boolean,
+    "shaping": boolean,
     "bitrate": number(0.05, 100_000),
     "ipv4": boolean,
     "ipv6": boolean,

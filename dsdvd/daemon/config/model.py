@@ -36,6 +36,7 @@ class InterfaceConfig:
     cost: float = 1.0
     hello_interval: float | None = None
     fast_liveness: bool = True
+    shaping: bool = True
     bitrate: float = BROADCAST_BITRATE / 1e6
     ipv4: bool = True
     ipv6: bool = True

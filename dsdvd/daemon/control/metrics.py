@@ -32,6 +32,10 @@ _AIRTIME_GAUGES = (
     ("used", "used_ratio", "Share of the time that it has taken lately"),
     ("exhausted_ago", "exhausted_ago_seconds", "Time since the budget last ran out"),
 )
+_SHAPING_GAUGES = (
+    ("delay", "delay_seconds", "How long frames wait in the radio's queue, while it is loaded"),
+    ("rate", "rate_bits_per_second", "The limit on what is sent, while there is one"),
+)
 
 
 def _gauge(
@@ -98,14 +102,18 @@ class _DaemonCollector(Collector):
         views = self._daemon.interface_views()
         running = (({"interface": view.name}, view.state == "up") for view in views)
         yield _gauge("interface_up", "Whether the interface is routing", running)
-        yield from self._airtime(now)
+        yield from self._interfaces(now)
         yield from _counters("", None, {"": status["counters"]})
         yield from _counters("interface_", "interface", {one.name: one.counters for one in views})
         by_family = {f"ipv{router['family']}": router["counters"] for router in status["routers"]}
         yield from _counters("router_", "family", by_family)
 
-    def _airtime(self, now: float) -> Iterator[Metric]:
-        uses = {one["name"]: one["airtime"] for one in replies.interfaces(self._daemon, now).items}
+    def _interfaces(self, now: float) -> Iterator[Metric]:
+        items = list(replies.interfaces(self._daemon, now).items)
+        for key, name, text in _SHAPING_GAUGES:
+            samples = (({"interface": one["name"]}, one["shaping"][key]) for one in items)
+            yield _gauge(f"shaping_{name}", text, samples)
+        uses = {one["name"]: one["airtime"] for one in items}
         for key, name, text in _AIRTIME_GAUGES:
             samples = (({"interface": interface}, use[key]) for interface, use in uses.items())
             yield _gauge(f"airtime_{name}", text, samples)

@@ -17,6 +17,7 @@ from dsdvd.daemon.views import (
     InterfaceChanged,
     Rejection,
     RouteChanged,
+    TransmitQueue,
 )
 from dsdvd.protocol.addresses import (
     LINK_LOCAL,
@@ -217,12 +218,21 @@ def interfaces(daemon: DaemonView, now: float) -> Reply:
             "fast_liveness": view.fast_liveness,
             "neighbors": up[view.name],
             "airtime": _airtime(view.budget, now),
+            "shaping": _shaping(daemon.transmit_queues.get(view.name, TransmitQueue())),
             "error": view.error,
             "counters": dict(view.counters),
         }
         for view in daemon.interface_views()
     ]
     return Reply(items, {})
+
+
+def _shaping(queue: TransmitQueue) -> Json:
+    return {
+        "state": queue.state,
+        "delay": None if queue.delay is None else _number(queue.delay, 4),
+        "rate": None if queue.rate is None else round(queue.rate),
+    }
 
 
 def _airtime(budget: Budget, now: float) -> Json:

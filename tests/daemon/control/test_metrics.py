@@ -7,6 +7,7 @@ from prometheus_client.openmetrics import parser as openmetrics
 from prometheus_client.parser import text_string_to_metric_families
 
 from dsdvd.daemon.control.metrics import MetricsServer
+from dsdvd.daemon.views import TransmitQueue
 
 GET = b"GET /metrics HTTP/1.1\r\nHost: node\r\n"
 
@@ -37,6 +38,7 @@ async def fetch(server, request):
 )
 async def test_a_scrape_gives_the_daemons_figures(metrics, daemon, accept, parse):
     daemon.interface = 'odd"\\name'
+    daemon.transmit_queues[daemon.interface] = TransmitQueue("limiting", 0.04, 1.8e6)
     status, body = await fetch(metrics, GET + b"Accept: " + accept + b"\r\n\r\n")
     samples = {
         (sample.name, *sample.labels.values()): sample.value
@@ -50,6 +52,8 @@ async def test_a_scrape_gives_the_daemons_figures(metrics, daemon, accept, parse
     assert samples["dsdvd_interface_datagrams_sent_total", daemon.interface] == 7
     assert samples["dsdvd_airtime_budget_ratio", daemon.interface] == 0.05
     assert samples["dsdvd_airtime_seconds_total", daemon.interface, "news"] == 0
+    assert samples["dsdvd_shaping_delay_seconds", daemon.interface] == 0.04
+    assert samples["dsdvd_shaping_rate_bits_per_second", daemon.interface] == 1.8e6
     assert samples["process_resident_memory_bytes",] > 0
 
 
