@@ -14,11 +14,13 @@ from tools.bench import static
 
 STATIC = "static"  # no daemon: what the link can carry at best
 KEYED = "dsdvd-key"
+UNSHAPED = "unshaped"
 OTHER = "other"  # another build of dsdvd
 OTHER_KEYED = "other-key"
 OTHERS = (OTHER, OTHER_KEYED)
 DAEMONS = ("dsdvd", "classic", "babeld", "babeld-h1", "bird")
 _BABEL_PORT = 6696
+_NO_SHAPING = "[interface.wlan0]\nshaping = false\n"
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +30,7 @@ class Contender:
     arguments: tuple[str, ...] = ()
     keyed: bool = False
     executable: str = "dsdvd"
+    config: str | None = None
 
     @property
     def is_dsdvd(self) -> bool:
@@ -41,7 +44,7 @@ class Contender:
     def launch(self, node: Node, config: str | None = None) -> Daemon:
         """`config` is for dsdvd alone."""
         if self.is_dsdvd:
-            options = self._options(node)
+            options, config = self._options(node), config or self.config
             return node.start(*options, config=config, executable=self.executable, wait=False)
         return start_bird(node) if self.program == "bird" else start_babeld(node, *self.arguments)
 
@@ -61,7 +64,7 @@ class Contender:
             static.install(lab.nodes, static.along_line(len(lab.nodes)))
             return []
         if self.is_dsdvd:
-            lab.start(*self._options(lab.nodes[0]), executable=self.executable)
+            lab.start(*self._options(lab.nodes[0]), config=self.config, executable=self.executable)
             return [node.daemon for node in lab.nodes]
         daemons = [self.launch(node) for node in lab.nodes]
         for node in lab.nodes:
@@ -81,6 +84,7 @@ class Contender:
 CONTENDERS = {
     "dsdvd": Contender("dsdvd", "dsdvd"),
     KEYED: Contender("dsdvd with a key", "dsdvd", keyed=True),
+    UNSHAPED: Contender("with no shaping", "dsdvd", keyed=True, config=_NO_SHAPING),
     OTHER: Contender("other dsdvd", "dsdvd"),
     OTHER_KEYED: Contender("other dsdvd with a key", "dsdvd", keyed=True),
     "classic": Contender("dsdvd classic", "dsdvd", ("--profile", "classic")),

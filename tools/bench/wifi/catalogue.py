@@ -3,13 +3,21 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from tools.bench.contenders import DAEMONS, KEYED, STATIC
+from tools.bench.contenders import DAEMONS, KEYED, STATIC, UNSHAPED
 from tools.bench.scenario import WIFI, Scenario
 from tools.bench.trial import Values
-from tools.bench.wifi import fixed, moving, recovery
+from tools.bench.wifi import deep_queue, fixed, moving, recovery
 from tools.bench.wifi.conditions import Conditions
 
 TROUBLES = ["power-on", "overload", "interference", "stall", "sweep"]
+DEEP_QUEUE: dict[str, Callable[..., Values]] = {
+    "queue-udp": partial(deep_queue.udp, path=deep_queue.LONG),
+    "queue-udp-short": partial(deep_queue.udp, path=deep_queue.SHORT),
+    "queue-tcp": partial(deep_queue.tcp, path=deep_queue.LONG),
+    "queue-tcp-short": partial(deep_queue.tcp, path=deep_queue.SHORT),
+    "queue-clearing": deep_queue.clearing,
+    "queue-relay": deep_queue.relay,
+}
 _OURS = ("dsdvd", KEYED)
 _MOBILE = (*DAEMONS, KEYED)
 _SEEDS = 3
@@ -56,6 +64,7 @@ def scenarios(conditions: Conditions) -> list[Scenario]:
         make("power-cut", power_cut, 40, 30, _OURS, gated=10, cores=_CROWDED),
         make("room-20", partial(fixed.room, size=20), 20, 95, everyone, gated=3),
         make("chain", fixed.chain, 5, 95, everyone, gated=8),
+        *(make(name, run, 5, 50, (KEYED, UNSHAPED), gated=9) for name, run in DEEP_QUEUE.items()),
         make("relay-idle", moving.idle_relay, 4, 90, _MOBILE),
         make("relay-tcp", partial(moving.relay, tcp=True), 4, 80, _MOBILE, gated=3),
         make("relay", moving.relay, 4, 80, _MOBILE),

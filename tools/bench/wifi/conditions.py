@@ -15,9 +15,10 @@ class Conditions:
     quick: bool = False  # every phase takes a third of its time
     standard: str = _USUAL.standard
     terrain: Terrain = _USUAL.terrain
+    queue: int = _USUAL.queue  # scenarios choose it, so it is not in their names
 
     def wifi(self, seed: int) -> Wifi:
-        return Wifi(seed, self.fading, self.rate, self.standard, self.terrain)
+        return Wifi(seed, self.fading, self.rate, self.standard, self.terrain, self.queue)
 
     @property
     def shapes_signal(self) -> bool:

@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-from tools.bench.contenders import KEYED, STATIC
+from tools.bench.contenders import KEYED, STATIC, UNSHAPED
 from tools.bench.targets import Figure, Target
 from tools.bench.wifi.catalogue import TROUBLES
 from tools.bench.wifi.conditions import split_name
@@ -82,6 +82,7 @@ def _rows() -> list[Figure]:
         _row("slow-nodes", "traffic_airtime", "airtime under light traffic", "%"),
         _row("slow-nodes", "throughput", "TCP", "kbit/s"),
         *_under_tcp("slow-nodes"),
+        *_deep_queue(),
     ]
 
 
@@ -109,6 +110,35 @@ def _terrain(name: str) -> list[Figure]:
         _row(name, "changes", "route changes under the flows", "", fewer, plotted=True),
         _row(name, "throughput", "TCP", "kbit/s", ceiling),
         *_under_tcp(name),
+    ]
+
+
+def _deep_queue() -> list[Figure]:
+    def kept(share: int) -> Target:
+        return Target(f"≥ {share}% of no shaping", "≥", share / 100, [UNSHAPED])
+
+    quick, two, none = Target("< 150", "<", 150), Target("≤ 2", "≤", 2), Target("none", "≤", 0)
+    rows = []
+    for udp, tcp in (("queue-udp", "queue-tcp"), ("queue-udp-short", "queue-tcp-short")):
+        rows += [
+            _row(udp, "overload", "sent against carried", "times"),
+            _row(udp, "early_ping", "median ping in the fifth second", "ms", quick),
+            _row(udp, "ping", "median ping from then on", "ms", quick),
+            _row(udp, "answered", "pings answered", "%", Target("≥ 93", "≥", 93)),
+            _row(udp, "throughput", "carried", "kbit/s", kept(85)),
+            _row(udp, "given_up", "links given up, all runs", "", none, sum),
+            _row(udp, "lifted", "limits lifted, worst run", "s", Target("≤ 5", "≤", 5), max),
+            _row(tcp, "throughput", "TCP", "kbit/s", kept(90)),
+            _row(tcp, "ping", "median ping", "ms"),
+        ]
+    return [
+        *rows,
+        _row("queue-clearing", "before", "carried through the wall", "kbit/s"),
+        _row("queue-clearing", "early", "in the fifth second without it", "kbit/s", kept(85)),
+        _row("queue-clearing", "later", "from then on", "kbit/s", kept(85)),
+        _row("queue-relay", "routed", "routed round", "s", two),
+        _row("queue-relay", "urgent_outage", "outage of marked commands", "s", two),
+        _row("queue-relay", "outage", "outage of unmarked commands", "s", two),
     ]
 
 
