@@ -28,7 +28,9 @@ def print_devices(document: Json, names: Names) -> None:
         print("No devices are known. `sudo dsdvctl setup --devices eth1` makes a network for them.")
     for item in document["overlaps"]:
         if item["hides_devices"]:
-            say_wrapped(f"{overlap(item, names)}. On their node, run `{MOVE_DEVICES}`.", "yellow")
+            say_wrapped(
+                f"{overlap(item, names)}. On the devices' node, run `{MOVE_DEVICES}`.", "yellow"
+            )
     for device in devices:
         if device["state"] == "misrouted":
             print(f"`dsdvctl show route {device['address']}` says where those packets go.")

@@ -54,8 +54,11 @@ def for_devices(node: IPv4Address, used: Collection[IPv4Network]) -> IPv4Network
 
 def left_behind(present: IPv4Network) -> list[IPv4Network]:
     """What it clashes with may be far wider, and unknown here. So it moves to the next block."""
-    at = next((at for at, block in enumerate(PRIVATE) if block.overlaps(present)), -1)
-    return [present] if at < 0 else PRIVATE[at:] if at == 2 else PRIVATE[: at + 1]
+    *earlier, last = PRIVATE
+    for at, block in enumerate(earlier, 1):
+        if block.overlaps(present):
+            return earlier[:at]
+    return [last, present]
 
 
 def in_use(config: Mapping[str, Any]) -> dict[IPv4Network, str]:
