@@ -6,7 +6,7 @@ import os
 import signal
 import socket
 import sys
-from importlib.util import find_spec
+from importlib.util import find_spec, module_from_spec
 from pathlib import Path
 from typing import NoReturn
 
@@ -79,12 +79,21 @@ def main(argv: list[str] | None = None) -> int:
         held = (signal.SIGHUP, signal.SIGINT, signal.SIGTERM, signal.SIGUSR2)
         signal.pthread_sigmask(signal.SIG_BLOCK, held)
         gc.disable()
+        _open_without_importing("pyroute2")
         from dsdvd.daemon.service import run
 
         return run(config, load)
     except (ConfigError, StartError) as error:
         print(f"dsdvd: {error}", file=sys.stderr)
         return 2 if isinstance(error, ConfigError) else 1
+
+
+def _open_without_importing(package: str) -> None:
+    """pyroute2's `__init__` only gathers names from all its modules, at 6 MB and a quarter of
+    our start-up. Without it, each name must be imported from its own module.
+    """
+    if package not in sys.modules and (spec := find_spec(package)):
+        sys.modules[package] = module_from_spec(spec)
 
 
 def _is_file(name: str, checking: bool) -> bool:

@@ -3,10 +3,11 @@
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from dsdvd.daemon.survey.rosters import Named
-from dsdvd.daemon.tasks import TaskError
+from dsdvd.daemon.tasks import TaskError, in_thread
 from dsdvd.daemon.views import DaemonView
 from dsdvd.files import replace_file
 from dsdvd.protocol.addresses import DEFAULT, Address, format_address
@@ -17,40 +18,43 @@ LISTENER = "127.0.0.153"  # Of that dnsmasq, which must not be told to ask itsel
 _SYSTEM = (Path("/run/systemd/resolve/resolv.conf"), Path("/etc/resolv.conf"))
 
 
+def render(
+    daemon: DaemonView, folder: Path, names: Mapping[Address, str], devices: Iterable[Named]
+) -> dict[Path, str]:
+    lines = (f"{format_address(at)} {name}{SUFFIX}\n" for at, name in sorted(names.items()))
+    more = (
+        f"{format_address(one.device.address)} {name}{SUFFIX}\n"
+        for one in devices
+        for name in one.names
+    )
+    texts = {folder / "hosts" / "mesh": "".join((*lines, *more))}
+    if (servers := _servers(daemon)) is not None:
+        texts[folder / "resolv.conf"] = "".join(f"nameserver {one}\n" for one in servers)
+    return texts
+
+
 class ResolverFiles:
     def __init__(self) -> None:
         self._written: dict[Path, str] = {}
 
-    def write(
-        self,
-        daemon: DaemonView,
-        folder: Path,
-        names: Mapping[Address, str],
-        devices: Iterable[Named],
-    ) -> None:
-        lines = (f"{format_address(at)} {name}{SUFFIX}\n" for at, name in sorted(names.items()))
-        more = (
-            f"{format_address(one.device.address)} {name}{SUFFIX}\n"
-            for one in devices
-            for name in one.names
-        )
-        self._put(folder / "hosts" / "mesh", "".join((*lines, *more)))
-        if (servers := _servers(daemon)) is not None:
-            self._put(folder / "resolv.conf", "".join(f"nameserver {one}\n" for one in servers))
+    async def write(self, texts: Mapping[Path, str]) -> None:
+        for path, text in texts.items():
+            if self._written.get(path) != text:
+                try:
+                    await in_thread(partial(_write, path, text))
+                except OSError as error:
+                    cure = "free some space, or make it writable"
+                    event = "resolver_files_not_written"
+                    raise TaskError(f"{path}: {error.strerror}", cure, event) from None
+                self._written[path] = text
 
-    def _put(self, path: Path, text: str) -> None:
-        if self._written.get(path) == text:
-            return
-        try:
-            for folder in (path.parent.parent, path.parent):
-                with suppress(FileExistsError):
-                    folder.mkdir()
-                    folder.chmod(0o755)
-            replace_file(path, text.encode(), mode=0o644, durable=False)
-        except OSError as error:
-            cause, cure = f"{path}: {error.strerror}", "free some space, or make it writable"
-            raise TaskError(cause, cure, "resolver_files_not_written") from None
-        self._written[path] = text
+
+def _write(path: Path, text: str) -> None:
+    for folder in (path.parent.parent, path.parent):
+        with suppress(FileExistsError):
+            folder.mkdir()
+            folder.chmod(0o755)
+    replace_file(path, text.encode(), mode=0o644, durable=False)
 
 
 def _servers(daemon: DaemonView) -> list[str] | None:

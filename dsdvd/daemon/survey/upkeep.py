@@ -8,7 +8,7 @@ from dsdvd.daemon.logs import Notices
 from dsdvd.daemon.policy.filter import is_default_like
 from dsdvd.daemon.survey.names_file import NamesFile
 from dsdvd.daemon.survey.report import digest
-from dsdvd.daemon.survey.resolver import ResolverFiles
+from dsdvd.daemon.survey.resolver import ResolverFiles, render
 from dsdvd.daemon.survey.rosters import Roster
 from dsdvd.daemon.survey.survey import Survey
 from dsdvd.daemon.tasks import TaskError, wait
@@ -95,9 +95,13 @@ class Upkeep:
             self._news.clear()
             began = time.process_time()
             self._warn()
+            texts = {}
             if folder := daemon.config.resolver_dir:
-                files.write(daemon, folder, survey.directory.names(), survey.rosters.named(daemon))
+                names, devices = survey.directory.names(), survey.rosters.named(daemon)
+                texts = render(daemon, folder, names, devices)
             rest = 20 * (time.process_time() - began)  # So a large, restless mesh costs 5% at most.
+            with daemon.tasks.applying():
+                await files.write(texts)
             await wait(self._news, _LOOK_AGAIN if folder else None)
             with daemon.tasks.applying():
                 await asyncio.sleep(max(_SETTLE, rest))
