@@ -3,7 +3,7 @@
 from functools import partial
 
 from dsdvd.topology.model import Topology
-from tools.bench import delivery, gateways, readings, repair, scale, steady
+from tools.bench import delivery, gateways, readings, repair, scale, steady, turns
 from tools.bench.contenders import DAEMONS, KEYED, STATIC
 from tools.bench.scenario import ALONE, Scenario
 
@@ -50,5 +50,7 @@ def scenarios(meshes: dict[str, Topology]) -> list[Scenario]:
             for name, m in meshes.items()
         ),
         Scenario("scale", scale.scale, 2, 35, "scale", ALONE, contenders=["dsdvd"]),
+        Scenario("turns", turns.turns, 3, 240, "turns", ALONE, contenders=["dsdvd"]),
+        Scenario("slow-cut", turns.slow_cut, 4, 30, "cut", 0.05, repeats=3, contenders=["dsdvd"]),
         Scenario("start-up", repair.start_up, 10, 10, "start-up", ALONE, repeats=3),
     ]

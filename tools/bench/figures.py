@@ -6,6 +6,7 @@ from tools.bench.catalogue import MESH
 from tools.bench.readings import LOSSES
 from tools.bench.results import Results
 from tools.bench.targets import Figure, Target
+from tools.bench.turns import CLOCKS, PHASES
 from tools.bench.wifi import figures as wifi
 
 
@@ -87,6 +88,13 @@ def _on_links(names: set[str]) -> list[Figure]:
         Figure("start-up", "routed", "Start-up: a line of 10 routes", "s", Target("≤ 2", "≤", 2)),
         Figure("start-up", "process", "Start-up: the process", "s", plotted=True),
     ]
+    brief = Target("≤ 20", "≤", 20, aim=True)
+    rows += [
+        Figure("turns", f"{phase}_{clock}", f"{title}: longest turn, {by}", "ms", target)
+        for phase, title in PHASES.items()
+        for (clock, by), target in zip(CLOCKS.items(), (brief, None, brief), strict=True)
+    ]
+    rows.append(Figure("slow-cut", "outage", "Slow node, scanning: outage", "s", combine=max))
     return [row for row in rows if row.scenario in names]
 
 

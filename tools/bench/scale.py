@@ -37,10 +37,10 @@ def _feed(trial: Trial, count: int) -> Values:
         with Feeder(other) as feeder, ThreadPoolExecutor(1) as pool:
             wait_for(lambda: node.route(other), "a route to the feeder")
             time.sleep(2)
-            memory, full = daemon.resident_bytes(), _prefixes(node) + count
+            memory, full = daemon.resident_bytes(), kernel_prefixes(node) + count
             feeder.offer(addresses)
             slowest = pool.submit(_slowest_dsdvctl, node, 10)
-            wait_for(lambda: _prefixes(node) >= full, f"{count} routes", interval=0.01)
+            wait_for(lambda: kernel_prefixes(node) >= full, f"{count} routes", interval=0.01)
             seconds = time.monotonic() - feeder.offered_at
             values = {
                 "seconds": seconds,
@@ -53,10 +53,10 @@ def _feed(trial: Trial, count: int) -> Values:
             return values
 
 
-def _prefixes(node: Node) -> int:
+def kernel_prefixes(node: Node) -> int:
     """Listing the routes would slow the daemon that is writing them."""
     statistics = node.call(Path("/proc/thread-self/net/fib_triestat").read_text)
-    return int(re.findall(r"Prefixes: *(\d+)", statistics)[0])
+    return int(re.findall(r"Prefixes: *(\d+)", statistics.partition("Main:")[2])[0])
 
 
 def _slowest_dsdvctl(node: Node, seconds: float) -> float:
