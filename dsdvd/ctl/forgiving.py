@@ -1,6 +1,7 @@
 """Takes a command as it was probably meant, or says what can be typed instead."""
 
 import argparse
+import os
 import sys
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
@@ -63,9 +64,12 @@ def forgive(parser: argparse.ArgumentParser, argv: Sequence[str]) -> list[str]:
 def remark_on_unused(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
     """The options before a command are open to all, and aliases rely on that."""
     command = args.command
-    if args.numeric and command in _SET_UP:  # It is --dry-run to many programs.
-        parser.exit(2, f"dsdvctl: -n means --numeric; to change nothing, use {command} --dry-run\n")
+    not_dry = f"-n means --numeric; to change nothing, use {command} --dry-run"
+    mistaken = args.numeric and command in _SET_UP
+    if mistaken and os.isatty(0):  # A person may well mean that. Scripts must go on working.
+        parser.exit(2, f"dsdvctl: {not_dry}\n")
     remarks = {
+        not_dry: mistaken,
         f"{command} prints no JSON": args.json and command in (*_SET_UP, "keygen"),
         "--tree has no effect with --json": args.json and getattr(args, "tree", False),
         f"{command} ignores --socket, and acts on the system's dsdvd.service": (

@@ -10,7 +10,7 @@ from typing import Any
 from dsdvd.client.control import CommandError
 from dsdvd.setup import lockout, settings, sharing
 from dsdvd.setup.cell import Cell, load_cells
-from dsdvd.setup.host import read
+from dsdvd.setup.host import read, say
 from dsdvd.setup.invitation import Invitation
 from dsdvd.setup.radio import radio_names
 from dsdvd.setup.values import FIRST_ADDRESS
@@ -158,7 +158,7 @@ def _plan(
         more["name"] = options.name
     if options.check_uplink:
         if options.share == "" and any(options.check_uplink):
-            raise CommandError("--no-share does not go with --check-uplink")
+            say("Warning: --check-uplink has no effect until this node shares.", error=True)
         more["uplink_check"] = [target for target in options.check_uplink if target] or None
     changes |= {key: value for key, value in more.items() if config.get(key) != value}
     text = settings.edited_config(changes)

@@ -137,7 +137,8 @@ def check_options_act_on_a_config_written_by_hand(sandbox):
     lines = ['interfaces = ["wlan0"]', "announce_default = true", 'clients = "eth0"']
     sandbox.run(f"mkdir /etc/dsdvd; printf '%s\\n' {shlex.join(lines)} > {config}")
     sandbox.refuse("dsdvctl setup --clients-ssid guests", "needs a radio")
-    sandbox.refuse("dsdvctl setup --no-share --check-uplink 192.0.2.1", "does not go with")
+    idle_check = "dsdvctl setup --no-share --check-uplink 192.0.2.1 --dry-run 2>&1"
+    assert "has no effect" in sandbox.run(idle_check)
     sandbox.run("dsdvctl setup --no-share --no-clients")
     assert sandbox.run(f"cat {config}") == lines[0]
 
