@@ -121,7 +121,11 @@ def test_a_shared_option_that_a_command_lacks_is_named(capsys, monkeypatch, line
 
 
 @pytest.mark.parametrize("command", ["setup", "join", "leave"])
-def test_n_is_not_taken_for_a_dry_run_that_then_changes_the_host(capsys, command):
+def test_n_is_not_taken_for_a_dry_run_that_then_changes_the_host(capsys, monkeypatch, command):
+    monkeypatch.setattr("os.isatty", lambda _: False)
+    remark_on_unused(build_parser(), parse(f"-n {command}"))  # A script goes on.
+    assert "warning: -n means --numeric" in capsys.readouterr().err
+    monkeypatch.setattr("os.isatty", lambda _: True)
     with pytest.raises(SystemExit):
         remark_on_unused(build_parser(), parse(f"-n {command}"))
     assert f"{command} --dry-run" in capsys.readouterr().err
