@@ -1,4 +1,4 @@
-"""Whatever fails beside routing fails alone, is shown, and catches up."""
+"""Routing comes first: whatever else fails, fails alone, is shown and catches up."""
 
 import json
 import os
@@ -15,9 +15,9 @@ from dsdvd.client.control import Client
 from dsdvd.lab import wait_for
 from dsdvd.lab.throttle import Throttle
 from dsdvd.protocol.addresses import parse_address
-from dsdvd.topology.generate import line, ring
+from dsdvd.topology.generate import line
 from dsdvd.wire import survey
-from tests.faults.tools import ask, assert_lossless, counter, flowing, running, status
+from tests.faults.tools import ask, assert_lossless, flowing, running, status
 from tools.bench.feeder import Feeder
 
 
@@ -175,19 +175,23 @@ def test_routing_goes_on_while_the_disk_stalls(make_lab):
     assert a.daemon.stop() == 0
 
 
-def test_a_slow_node_repairs_a_route_in_the_midst_of_a_scan(make_lab):
-    """Judged by the daemon's CPU time, so that a busy machine makes no difference."""
-    lab = running(make_lab(ring(4)))
-    source, _, sink, _ = lab.nodes
-    flow, relay = flowing(lab, source, sink), lab.path(source, sink)[1]
-    with Throttle([source.daemon], 0.04), source.socket() as scanner:
-        for host in range(5, 255):
-            scanner.sendto(b"anyone?", (f"10.0.0.{host}", 9))
-        wait_for(lambda: counter(source, "queue_held") >= 250, "the scan to be taken in")
-        spent = source.daemon.cpu_seconds()
-        lab.air.cut(source, relay)
-        wait_for(
-            lambda: source.next_hops().get(sink.address, relay.address) != relay.address, "a repair"
-        )
-        assert source.daemon.cpu_seconds() - spent < 0.1
-    flow.wait_delivering()
+def test_a_slow_node_passes_on_news_while_a_reload_moves_a_large_table(make_lab):
+    lab = make_lab(line(4), addressing="/32")
+    far, slow, leaver, witness = lab.nodes
+    lab.air.cut(leaver, witness)
+    lab.air.link(slow, witness)
+    others = 'mesh_prefix = "10.0.0.0/16"'  # They take none of the large table.
+    lab.start(nodes=[leaver, witness], config=others)
+    slow.start(config=(cable := "[interface.wlan0]\nbitrate = 1000"))
+    with Feeder(far) as feeder:
+        feeder.offer(parse_address("10.64.0.0") + n for n in range(4000))
+        wait_for(lambda: len(slow.next_hops()) == 4003 and witness.route(leaver), "every route")
+        with Throttle([slow.daemon], 0.04):
+            slow.daemon.config_path.write_text(f"kernel_metric = 99\n{cable}")
+            slow.daemon.signal(SIGHUP)
+            wait_for(lambda: slow.ip("route show metric 99"), "the move to begin")
+            leaver.daemon.stop()
+            wait_for(lambda: leaver.address not in witness.next_hops(), "the retraction")
+            assert slow.ip("route show metric 2048")
+        wait_for(lambda: not slow.ip("route show metric 2048"), "the move to end")
+        assert len(slow.next_hops()) == 4002
