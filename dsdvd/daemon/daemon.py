@@ -269,7 +269,9 @@ class Daemon:
     async def _refresh(self) -> None:
         self._interfaces = await self._scanner.scan()
         self._loop.kernel.begin_resync()
-        while not self._loop.kernel.resync_slice():
+        ended = False
+        while not ended:
+            ended = self._loop.kernel.resync_slice()
             await asyncio.sleep(0)
         if self._starting:
             self._inherit_trials()
