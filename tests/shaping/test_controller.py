@@ -109,3 +109,11 @@ def test_with_no_answers_nothing_is_limited_and_little_is_asked():
     assert not radio.limited
     assert radio.controller.delay is None
     assert 0 < radio.echoes <= 2 * 20
+
+
+def test_a_counter_that_wraps_round_ends_the_spell():
+    radio = Radio(2 * MBIT, 3 * MBIT)
+    radio.run(5)
+    radio.controller.step(100, 10_000, radio.now + 0.05)
+    assert radio.controller.rate is None
+    assert radio.controller.done

@@ -14,12 +14,12 @@ from dsdvd.daemon.shaping.load import is_load
 FRAME = 1514
 LEAST_RATE = 8000.0
 
-_TARGET = 0.05  # The delay to aim for,
+_TARGET = 0.045  # The delay to aim for,
 _TARGET_FRAMES = 4  # or on a slow radio, the time that so many full frames take,
 _LONGEST_TARGET = 0.25  # within reason.
 # Delays, in targets.
 _EMPTY = 0.2  # As good as none.
-_STANDING = 2.4  # It brings a limit on.
+_STANDING = 3.0  # It brings a limit on.
 _STALLED = 7.0  # It shuts the limit to the least rate.
 
 # In seconds.
@@ -67,6 +67,9 @@ class Controller:
 
     def step(self, sent: int, frames: int, now: float) -> list[Echo]:
         """Given the interface's counts of bytes and frames sent. Returns the echoes to send."""
+        if sent < self._sent:  # It wraps round on a 32-bit kernel. Start afresh.
+            self.rate, self.done = None, True
+            return []
         gauge, target, passed = self._gauge, self._target, now - self._stepped_at
         sending = (sent - self._sent) / passed
         if is_load(frames - self._frames, sent - self._sent, passed):
