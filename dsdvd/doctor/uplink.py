@@ -6,6 +6,7 @@ from ipaddress import ip_address
 from dsdvd.client.control import Json
 from dsdvd.client.documents import MAIN_TABLE
 from dsdvd.daemon.policy.uplink import Cause
+from dsdvd.doctor import host
 from dsdvd.doctor.findings import Finding, as_root, run_tool
 from dsdvd.doctor.lookups import look_up
 
@@ -37,12 +38,7 @@ def _check_family(uplink: Json, family: str) -> Iterator[Finding]:
         state = "has failed its check" if uplink["state"] == "failed" else "is down"
         cure = _CURES.get(cause, _USUAL_CURE) if cause else _USUAL_CURE
         if cause == Cause.DIVERTED:
-            state, cure = (
-                "is not offered",
-                "remove that rule where it is made, as in a VPN's config",
-            )
-            if uplink["leads_by"]:
-                cure = as_root([["dsdvctl", "setup", "--share", uplink["leads_by"]]])
+            state, cure = "is not offered", _diversion_cure(uplink["leads_by"])
         yield Finding(
             "warning", "uplink", ": ".join(filter(None, (f"{which} {state}", reason))), cure
         )
@@ -50,6 +46,15 @@ def _check_family(uplink: Json, family: str) -> Iterator[Finding]:
         message = f"{which} passes its check, but {uplink['warning']}"
         cure = as_root([["dsdvctl", "setup", "--check-uplink", "example.org:443"]])
         yield Finding("warning", "uplink", message, cure)
+
+
+def _diversion_cure(leads_by: str | None) -> str:
+    if leads_by is None:
+        return "mend that rule or route where it is made, as in a VPN's config"
+    share = as_root([["dsdvctl", "setup", "--share", leads_by]])
+    if leads_by in host.tunnels(host.read_links()):
+        return share
+    return f"{_USUAL_CURE}; or, to share {leads_by} instead: {share}"  # It may be a metered spare.
 
 
 def _capture(capture: Json, table: int) -> Finding:
@@ -62,14 +67,14 @@ def _capture(capture: Json, table: int) -> Finding:
     if "gateway" not in way or way["dev"] == tunnel:
         cure = f"give {address} a route of its own outside {tunnel}, in the tunnel's config"
         return Finding("warning", "tunnel", message, cure)
-    link, router, host = way["dev"], way["gateway"], f"{address}/{address.max_prefixlen}"
+    link, router, alone = way["dev"], way["gateway"], f"{address}/{address.max_prefixlen}"
     profile = (run_tool("nmcli", "-g", "GENERAL.CONNECTION", "device", "show", link) or "").strip()
     if profile and table == MAIN_TABLE:
-        setting = [f"+ipv{address.version}.routes", f"{host} {router}"]
+        setting = [f"+ipv{address.version}.routes", f"{alone} {router}"]
         commands = [["nmcli", "connection", "modify", profile, *setting]]
         commands.append(["nmcli", "device", "reapply", link])
     else:
-        commands = [["ip", "route", "replace", host, "via", router, "dev", link]]
+        commands = [["ip", "route", "replace", alone, "via", router, "dev", link]]
         commands[0] += [] if table == MAIN_TABLE else ["table", str(table)]
         message += f". Have {tunnel} run the cure whenever it starts, as by WireGuard's PostUp"
     return Finding("warning", "tunnel", message, as_root(commands))

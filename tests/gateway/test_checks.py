@@ -96,6 +96,8 @@ def test_a_busy_uplink_stays_on_offer_and_a_dead_or_captive_one_does_not(make_la
             return ROUTER if name in captive else {SITE: INTERNET}.get(asked)
 
         serve_names(stack, cases[name].provider, cases[name].gateway, ROUTER, answer)
+    several = f"nexthop via {ROUTER} nexthop via {ROUTER} weight 2"  # It has no one interface.
+    cases["dead-with-chatter"].gateway.ip(f"route replace default {several}")
     lab.start(config="accept_default = true", nodes=[case.user for case in cases.values()])
     for name, case in cases.items():
         trust = {"env": {**os.environ, "SSL_CERT_DIR": str(site)}} if name.endswith("pages") else {}

@@ -56,7 +56,7 @@ class Uplink:
     routes: tuple[Route, ...]  # The main table's default routes that may lead somewhere,
     own: bool  # whether any of them leaves the mesh at this node,
     obstructed: bool  # and whether one that leads nowhere would beat the mesh's.
-    exits: tuple[Route, ...]  # Those that the mesh's packets would take, in whatever table,
+    exits: tuple[Route, ...]  # Those that the mesh's packets may take, in whatever table,
     leads_by: str | None  # and the interface of the best.
     checked_by: str | None  # None while there is nothing for `uplink_check` to try,
     path: Path | None  # or for the search for a loop.
@@ -124,18 +124,21 @@ def find_uplink(
         flaw = Flaw(Cause.NO_ROUTE, f"{leads_by} is a tunnel, with no uplink to carry it")
 
     path, checked_by = None, None
+    failure = trial.failure if config.uplink_check else None
     routed = carrier and carrier.gateway and family_of(carrier.prefix) == family
     beneath = links.get(carrier.interface) if carrier and routed else None
     if not flaw and carrier and beneath and config.announce_default == "if-uplink":
         path = Path(beneath.name, carrier.gateway)
         leased = any(i.dynamic and family_of(i.address) == 4 for i in beneath.addresses)
-        flaw = trial.loop or (_PENDING if trial.pending and leased else None)
+        flaw = trial.loop or (_PENDING if trial.pending and leased and not failure else None)
     if not flaw:
         checked_by = leads_by or ""
         if rule and rule.names_senders and not any(r.interface == taken[0].interface for r in real):
             # This host's own packets have no route by that link.
             checked_by = next((links[r.interface].name for r in real if r.interface in links), None)
-        flaw = trial.failure if config.uplink_check else None
+        flaw = None if checked_by is None else failure
+    if config.uplink != leads_by:  # The owner's firewall may steer the mesh past a VPN.
+        exits = tuple(dict.fromkeys((*exits, *real)))
     name = config.uplink or leads_by
     return Uplink(
         name, flaw, real, own, obstructed, exits, leads_by, checked_by, path, trial.warning

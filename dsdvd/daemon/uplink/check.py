@@ -49,7 +49,7 @@ class UplinkCheck:
         while True:
             if not daemon.config.uplink_check:
                 daemon.set_trial(family, failure=None, warning=None)
-            if not (interface := self._interface()):
+            if (interface := self._interface()) is None:
                 await daemon.next_change()
                 continue
             failed = bool(daemon.trials[family].failure)
