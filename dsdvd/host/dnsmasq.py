@@ -12,7 +12,9 @@ _LEASE_TIME = {"clients": "12h", "devices": "1h"}
 
 def render(roles: Roles, port: int, own_lookups: Sequence[str] = ()) -> str:
     """It listens on the mesh only on a gateway, and never on the uplink."""
-    lines = [f"port={port}", "bind-dynamic", f"listen-address={LISTENER}", "except-interface=lo"]
+    lines = [f"port={port}", "bind-dynamic", f"listen-address={LISTENER}"]
+    # dnsmasq drops TCP on an interface that it does not serve, but 127.0.0.1:53 is the host's.
+    lines += ["except-interface=lo" if port == 53 else "interface=lo"]
     lines += ["no-hosts", "local=/mesh/", "clear-on-reload", "dns-loop-detect", *own_lookups]
     if folder := roles.resolver_dir:
         lines += [f"hostsdir={_quoted(folder / 'hosts')}"]

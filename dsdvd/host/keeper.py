@@ -37,7 +37,8 @@ class Keeper:
         self._roles, self._events = roles, Events()
         self._networks = networks.read(roles)
         self._rules = ""  # As loaded,
-        self._listing: str | None = None  # and as nft then listed them.
+        self._listing = ""  # and as nft then listed them.
+        self._dns_port = 53  # Until there are rules to hand that over.
         self._leases = leases.Publisher()
         self._registration = resolver.Registration()
         self._registered: object = None  # What that was last done for.
@@ -50,9 +51,10 @@ class Keeper:
             self._load_rules()
         for job in (self._load_rules, self._open_docker, self._address_ports, self._write_dns):
             self._try(job)
+        self._try(self._watch_stale)
         self._try(self._publish_leases)
         notify("READY=1")
-        self._try(self._open_ufw, due=True)
+        self._try(self._open_ufw)
         audit_at = time.monotonic() + _AUDIT
         while True:
             events = self._events.wait(_GLANCE)
@@ -68,23 +70,26 @@ class Keeper:
 
     def _follow(self, events: set[Event]) -> None:
         had, moved = self._roles, Event.NETWORK in events
+        if Event.CONFIG in events:
+            self._failures = {job: (cause, 0.0) for job, (cause, _) in self._failures.items()}
         self._try(self._read_roles, due=Event.CONFIG in events)
         changed = self._roles != had
         self._try(self._read_networks, due=changed or moved)
         self._try(self._check_rules, due=Event.RULES in events)
-        self._try(self._load_rules, due=changed or None)
+        self._try(self._load_rules)
+        self._try(self._watch_stale, due=changed)
         self._try(conntrack.forget_stale, due=Event.STALE in events)
         self._try(self._open_docker, due=changed or Event.RULES in events)
         self._try(self._address_ports, due=changed or moved)
         self._try(self._write_dns)
         self._try(self._publish_leases)
-        self._try(self._register, due=changed or None)
+        self._try(self._register)
         self._try(self._open_ufw, due=changed)
 
-    def _try(self, job: Callable[[], None], due: bool | None = None) -> None:
-        """A job fails alone, and is tried again. With no `due`, it runs whenever it is sound."""
+    def _try(self, job: Callable[[], None], *, due: bool = True) -> None:
+        """A job fails alone, and then waits for its retry or for a new config."""
         cause, retry_at = self._failures.get(job, ("", 0.0))
-        if not (due or (time.monotonic() > retry_at if cause else due is None)):
+        if not (time.monotonic() > retry_at if cause else due):
             return
         try:
             job()
@@ -102,7 +107,8 @@ class Keeper:
         self._networks = networks.read(self._roles)
 
     def _check_rules(self) -> None:
-        if self._rules and _list_rules() != self._listing:
+        # A flush may even have come between loading and listing them.
+        if self._rules and (_list_rules() != self._listing or "dport" not in self._listing):
             log(f"the table {ruleset.TABLE} was flushed or changed; loading it again")
             self._rules = ""
 
@@ -114,8 +120,10 @@ class Keeper:
         if text != self._rules:
             replace_file(RULES, text.encode())
             run("nft", "-f", RULES)
-            self._rules, self._listing = text, _list_rules()
-        if roles.uplink or roles.ports:
+            self._rules, self._listing, self._dns_port = text, _list_rules(), DNS_PORT
+
+    def _watch_stale(self) -> None:
+        if self._roles.uplink or self._roles.ports:
             self._events.watch_stale()
 
     def _open_docker(self) -> None:
@@ -129,11 +137,6 @@ class Keeper:
 
     def _address_ports(self) -> None:
         ports.apply(self._roles, self._networks)
-
-    @property
-    def _dns_port(self) -> int:
-        """Without nftables, nothing can hand port 53 over."""
-        return DNS_PORT if self._rules or self._listing else 53
 
     def _write_dns(self) -> None:
         own = dnsmasq.own_lookups(*servers.configured(), self._networks)
@@ -173,8 +176,8 @@ def clear(*, for_good: bool = False) -> None:
             log(str(error))
 
 
-def _list_rules() -> str | None:
-    return attempt("nft", "--stateless", "list", "table", ruleset.TABLE)
+def _list_rules() -> str:
+    return attempt("nft", "--stateless", "list", "table", ruleset.TABLE) or ""
 
 
 def log(text: str) -> None:

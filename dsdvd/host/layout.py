@@ -17,5 +17,6 @@ RESOLV_CONF = Path("/etc/resolv.conf")
 
 LISTENER = "127.0.0.153"
 # dnsmasq's real port. Holding 53 on any address would keep a server of the host's from starting.
-DNS_PORT = 26271
+# It is a privileged one, or any user could take it and answer the host's lookups.
+DNS_PORT = 253
 QUEUE_PREFIX = "dsdv"  # Of the name of the daemon's queue device.

@@ -5,7 +5,9 @@ import os
 
 from dsdvd.host import roles, ufw
 from dsdvd.host.keeper import Keeper, clear, log
+from dsdvd.host.layout import FIREWALL_SERVICE
 from dsdvd.host.programs import HostError
+from dsdvd.linux.process import claim
 
 
 def main() -> int:
@@ -28,7 +30,14 @@ def main() -> int:
 def _keep() -> None:
     if (loaded := roles.load()) is None:
         raise HostError("this node has no roles yet: run `sudo dsdvctl setup`")
-    Keeper(loaded).run()
+    try:
+        lock = claim("dsdvd/host")
+    except OSError:
+        raise HostError(
+            f"it is running already; see: systemctl status {FIREWALL_SERVICE}"
+        ) from None
+    with lock:
+        Keeper(loaded).run()
 
 
 def _remove() -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import socket
+from itertools import product
 from types import SimpleNamespace
 
 from dsdvd.lab import Daemon, wait_for
@@ -86,7 +87,8 @@ class Echo:
 def check_flows_outlive_a_change_of_role(site):
     house, near, internet = site.house, site.near, site.internet
     near.ip("route delete default via 198.18.0.1", "route delete default via 2001:db8::1")
-    wait_for(lambda: near.ping(INTERNET) and near.ping(INTERNET6), "the far gateway")
+    for source, address in product((near, house), (INTERNET, INTERNET6)):
+        wait_connects(source, internet, address)
     with contextlib.ExitStack() as stack:
         flows = {
             Echo(stack, source, internet, address): ends
@@ -191,6 +193,8 @@ def check_the_hosts_own_dns_goes_on(site):
     for host in (house, site.laptop):
         wait_fetch(host)  # The host's own server refuses, so the gateway is asked.
         assert resolves(host, "far.mesh")
+        by_tcp = host.run("env", "RES_OPTIONS=use-vc", "getent", "hosts", "far.mesh")
+        assert "far.mesh" in by_tcp.stdout
     server.stop()
 
     # On a gateway, the mesh's queries reach it as they would without us.

@@ -8,7 +8,7 @@ from dsdvd.topology.generate import line
 from tests import debian
 from tests.doctor.diagnosis import connects, wait_connects
 from tests.gateway import installed
-from tests.gateway.installed import boot, resolves, setup, wait_fetch
+from tests.gateway.installed import CONFIG, boot, resolves, setup, wait_fetch
 from tests.install import packages
 
 STORED = "cd /etc/dsdvd; tail -n +1 *"
@@ -57,6 +57,11 @@ def test_every_role_moves_over_and_back(make_lab, tree):
     check_roles()
     assert [node.run("sh", "-c", STORED).stdout for node in lab.nodes] == stored
     assert house.run("env", "ufw", "show", "added").stdout == opened != bare
+
+    gateway.run("sh", "-c", f"echo hold_time = 0.1 >>{CONFIG}")
+    assert "Undoing it" in setup(gateway, "--no-lan", check=False).stdout
+    gateway.run("sed", "-i", "$d", CONFIG)
+    assert gateway.run("sh", "-c", STORED).stdout == stored[0]
 
     setup(gateway, "--no-lan")
     gateway.daemon.ctl("reload")

@@ -97,7 +97,7 @@ def cable_clients(guest):
 
 def earlier_release(guest):
     """release 1.1.0 takes the node back, and gives it up again"""
-    for package, port in (("released.deb", 53), ("package/*.deb", 26271)):
+    for package, port in (("released.deb", 53), ("package/*.deb", 253)):
         guest.run(f"dpkg --install /share/{package}", timeout=900)
         guest.until(f"ss -Hlun src 127.0.0.153:{port} | grep -q .")
         _reaches(guest, "a", SITE, ADDRESS["node"])
