@@ -111,7 +111,7 @@ class SideTasks:
             trial = _TRIAL + 2 * lasted * (attempts > 1)
             if await wait(self._retry, back_off(_FIRST_REST, attempts - 1, _LONGEST_REST)):
                 attempts = 0
-                del self.failures[part]
+                self.failures.pop(part, None)
 
 
 async def wait(event: asyncio.Event, timeout: float | None) -> bool:

@@ -43,15 +43,15 @@ PHASES = {
 CLOCKS = {"cpu": "CPU", "wall": "clock", "unshared": "clock, less waiting for a core"}
 _ROUTES = 10_000
 _SLOW_SHARE = 0.04
-_HOLD_TIME = 8
+_HOLD_TIME = 8  # For the last phase, which would otherwise take minutes.
+_LONGEST_WORK = 15
 _METRICS = ("127.0.0.1", 9100)
 # On a fast cable, no airtime budget spreads the work out.
-_CONFIG = f"""mesh_prefix = "10.0.0.0/8"
+_CONFIG = """mesh_prefix = "10.0.0.0/8"
 accept_default = true
 hello_interval = 2
-hold_time = {_HOLD_TIME}
 queue_time = 5
-{{}}
+{}
 [interface.wlan0]
 bitrate = 1000
 """
@@ -89,7 +89,8 @@ class _Subject:
             time.sleep(0.7)
             return self.daemon.cpu_seconds() - before < 0.02
 
-        wait_for(is_quiet, "the daemon to finish its work", 120)
+        with suppress(TimeoutError):  # What is left then adds to the next phase.
+            wait_for(is_quiet, "the daemon to finish its work", _LONGEST_WORK)
 
     def connect(self, command: str, **fields: object) -> socket.socket:
         sock = socket.socket(socket.AF_UNIX)
@@ -161,15 +162,16 @@ def turns(trial: Trial) -> Values:
             subject.daemon.stop(SIGUSR2)
             subject.start()
             with subject.phase("restart"):
-                time.sleep(_HOLD_TIME)
+                time.sleep(5)
             with subject.phase("flap"):
                 node.ip("link set wlan0 down", "link set wlan0 up")
                 wait_kernel(node, lambda count: count > _ROUTES - 10)
             with subject.phase("collection"):
                 subject.daemon.signal(SIGUSR1)
+            subject.reload(f"hold_time = {_HOLD_TIME}")
             with subject.phase("loss"), subject.connect("monitor"):
                 lab.air.cut(source, node)
-                wait_kernel(node, lambda count: count < 10)
+                wait_for(lambda: len(node.next_hops()) < 10, "the routes to go", 120)
             with subject.phase("forgetting"):
                 time.sleep(3 * _HOLD_TIME)
         return subject.values
