@@ -4,6 +4,7 @@ The daemon sends every probe itself, so that each is paid for from the airtime b
 """
 
 import asyncio
+import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -18,7 +19,6 @@ from dsdvd.protocol.events import NextHop
 from dsdvd.wire import survey
 
 _SAMPLE_GAP = 0.1  # While traffic flows, a timer looks at it instead of each frame waking us.
-_CLOSE_AFTER = 0.05  # Closing a packet socket waits for the kernel; routes are repaired first.
 
 
 class Liveness:
@@ -53,7 +53,8 @@ class Liveness:
     def close(self) -> None:
         self.sample_traffic(False)
         self._loop.remove_reader(self.probes.socket)
-        self._loop.call_later(_CLOSE_AFTER, self._close_sockets)
+        # Closing a packet socket waits for the kernel, for 10 ms or more.
+        threading.Thread(target=self._close_sockets, daemon=True).start()
 
     def sample_traffic(self, wanted: bool) -> None:
         if wanted and not self._sampling:
