@@ -20,6 +20,7 @@ _DROP_IN = Path("/run/systemd/resolved.conf.d/dsdvd.conf")
 _PROFILE = Path("/run/NetworkManager/system-connections/dsdvd-dns.nmconnection")
 _UUID = str(uuid.uuid5(uuid.NAMESPACE_DNS, "dns.dsdvd.mesh"))
 # NetworkManager takes servers only from a connection, so ours gets an idle device of its own.
+# Its address is not the listener's, which dnsmasq would give up for good when the device went.
 _CONNECTION = f"""\
 [connection]
 id=dsdvd-dns
@@ -29,7 +30,7 @@ interface-name=mesh-dns
 
 [ipv4]
 method=manual
-address1={LISTENER}/32
+address1=127.0.0.154/32
 dns={LISTENER};
 dns-priority=10
 never-default=true

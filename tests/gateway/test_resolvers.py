@@ -82,9 +82,14 @@ def test_networkmanager_lists_ours_itself(make_node):
     start(node, "NetworkManager --debug", "nmcli connection up lan")
     wait_for(lambda: resolv_conf(node) == listed, "both servers after a restart")
 
+    node.programs[0].stop()
+    installed.start_dns(node)  # While our device is there.
+    wait_for(lambda: resolves(node, "1.mesh"), "a name in the mesh")
     installed.start_firewall(node).stop()
     wait_for(lambda: resolv_conf(node) == before, "the file to be as it was")
-    assert "mesh-dns" not in node.ip("link show")
+    wait_for(lambda: "mesh-dns" not in node.ip("link show"), "our device to go")
+    installed.start_firewall(node)
+    wait_all_names(node)
 
 
 def test_resolved_keeps_its_own_servers(make_node):
