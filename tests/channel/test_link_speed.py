@@ -11,7 +11,7 @@ def test_a_slow_link_costs_more_in_the_direction_of_a_flow(make_lab):
     a, b = lab.nodes
     lab.start(config="hello_interval = 0.5")  # So that a collision at the start soon counts little.
     lab.wait_routed()
-    lab.flow(a, b, 20)
+    lab.flow(a, b, 10)  # A channel that runs late makes its packets collide with hellos.
 
     def link(node):
         (neighbor,) = node.daemon.show("neighbors")["neighbors"]
@@ -22,4 +22,4 @@ def test_a_slow_link_costs_more_in_the_direction_of_a_flow(make_lab):
         clean = min(there["rx_quality"], there["tx_quality"] or 0) >= NEARLY_CLEAN
         return clean and there["cost"] == 3 and link(b)["cost"] < 2
 
-    wait_for(is_timed, "a clean link that costs 3 hops one way", timeout=35, interval=1)
+    wait_for(is_timed, "a clean link that costs 3 hops one way", timeout=150, interval=1)

@@ -58,5 +58,5 @@ def test_systemd_is_told_of_each_stage_and_the_watchdog_is_fed(make_lab, tmp_pat
 def test_the_daemon_loads_nothing_that_only_the_tools_need(make_lab):
     node = make_lab(line(2)).nodes[0]
     log = node.start(env=os.environ | {"PYTHONVERBOSE": "1"}).log()
-    assert "import 'pyroute2'" in log
+    assert "import 'pyroute2.netlink'" in log
     assert not [name for name in ("rich", "prometheus_client") if f"import '{name}'" in log]
