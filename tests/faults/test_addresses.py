@@ -54,7 +54,7 @@ def test_routes_follow_the_source_address_when_it_changes(make_lab):
     a, b, c = lab.nodes
     b.ip("address add 10.0.0.22/32 dev lo", "address add fd00::22/128 dev lo")
     b.ip("address del fd00::2/64 dev wlan0")
-    wait_for(lambda: "src fd00::22 " in b.ip("route get fd00::3"), "the new source")
+    wait_for(lambda: "src fd00::22 " in b.ip("route get fd00::3", check=False), "the new source")
     wait_ping(a, c.address6)
     wait_ping(b, c.address6)
 
