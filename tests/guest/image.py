@@ -20,7 +20,6 @@ class System(NamedTuple):
 X86, ARM = "qemu-system-x86_64", "qemu-system-arm -M virt,highmem=off -cpu cortex-a15"
 SYSTEMS = {
     "bookworm": System("bookworm", "amd64", "linux-image-amd64", X86),
-    "sharing": System("bookworm", "amd64", "linux-image-amd64", X86),
     "trixie": System("trixie", "amd64", "linux-image-amd64", X86),
     "arm": System("bookworm", "armhf", "linux-image-armmp", ARM),
 }

@@ -25,7 +25,8 @@ ARM_TOOLS = {"qemu-system-arm": "qemu-system-arm", "qemu-arm-static": "qemu-user
 START = [joining.home_wifi, installing.install_offline]
 JOIN = [joining.first_node, joining.leave]
 ROUTE = [joining.join, lifecycle.multi_hop, lifecycle.restart]
-STEPS = {
+STEPS = {  # A run that is not named after a system boots bookworm.
+    "radio": [*START, *JOIN, joining.join, lifecycle.multi_hop],
     "arm": [*START, *JOIN, *ROUTE, lifecycle.reboot],
     "sharing": [
         *START,
@@ -130,13 +131,18 @@ def run_steps(guest, steps):
 def main():
     steps = {step.__name__: step for each in STEPS.values() for step in each}
     parser = argparse.ArgumentParser(prog="scripts/guest", description=__doc__.partition(": ")[2])
-    parser.add_argument("system", nargs="?", default="bookworm", choices=SYSTEMS)
+    parser.add_argument("system", nargs="?", default="bookworm", choices=STEPS)
+    parser.add_argument("--only", nargs="*", choices=steps, metavar="STEP", help="boot with these")
     add = parser.add_mutually_exclusive_group().add_argument
     add("--keep", action="store_true", help="leave the guest up afterwards, until Ctrl-C")
     add("--run", metavar="COMMAND", help="run a shell command in the kept guest")
     add("--steps", nargs="+", choices=steps, metavar="STEP", help="run steps in the kept guest")
+    add("--refresh", action="store_true", help="build the kept guest's /share again")
     options = parser.parse_args()
-    system, guest = SYSTEMS[options.system], Guest(cache_directory() / options.system)
+    system = SYSTEMS.get(options.system, SYSTEMS["bookworm"])
+    guest = Guest(cache_directory() / f"{packages.CHECKOUT.name}-{options.system}")
+    if options.refresh:
+        return fill_share(guest.directory / "share", options.system)
     if options.run:
         status, output = guest.attempt(options.run)
         print(output)
@@ -154,13 +160,14 @@ def main():
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            sys.exit("guest: another guest is running")
+            sys.exit(f"guest: another guest is running in {guest.directory}")
         (guest.directory / "commands.log").unlink(missing_ok=True)
         image = base_image(system)
         fill_share(guest.directory / "share", options.system)
         print(f"Booting; logs are in {guest.directory}", flush=True)
         with guest.booted(system, image):
-            status = run_steps(guest, STEPS[options.system])
+            only = [steps[name] for name in options.only or ()]
+            status = run_steps(guest, STEPS[options.system] if options.only is None else only)
             if options.keep:
                 print("The guest is kept for --run and --steps. Ctrl-C ends it.", flush=True)
                 signal.pause()
