@@ -11,7 +11,7 @@ import sys
 import time
 
 from tests import released
-from tests.guest import faults, installing, joining, lifecycle, sharing
+from tests.guest import faults, fleet, installing, joining, lifecycle, sharing
 from tests.guest.image import SYSTEMS, base_image, cache_directory
 from tests.guest.machine import Guest
 from tests.install import packages
@@ -27,6 +27,7 @@ JOIN = [joining.first_node, joining.leave]
 ROUTE = [joining.join, lifecycle.multi_hop, lifecycle.restart]
 STEPS = {  # A run that is not named after a system boots bookworm.
     "radio": [*START, *JOIN, joining.join, lifecycle.multi_hop],
+    "fleet": fleet.STEPS,
     "arm": [*START, *JOIN, *ROUTE, lifecycle.reboot],
     "sharing": [
         *START,
@@ -89,12 +90,14 @@ def fill_share(share, name):
     for folder in share.glob("*/"):
         shutil.rmtree(folder)
     share.mkdir(exist_ok=True)
-    for file in ("agent.py", "iw"):
+    for file in ("agent.py", "container", "iw"):
         shutil.copy(packages.CHECKOUT / "tests/guest" / file, share)
     package = packages.build_package(share / "package")
-    if name == "sharing":
+    if name in ("sharing", "fleet"):
         subprocess.run(["dpkg-deb", "--extract", package, share / "tree"], check=True)
         shutil.copy(packages.released_package(share / "tree"), share / "released.deb")
+    if name == "fleet":
+        fleet.add_packages(package, share)
     if name == "trixie":
         packages.build_wheels(share / "wheels", "3.13")
     if name == "bookworm":
