@@ -10,15 +10,15 @@ from dsdvd.linux.sockets import VOICE, arrival_time, enlarge_buffers, set_priori
 from dsdvd.protocol.addresses import Address, family_of, from_bytes, to_bytes
 from dsdvd.protocol.airtime import HEADERS
 
-_ALL, _ARP = 0x0003, 0x0806
-_ETHERTYPES = {4: 0x0800, 6: 0x86DD}
+EVERY_TYPE, ARP = 0x0003, 0x0806
+ETHERTYPES = {4: 0x0800, 6: 0x86DD}
 _SOL_PACKET, _IGNORE_OUTGOING = 263, 23
 _ETHERNET_HEADER = 14
 _MAX_SENDERS = 16
 _READS = 64
 
 
-def _open(
+def open_tap(
     interface: str, ethertype: int, kind: int, room: int, rules: Sequence[bpf.Rule], *, keep: bool
 ) -> socket.socket:
     """They stay open and only their filters change: closing one blocks for milliseconds."""
@@ -33,13 +33,13 @@ def _open(
     return tap
 
 
-def _to_port(family: int, port: int, start: int = 0) -> list[bpf.Field]:
+def to_port(family: int, port: int, start: int = 0) -> list[bpf.Field]:
     protocol_at, port_at = (9, 22) if family == 4 else (6, 42)
     udp = bpf.Field(start + protocol_at, bytes([socket.IPPROTO_UDP]))
     return [udp, bpf.Field(start + port_at, port.to_bytes(2))]
 
 
-def _icmpv6(kind: int, start: int = 0) -> list[bpf.Field]:
+def icmpv6(kind: int, start: int = 0) -> list[bpf.Field]:
     icmp = bpf.Field(start + 6, bytes([socket.IPPROTO_ICMPV6]))
     return [icmp, bpf.Field(start + 40, bytes([kind]))]
 
@@ -68,14 +68,16 @@ class ProbeTap:
     def __init__(self, interface: str, address: Address, port: int) -> None:
         self._interface, self._address, self._port = interface, address, port
         self._family = family = family_of(address)
-        ip = bpf.Field(bpf.ETHERTYPE, _ETHERTYPES[family].to_bytes(4))
+        ip = bpf.Field(bpf.ETHERTYPE, ETHERTYPES[family].to_bytes(4))
         # IPv6 needs no rule for impostors, as the kernel detects duplicates on a link itself.
-        self._impostor = [bpf.Field(12, to_bytes(address)), *_to_port(4, port)] * (family == 4)
-        self._rules = [[ip, *_icmpv6(packets.ADVERTISEMENT)]]
+        self._impostor = [bpf.Field(12, to_bytes(address)), *to_port(4, port)] * (family == 4)
+        self._rules = [[ip, *icmpv6(packets.ADVERTISEMENT)]]
         if family == 4:
-            arp = bpf.Field(bpf.ETHERTYPE, _ARP.to_bytes(4))
+            arp = bpf.Field(bpf.ETHERTYPE, ARP.to_bytes(4))
             self._rules = [[ip, *self._impostor], [arp, bpf.Field(6, packets.ARP_REPLY)]]
-        self.socket = _open(interface, _ALL, socket.SOCK_DGRAM, 1 << 15, self._rules, keep=True)
+        self.socket = open_tap(
+            interface, EVERY_TYPE, socket.SOCK_DGRAM, 1 << 15, self._rules, keep=True
+        )
         set_priority(self.socket, VOICE)
         stamp_arrivals(self.socket)
         with suppress(OSError):  # Before Linux 4.20, `read` leaves them out.
@@ -87,13 +89,13 @@ class ProbeTap:
 
     def send(self, question: bytes, mac: bytes) -> None:
         """Raises OSError."""
-        ethertype = _ARP if self._family == 4 else _ETHERTYPES[6]
+        ethertype = ARP if self._family == 4 else ETHERTYPES[6]
         self.socket.sendto(question, (self._interface, ethertype, 0, 0, mac))
 
     def send_datagram(self, data: bytes, to: Address, mac: bytes) -> None:
         """A protocol datagram, whatever the neighbour table says. Raises OSError."""
         packet = packets.link_datagram(self._address, to, self._port, data)
-        self.socket.sendto(packet, (self._interface, _ETHERTYPES[self._family], 0, 0, mac))
+        self.socket.sendto(packet, (self._interface, ETHERTYPES[self._family], 0, 0, mac))
 
     def watch(self, macs: Iterable[bytes]) -> None:
         rules = [
@@ -113,11 +115,11 @@ class ProbeTap:
             if kind == socket.PACKET_OUTGOING:
                 continue
             answer = b""
-            if ethertype == _ARP and start[6:8] == packets.ARP_REPLY:
-                answer = start[14:18]
-            elif ethertype == _ETHERTYPES[6] and _matches(start, _icmpv6(packets.ADVERTISEMENT)):
+            if ethertype == ARP and start[6:8] == packets.ARP_REPLY:
+                answer = start[14:18] * any(start[24:28])  # Aiming asks from no address.
+            elif ethertype == ETHERTYPES[6] and _matches(start, icmpv6(packets.ADVERTISEMENT)):
                 answer = start[48:64]
-            claimed = ethertype == _ETHERTYPES[4] and _matches(start, self._impostor)
+            claimed = ethertype == ETHERTYPES[4] and _matches(start, self._impostor)
             answer_of = from_bytes(answer) * (kind == socket.PACKET_HOST)
             frames.append(Frame(mac, answer_of, claimed, arrival_time(ancillary)))
         return frames
@@ -132,9 +134,9 @@ class SenderTap:
 
     def __init__(self, interface: str, family: int, port: int) -> None:
         self._start = HEADERS[family]
-        rules = [_to_port(family, port)]
-        self.socket = _open(
-            interface, _ETHERTYPES[family], socket.SOCK_DGRAM, 1 << 17, rules, keep=True
+        rules = [to_port(family, port)]
+        self.socket = open_tap(
+            interface, ETHERTYPES[family], socket.SOCK_DGRAM, 1 << 17, rules, keep=True
         )
 
     def sender_of(self, datagram: bytes) -> bytes | None:
@@ -158,26 +160,26 @@ class FrameSender:
         enlarge_buffers(self.socket)
 
     def send(self, packet: bytes, interface: str, mac: bytes) -> None:
-        self.socket.sendto(packet, (interface, _ETHERTYPES[packet[0] >> 4], 0, 0, mac))
+        self.socket.sendto(packet, (interface, ETHERTYPES[packet[0] >> 4], 0, 0, mac))
 
 
 class TrafficTap:
     """A sample of the unicast data that leaves: what fits a small buffer between two reads."""
 
     def __init__(self, interface: str, family: int, own_ports: Iterable[int]) -> None:
-        others = [_ARP, _ETHERTYPES[6 if family == 4 else 4]]
+        others = [ARP, ETHERTYPES[6 if family == 4 else 4]]
         ignored = [
             *([bpf.Field(bpf.PACKET_TYPE, kind.to_bytes(4))] for kind in range(4)),  # Arriving.
             *([bpf.Field(12, ethertype.to_bytes(2))] for ethertype in others),
             *([bpf.Field(0, group)] for group in (b"\xff\xff", b"\x33\x33", b"\x01\x00")),
-            *(_to_port(family, port, _ETHERNET_HEADER) for port in own_ports),
+            *(to_port(family, port, _ETHERNET_HEADER) for port in own_ports),
             _control_icmp(family, _ETHERNET_HEADER),
         ]
         if family == 6:
             kinds = packets.SOLICITATION, packets.ADVERTISEMENT
-            ignored += [_icmpv6(kind, _ETHERNET_HEADER) for kind in kinds]
+            ignored += [icmpv6(kind, _ETHERNET_HEADER) for kind in kinds]
         self._mac = bytearray(6)
-        self.socket = _open(interface, _ALL, socket.SOCK_RAW, 20_000, ignored, keep=False)
+        self.socket = open_tap(interface, EVERY_TYPE, socket.SOCK_RAW, 20_000, ignored, keep=False)
 
     def read(self) -> tuple[set[bytes], int, int]:
         """The MAC addresses that frames went to, how many there were, and their bytes."""

@@ -77,6 +77,12 @@ def echo_request(family: int, token: bytes) -> bytes:
     return _icmp(_ECHO[family], 0, token[4:], b"", token[:4])
 
 
+def link_echo(source: Address, target: Address, token: bytes) -> bytes:
+    """An IPv6 ping as a whole packet, which no router passes on."""
+    addresses = to_bytes(source) + to_bytes(target)
+    return _icmpv6(_ECHO[6], 0, token, addresses, 1, NETWORK_CONTROL)
+
+
 def is_echo_reply(family: int, received: bytes, token: bytes) -> bool:
     icmp = received[4 * (received[0] & 0xF) :] if family == 4 else received
     return icmp[4:] == token and icmp[0] == ECHO_REPLY[family]

@@ -34,6 +34,7 @@ NO_COOKIE = bytes(COOKIE_SIZE)
 MAX_ADDRESSES, MAX_LINKS, MAX_OFFERS, MAX_TOWARD = 8, 128, 16, 2
 MAX_DEVICES, DEVICES_AT_ONCE = 256, 64  # Behind one node; and in one report.
 MAX_SIZE = 1232
+CALL, RESPONSE = b"DA\1", b"DB\1"  # How the beacons start that share this port.
 
 _PREAMBLE = b"DQ\1"
 _HEADER_SIZE = 4
@@ -110,14 +111,26 @@ Message: TypeAlias = Question | Cookie | Report
 
 
 def encode(message: Message, keys: Sequence[Key], source: Address, to: Address) -> bytes:
-    body = msgpack.packb(_write(message, source))
-    if isinstance(message, Report) and _HEADER_SIZE + len(body) + len(keys) * MAC_SIZE > MAX_SIZE:
+    datagram = seal(_PREAMBLE, _write(message, source), keys, source, to)
+    if isinstance(message, Report) and len(datagram) > MAX_SIZE:
         links, offers = message.links[: len(message.links) * 3 // 4], message.offers[:4]
         devices = message.devices[: len(message.devices) * 3 // 4]
         shorter = message._replace(links=links, offers=offers, devices=devices, cut_short=True)
         return encode(shorter, keys, source, to)
-    covered = _PREAMBLE + bytes([len(keys) * MAC_SIZE]) + body
+    return datagram
+
+
+def seal(preamble: bytes, body: object, keys: Sequence[Key], source: Address, to: Address) -> bytes:
+    covered: bytes = preamble + bytes([len(keys) * MAC_SIZE]) + msgpack.packb(body)
     return covered + b"".join(mac(key, source, to, covered, _PERSON) for key in keys)
+
+
+def unseal(preamble: bytes, datagram: bytes) -> object:
+    """Its body, whoever signed it. Raises whatever bad msgpack does."""
+    if not datagram.startswith(preamble) or len(datagram) > MAX_SIZE:
+        raise ValueError
+    body = datagram[_HEADER_SIZE : max(0, len(datagram) - datagram[3])]
+    return msgpack.unpackb(body, raw=True, strict_map_key=False)
 
 
 def signed_by(datagram: bytes, keys: Sequence[Key], source: Address, to: Address) -> Key | None:
@@ -135,10 +148,7 @@ def signed_by(datagram: bytes, keys: Sequence[Key], source: Address, to: Address
 def decode(datagram: bytes, source: Address) -> Message:
     """Raises MalformedError, and nothing else. Trailing fields are for later releases."""
     try:
-        if not datagram.startswith(_PREAMBLE) or len(datagram) > MAX_SIZE:
-            raise ValueError
-        body = datagram[_HEADER_SIZE : max(0, len(datagram) - datagram[3])]
-        tag, nonce, *fields = read_array(msgpack.unpackb(body, raw=True, strict_map_key=False))
+        tag, nonce, *fields = read_array(unseal(_PREAMBLE, datagram))
         return _read(read_number(tag, _REPORT), _token(nonce), fields, source)
     except (ValueError, TypeError, IndexError, OverflowError, msgpack.UnpackException) as error:
         raise MalformedError(f"malformed body ({type(error).__name__})") from error

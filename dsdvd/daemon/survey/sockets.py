@@ -4,7 +4,8 @@ import asyncio
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 from dsdvd.daemon.config.model import Config
 from dsdvd.daemon.tasks import TaskError
@@ -15,7 +16,10 @@ from dsdvd.protocol.pacing import NEVER
 from dsdvd.questions.asker import Answer
 from dsdvd.questions.endpoint import Datagram, Endpoint, Policy
 from dsdvd.questions.path import Path
-from dsdvd.wire.survey import PORT, Identity, Question, Report
+from dsdvd.wire.survey import CALL, PORT, RESPONSE, Identity, Question, Report
+
+if TYPE_CHECKING:
+    from dsdvd.daemon.survey.aiming import Aiming
 
 
 def path_to(daemon: DaemonView, address: Address, now: float) -> Path | None:
@@ -57,6 +61,12 @@ class Sockets:
         self._ports: dict[int, int] = {}  # Those that they asked for.
         self._waiting: dict[int, asyncio.Future[Answer]] = {}  # By ticket.
         self._timer: asyncio.TimerHandle | None = None
+
+    @cached_property
+    def aiming(self) -> "Aiming":
+        from dsdvd.daemon.survey.aiming import Aiming
+
+        return Aiming(self._daemon, lambda: self._endpoint.policy)
 
     def configure(self) -> None:
         """Follows the config. A node that answers nobody keeps its port closed."""
@@ -104,6 +114,10 @@ class Sockets:
         if (received := sock.receive()) is None:
             return
         data, source, port, to, interface = received
+        if data.startswith((CALL, RESPONSE)):
+            if data.startswith(CALL) and self._daemon.is_mesh(interface):
+                self.aiming.on_call(received)
+            return
         plan = self._daemon.plans.get(family_of(to))
         ours = plan and to in plan.addresses and self._daemon.is_mesh(interface)
         datagram = Datagram(data, source, to, port)

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
 from contextlib import aclosing, suppress
+from typing import TYPE_CHECKING
 
 from dsdvd.daemon.survey.directory import MAX_NODES, Directory
 from dsdvd.daemon.survey.report import digest, identity, report
@@ -14,6 +15,9 @@ from dsdvd.daemon.views import DaemonView
 from dsdvd.protocol.addresses import Address, family_of, origin_of
 from dsdvd.questions.asker import Answer
 from dsdvd.wire.survey import NO_COOKIE, Device, Identity, Question, Report
+
+if TYPE_CHECKING:
+    from dsdvd.daemon.survey.aiming import Aiming
 
 _AT_ONCE = 48
 _MOST_PAGES = 32  # Enough for the longest list of the longest names.
@@ -27,6 +31,10 @@ class Survey:
         self.rosters = Rosters(self.directory)
         self.schedule = Schedule(self._lacks_devices)
         self.on_change: Callable[[], None] = lambda: None
+
+    @property
+    def aiming(self) -> "Aiming":
+        return self._sockets.aiming
 
     def close(self) -> None:
         self._sockets.close()
