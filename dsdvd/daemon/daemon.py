@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -46,11 +47,12 @@ from dsdvd.protocol.airtime import Budget
 from dsdvd.protocol.events import UNREACHABLE, NextHop
 from dsdvd.protocol.queue import PacketQueue
 from dsdvd.protocol.views import RouterView
+from dsdvd.wire.keys import Key
 
 if TYPE_CHECKING:
     from dsdvd.daemon.tunnels import TunnelCheck
 
-_NEEDS_RESTART = ("profile", "wire", "socket", "state_dir")
+_NEEDS_RESTART = ("profile", "wire", "socket", "state_dir", "private", "identity_dir")
 _RETRY_TIME = 2.0
 _READ_TIME = 30.0
 
@@ -74,6 +76,7 @@ class Daemon:
         self.trials = dict.fromkeys(DEFAULT, Trial(pending=True))  # By family.
         self._tunnel_check: TunnelCheck | None = None
         self.transmit_queues: dict[str, TransmitQueue] = {}
+        self._keys: tuple[Key, ...] = ()
         self._starting = True
 
     @property
@@ -155,6 +158,12 @@ class Daemon:
         if (trial := self.trials[number]._replace(**findings)) != self.trials[number]:
             self.trials[number] = trial
             self._loop.host_changed.set()
+
+    def set_keys(self, keys: tuple[Key, ...]) -> None:
+        """From now on, in place of the key file's."""
+        self._keys, self.config = keys, replace(self.config, keys=keys)
+        self._apply()
+        self._loop.turn()
 
     async def watch_tunnels(self) -> None:
         """Runs until cancelled."""
@@ -252,7 +261,7 @@ class Daemon:
     def _change_to(self, config: Config) -> None:
         if (config.log_format, config.log_level) != (self.config.log_format, self.config.log_level):
             configure_logs(config.log_format, config.log_level)
-        self.config = config
+        self.config = replace(config, keys=self._keys or config.keys)
         self.counters["reloads"] += 1
         if 6 in self._loop.families and not wants_ipv6(config, self._mesh_links()):
             self._loop.retire(6)

@@ -10,7 +10,7 @@ from contextlib import ExitStack, redirect_stderr, suppress
 from functools import partial
 from importlib import import_module
 from signal import SIG_UNBLOCK, SIGHUP, SIGINT, SIGTERM, SIGUSR2, Signals, pthread_sigmask
-from typing import Any, TextIO, cast
+from typing import TYPE_CHECKING, Any, TextIO, cast
 
 from dsdvd import __version__
 from dsdvd.daemon.config.model import Config, ConfigError, StartError, how_to_install_metrics
@@ -26,6 +26,9 @@ from dsdvd.daemon.survey.upkeep import Upkeep
 from dsdvd.daemon.tasks import TaskError, in_thread
 from dsdvd.daemon.watchers import watch_uplink
 from dsdvd.linux import process
+
+if TYPE_CHECKING:
+    from dsdvd.daemon.members.membership import Membership
 
 _CLAIM_TIME = 1.0  # A daemon that has just been told to stop may still be on its way out.
 _SWITCH_TIME = 0.0002  # For which a busy thread can keep the loop waiting after each system call.
@@ -77,7 +80,8 @@ async def _serve(config: Config, load: Callable[[], Config]) -> int:
             stack.callback(daemon.close)
             survey = Survey(daemon)
             stack.callback(survey.close)
-            stack.callback((await _open_control(daemon, survey)).close)
+            members = _membership(daemon)
+            stack.callback((await _open_control(daemon, survey, members)).close)
             await daemon.start()
         except OSError as error:
             raise StartError(
@@ -85,13 +89,29 @@ async def _serve(config: Config, load: Callable[[], Config]) -> int:
             ) from None
         upkeep = Upkeep(daemon, survey)
         stack.callback(upkeep.close)
+        if members:
+            members.start()
         return await _supervise(daemon, state, upkeep)
 
 
-async def _open_control(daemon: Daemon, survey: Survey) -> ControlServer:
+def _membership(daemon: Daemon) -> "Membership | None":
+    if not daemon.config.private:
+        return None
+    from dsdvd.daemon.members.membership import Membership
+
+    return Membership(daemon, daemon.set_keys)
+
+
+async def _open_control(
+    daemon: Daemon, survey: Survey, members: "Membership | None"
+) -> ControlServer:
     path = daemon.config.socket
     try:
         control = ControlServer(daemon, survey, path)
+        if members:
+            from dsdvd.daemon.members.roll import call_roll
+
+            control.call_roll = partial(call_roll, daemon, members)
         await control.start()
     except OSError as error:
         if error.errno == errno.EADDRINUSE:

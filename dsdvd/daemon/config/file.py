@@ -3,6 +3,7 @@
 import os
 import stat
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import fields, replace
 from difflib import get_close_matches
 from pathlib import Path
@@ -13,6 +14,7 @@ from dsdvd.daemon.config import values
 from dsdvd.daemon.config.model import Config, ConfigError, InterfaceConfig
 from dsdvd.daemon.config.toml import MAX_FILE_SIZE, parse_toml
 from dsdvd.daemon.config.values import Reader, boolean, choice, duration, number, several, show
+from dsdvd.members.layout import ROUTING_KEY
 from dsdvd.protocol.addresses import family_of, length_of
 from dsdvd.protocol.settings import PROFILES, Settings
 from dsdvd.wire.keys import parse_keys
@@ -44,6 +46,8 @@ KEYS: dict[str, Reader] = {
     "ipv6": choice(True, False, "auto"),
     "key_file": values.path,
     "auth": choice("required", "optional"),
+    "private": choice(True, False, "optional"),
+    "identity_dir": values.path,
     "announce": several(values.routable_prefix),
     "announce_default": choice(True, False, "if-uplink"),
     "accept_default": boolean,
@@ -96,7 +100,14 @@ def load_config(
             found = parse_config(_read(path, "config file")[0])
         except ValueError as error:
             raise ConfigError(f"{_printable(path)}: {error}") from None
-        for key in found.keys() & {"key_file", "socket", "state_dir", "resolver_dir"}:
+        found.setdefault("identity_dir", "identity")
+        for key in found.keys() & {
+            "identity_dir",
+            "key_file",
+            "socket",
+            "state_dir",
+            "resolver_dir",
+        }:
             found[key] = path.parent / found[key]
     for key, value in overrides.items():
         try:
@@ -198,6 +209,8 @@ def _check(config: Config, found: Mapping[str, Any]) -> None:
         )
     if "auth" in found and config.key_file is None:
         raise ConfigError("auth is set, but there is no key; set key_file, or remove auth")
+    if config.private and config.key_file is None:
+        raise ConfigError("private is set, but there is no routing key; set key_file")
     if len(os.fsencode(config.socket)) > _MAX_SOCKET_PATH:
         raise ConfigError(f"socket: the path is too long; use at most {_MAX_SOCKET_PATH} bytes")
     if any(length_of(prefix) == 0 for prefix in config.mesh_prefix):
@@ -232,6 +245,9 @@ def _with_keys(config: Config) -> Config:
         keys = tuple(parse_keys(data))
     except ValueError as error:
         raise ConfigError(f"{_printable(config.key_file)}: {error}") from None
+    if config.private:
+        with suppress(ConfigError, ValueError):  # The daemon writes it anew from the settings.
+            keys = tuple(parse_keys(_read(config.state_dir / ROUTING_KEY, "key file")[0]))
     return replace(config, keys=keys, key_file_exposed=bool(mode & (stat.S_IROTH | stat.S_IWOTH)))
 
 

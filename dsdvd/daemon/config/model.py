@@ -12,6 +12,7 @@ from dsdvd.protocol.settings import Settings
 from dsdvd.wire.keys import Key
 
 SYSTEM_CONFIG = Path("/etc/dsdvd/dsdvd.toml")
+DEFAULT_IDENTITY_DIR = SYSTEM_CONFIG.with_name("identity")
 DEFAULT_SOCKET = Path("/run/dsdvd/dsdvd.sock")
 DEFAULT_STATE_DIR = Path("/var/lib/dsdvd")
 
@@ -62,6 +63,8 @@ class Config:
     keys: tuple[Key, ...] = ()
     key_file_exposed: bool = False
     auth: Literal["required", "optional"] = "required"
+    private: bool | Literal["optional"] = False  # "optional" while a mesh is moving over.
+    identity_dir: Path = DEFAULT_IDENTITY_DIR
 
     announce: tuple[Prefix, ...] = ()
     announce_default: bool | Literal["if-uplink"] = False

@@ -5,7 +5,7 @@ import contextlib
 import json
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 
@@ -29,7 +29,7 @@ _REPLIES = {
     "queue": replies.queue,
 }
 _NAMING = ("names", "devices")
-COMMANDS = (*_REPLIES, "status", *_NAMING, "route", "ask", "reload", "monitor")
+COMMANDS = (*_REPLIES, "status", *_NAMING, "route", "ask", "members", "reload", "monitor")
 _ASK_TIME, _LONGEST_WAIT = 30.0, 600.0
 
 _encoder = json.JSONEncoder(separators=(",", ":"), allow_nan=False)
@@ -106,6 +106,7 @@ class ControlServer(BoundedServer):
         super().__init__()
         self._daemon, self._survey = daemon, survey
         self._path = path
+        self.call_roll: Callable[[float], Awaitable[tuple[list[Json], Json]]] | None = None
         self._listener: Listener | None = None
         self._monitors = 0
         self._turn = asyncio.Lock()
@@ -130,6 +131,9 @@ class ControlServer(BoundedServer):
                 return
             if request["command"] == "ask":
                 await self._ask(request, writer)
+                return
+            if request["command"] == "members":
+                await self._members(request, writer)
                 return
             if request["command"] == "reload":
                 await self._reload(writer)
@@ -185,6 +189,17 @@ class ControlServer(BoundedServer):
             "warnings": [*daemon.config.doubts],
             "failing": replies.failing(daemon.unmet(), time.monotonic()),
         }
+        await self._send(writer, _encode([{"version": VERSION, "result": result}]))
+
+    async def _members(self, request: Json, writer: asyncio.StreamWriter) -> None:
+        if not self.call_roll:
+            message = "this mesh is not private; `sudo dsdvctl setup --private` moves it over"
+            raise _RefusedError("config", message)
+        try:
+            items, result = await self.call_roll(_seconds(request, "wait", 0))
+        except ValueError as error:
+            raise _RefusedError("config", str(error)) from None
+        await self._stream(writer, ({"item": item} for item in items))
         await self._send(writer, _encode([{"version": VERSION, "result": result}]))
 
     async def _answer(self, request: Json) -> Reply:

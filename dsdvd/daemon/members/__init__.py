@@ -1,0 +1,1 @@
+"""The daemon's part in a private mesh. Routing never imports it."""
