@@ -82,6 +82,10 @@ class NeighborView:
     routes: int
     reachable: bool
     mtu: int | None
+    broadcasts_sent: int  # Running totals, up to when it was last heard.
+    broadcasts_heard: int
+    answered_at: float  # A probe.
+    hello_interval: float
 
 
 class RouterView:
@@ -209,6 +213,10 @@ class RouterView:
             routes=routes,
             reachable=self._context.is_reachable(neighbor.identity),
             mtu=neighbor.mtu,
+            broadcasts_sent=link.estimator.sent,
+            broadcasts_heard=link.estimator.heard,
+            answered_at=link.answered_at,
+            hello_interval=link.interval,
         )
 
     def _adopted(self, prefix: Destination, hop: NextHop) -> RouteView:

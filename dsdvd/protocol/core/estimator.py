@@ -52,6 +52,8 @@ class Estimator:
     tx: float | None = None
     tx_is_unsure: bool = False  # It rests on few samples.
     slowdown: float = 1.0  # As timed, against a clean hop.
+    sent: int = 0  # Running totals of its broadcasts, for those who watch. Nothing here reads them.
+    heard: int = 0
 
     _counter: int | None = None
     _missed: int = 0  # A bit for each broadcast; bit 0 is the latest.
@@ -76,6 +78,7 @@ class Estimator:
             self._counter, ahead = counter, 1
         else:
             return
+        self.sent, self.heard = self.sent + ahead, self.heard + counted
         if busy := busy and self.is_proven:
             ahead = counter // _BUSY_WEIGHT - (counter - ahead) // _BUSY_WEIGHT
             counted = counted and counter % _BUSY_WEIGHT == 0
@@ -104,6 +107,7 @@ class Estimator:
 
     def start_over(self) -> None:
         """After an outage, which is not loss, the link may be quite another."""
+        self.sent += self.overdue
         self._counter, self._missed = None, 0
         self._times.clear()
         self.note_overdue(0)

@@ -128,3 +128,13 @@ def test_a_lossless_link_costs_more_if_padded_probes_are_clearly_slower(mbps, ji
         estimator.note_round_trip(seconds, padded, 60.0)
     assert low <= hops(estimator) <= high
     assert estimator.wants_timing(400.0)
+
+
+@pytest.mark.parametrize("busy", [False, True])
+def test_the_totals_count_a_miss_only_once_the_neighbor_is_heard_again(busy):
+    estimator = fed("." * 40 + "x.xx.", busy=busy)
+    estimator.note_overdue(5)
+    assert (estimator.sent, estimator.heard) == (45, 42)
+    estimator.start_over()
+    fed(".", estimator=estimator, first=51)
+    assert (estimator.sent, estimator.heard) == (51, 43)
