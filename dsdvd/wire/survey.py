@@ -27,6 +27,15 @@ from dsdvd.wire.auth_trailer import MAC_SIZE, mac
 from dsdvd.wire.codec import MalformedError
 from dsdvd.wire.keys import MAX_KEYS, Key
 from dsdvd.wire.native_rows import Rows, read_array, read_number
+from dsdvd.wire.records import (
+    MAX_RECORDS,
+    Recall,
+    Record,
+    read_recall,
+    read_record,
+    write_recall,
+    write_record,
+)
 
 PORT = 26270
 NONCE_SIZE = COOKIE_SIZE = 8
@@ -43,7 +52,7 @@ _QUESTION, _COOKIE, _REPORT = range(3)
 _UNKNOWN = 101  # In place of a percentage.
 _WANTS_LINKS, _WANTS_DEVICES = 1, 2
 _RELAYS, _CUT_SHORT = 1, 2
-_DEVICE_FIELDS = 4  # Among the flags of either.
+_DEVICE_FIELDS, _HISTORY_FIELD = 4, 8  # Among the flags of either.
 _FEW_SAMPLES = 1  # Among a link's flags.
 
 
@@ -85,6 +94,7 @@ class Question(NamedTuple):
     wants_links: bool = False
     toward: Sequence[Address] = ()
     devices_from: int | None = None  # Asks for devices, less so many that the asker has.
+    recall: Recall | None = None
 
 
 class Cookie(NamedTuple):
@@ -105,6 +115,7 @@ class Report(NamedTuple):
     cut_short: bool = False
     devices: Sequence[Device] = ()
     device_count: int = 0  # Of all that it has.
+    records: Sequence[Record] | None = None  # None unless it was asked, and keeps a history.
 
 
 Message: TypeAlias = Question | Cookie | Report
@@ -115,8 +126,9 @@ def encode(message: Message, keys: Sequence[Key], source: Address, to: Address) 
     if isinstance(message, Report) and len(datagram) > MAX_SIZE:
         links, offers = message.links[: len(message.links) * 3 // 4], message.offers[:4]
         devices = message.devices[: len(message.devices) * 3 // 4]
-        shorter = message._replace(links=links, offers=offers, devices=devices, cut_short=True)
-        return encode(shorter, keys, source, to)
+        records = message.records and message.records[: len(message.records) * 7 // 8]
+        shorter = message._replace(links=links, offers=offers, devices=devices, records=records)
+        return encode(shorter._replace(cut_short=True), keys, source, to)
     return datagram
 
 
@@ -175,25 +187,29 @@ def _write(message: Message, source: Address) -> list[object]:
         case Question():
             digest, first = message.asker.devices_digest, message.devices_from
             flags = _WANTS_LINKS * message.wants_links | _WANTS_DEVICES * (first is not None)
-            later = [digest, first or 0] if digest or first else []
+            recall = [write_recall(message.recall)] if message.recall else []
+            later = [digest, first or 0, *recall] if digest or first or recall else []
             return [
                 *(_QUESTION, message.nonce, message.cookie, *identity(message.asker)),
-                flags | _DEVICE_FIELDS * bool(later),
+                flags | _DEVICE_FIELDS * bool(later) | _HISTORY_FIELD * bool(recall),
                 list(map(to_bytes, message.toward)),
                 *later,
             ]
     digest = message.identity.devices_digest
     devices = [[to_bytes(device.address), device.name] for device in message.devices]
+    records = [] if message.records is None else [list(map(write_record, message.records))]
+    later = [digest, message.device_count, devices, *records] if digest or records else []
+    flags = _DEVICE_FIELDS * bool(later) | _HISTORY_FIELD * bool(records)
     return [
         *(_REPORT, message.nonce, *identity(message.identity), message.release),
-        _RELAYS * message.relays | _CUT_SHORT * message.cut_short | _DEVICE_FIELDS * bool(digest),
+        _RELAYS * message.relays | _CUT_SHORT * message.cut_short | flags,
         list(map(link, message.links)),
         list(map(prefix, message.offers)),
         [
             [o.state, prefix(o.prefix), link(o.link) if o.link else [], o.reason]
             for o in message.lookups
         ],
-        *([digest, message.device_count, devices] if digest else []),
+        *later,
     ]
 
 
@@ -208,7 +224,8 @@ def _read(tag: int, nonce: bytes, fields: list[Any], source: Address) -> Message
         first = read_number(first, MAX_DEVICES) if flags & _WANTS_DEVICES else None
         wanted = tuple(map(_address, read_array(toward)[:MAX_TOWARD]))
         asker = _identity(name, addresses, digest, source)
-        return Question(nonce, cookie, asker, bool(flags & _WANTS_LINKS), wanted, first)
+        recall = read_recall(later[2]) if flags & _HISTORY_FIELD else None
+        return Question(nonce, cookie, asker, bool(flags & _WANTS_LINKS), wanted, first, recall)
     name, addresses, release, flags, links, offers, lookups, *later = fields
     digest, count, devices, *_ = (
         later if read_number(flags, 0xFFFF) & _DEVICE_FIELDS else (0, 0, [])
@@ -224,6 +241,7 @@ def _read(tag: int, nonce: bytes, fields: list[Any], source: Address) -> Message
         bool(flags & _CUT_SHORT),
         tuple(map(_device, read_array(devices)[:DEVICES_AT_ONCE])),
         min(read_number(count, 0xFFFF), MAX_DEVICES),
+        _records(later[3]) if flags & _HISTORY_FIELD else None,
     )
 
 
@@ -233,6 +251,10 @@ def _identity(name: object, addresses: object, digest: object, source: Address) 
     rows = read_array(addresses)[:MAX_ADDRESSES]
     own = tuple(source if row == b"" else _address(row) for row in rows)
     return Identity(text if is_label(text) else None, own, read_number(digest, 0xFFFF_FFFF))
+
+
+def _records(rows: object) -> list[Record]:
+    return list(map(read_record, read_array(rows)[:MAX_RECORDS]))
 
 
 def _device(row: object) -> Device:

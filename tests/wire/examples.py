@@ -17,6 +17,7 @@ from dsdvd.protocol.messages import (
     Request,
     Update,
 )
+from dsdvd.wire import records
 from dsdvd.wire.survey import Cookie, Device, Identity, Link, Lookup, Question, Report
 
 LAN = make_destination(net("192.168.1.0/24"), ip("10.0.0.3"))
@@ -72,6 +73,7 @@ EXAMPLES = {
 
 ASKER, ASKED, NONCE, COOKIE = ip("10.0.0.1"), ip("10.0.0.3"), b"\x11" * 8, b"\x22" * 8
 _LINK = Link(ip("10.0.0.2"), 100, 70, 40, 16)
+_GONE = ip("10.0.0.4")
 # By name: the sender, and what it says.
 SURVEY_EXAMPLES = {
     "question, first": (ASKER, Question(NONCE)),
@@ -103,6 +105,25 @@ SURVEY_EXAMPLES = {
             *(NONCE, Identity("pi3", (ASKED,), 0x33333333), "1.2.0", True, [], [], []),
             devices=(Device(ip("10.128.3.57"), "camera"),),
             device_count=2,
+        ),
+    ),
+    "question, for history": (
+        ASKER,
+        Question(
+            NONCE, COOKIE, Identity("pi1", (ASKER,)), recall=records.Recall(-3600, [(_GONE, 0)])
+        ),
+    ),
+    "report, with history": (
+        ASKED,
+        Report(
+            *(NONCE, Identity("pi3", (ASKED,)), "1.2.0", True, [], [], []),
+            records=[
+                records.Record(
+                    *("lost", -60, _GONE, _GONE, "pi4", "", 7),
+                    strip=records.Strip(-8, 4, bytes([100, 50]), bytes([100, 90])),
+                    number=1,
+                )
+            ],
         ),
     ),
 }

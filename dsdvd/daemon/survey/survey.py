@@ -14,6 +14,7 @@ from dsdvd.daemon.survey.sockets import Sockets, path_to
 from dsdvd.daemon.views import DaemonView
 from dsdvd.protocol.addresses import Address, family_of, origin_of
 from dsdvd.questions.asker import Answer
+from dsdvd.wire.records import Recall, Record
 from dsdvd.wire.survey import NO_COOKIE, Device, Identity, Question, Report
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ class Survey:
         self.rosters = Rosters(self.directory)
         self.schedule = Schedule(self._lacks_devices)
         self.on_change: Callable[[], None] = lambda: None
+        self.testify: Callable[[Recall], Sequence[Record]] | None = None  # History sets it.
 
     @property
     def aiming(self) -> "Aiming":
@@ -61,7 +63,12 @@ class Survey:
         return nodes[:MAX_NODES]
 
     async def ask_all(
-        self, addresses: Iterable[Address], *, links: bool, toward: Sequence[Address] = ()
+        self,
+        addresses: Iterable[Address],
+        *,
+        links: bool,
+        toward: Sequence[Address] = (),
+        recall: Recall | None = None,
     ) -> AsyncGenerator[Answer, None]:
         """As they come. An address that a node has listed as its own is not asked again."""
         waiting, told = list(addresses)[::-1], set[Address]()
@@ -72,7 +79,8 @@ class Survey:
                     if any(family_of(a) != family_of(waiting[-1]) for a in asking.values()):
                         break
                     if (address := waiting.pop()) not in told:
-                        asking[asyncio.create_task(self._ask(address, links, toward))] = address
+                        question = self._ask(address, links, toward, recall=recall)
+                        asking[asyncio.create_task(question)] = address
                 done = (
                     (await asyncio.wait(asking, return_when="FIRST_COMPLETED"))[0] if asking else ()
                 )
@@ -129,10 +137,11 @@ class Survey:
         links: bool = False,
         toward: Sequence[Address] = (),
         devices_from: int | None = None,
+        recall: Recall | None = None,
     ) -> Answer:
         daemon, family = self._daemon, family_of(address)
         asker = self._identity() if daemon.config.answer_questions else Identity()
-        question = Question(b"", NO_COOKIE, asker, links, toward, devices_from)
+        question = Question(b"", NO_COOKIE, asker, links, toward, devices_from, recall)
         if family in daemon.plans and address in daemon.plans[family].addresses:
             own = self._report(question, family, time.monotonic())
             return Answer(address, "answered", own, 0.0)
@@ -148,7 +157,10 @@ class Survey:
         return identity(self._daemon, self.rosters.own.digest)
 
     def _report(self, question: Question, family: int, now: float) -> Report:
-        return report(self._daemon, self.rosters.own, question, family, now)
+        answer = report(self._daemon, self.rosters.own, question, family, now)
+        if question.recall and self.testify:
+            return answer._replace(records=self.testify(question.recall))
+        return answer
 
     def _on_asker(self, address: Address, theirs: Identity) -> None:
         if theirs.addresses:
