@@ -127,7 +127,7 @@ async def test_mutated_requests_never_cause_a_fault(server, daemon, path):
             data[rng.randrange(len(data))] = rng.randrange(256)
         last = (await exchange(path, bytes(data) + b"\n"))[-1]
         outcomes.add(last["error"]["code"] if "error" in last else "result")
-    assert outcomes == {"result", "bad-request", "unknown-command", "version"}
+    assert outcomes == {"result", "bad-request", "unknown-command", "version", "config"}
 
 
 async def test_a_fault_in_a_report_stays_with_that_client(server, daemon, path):
