@@ -1,6 +1,7 @@
 """Delay on one direction of a link, for kernels without netem."""
 
 import contextlib
+import math
 import random
 import select
 import socket
@@ -19,6 +20,7 @@ class DelayLine(Background):
     def __init__(self, air: Namespace, inlet: str, port: str) -> None:
         self.inlet = inlet
         self.delay = self.jitter = 0.0
+        self.bitrate = math.inf
         self._port = port
         outlet = inlet + "o"
         air.ip(
@@ -37,8 +39,9 @@ class DelayLine(Background):
         while not self._closed.is_set():
             wait = min(0.1, max(0.0, held[0][0] - time.monotonic())) if held else 0.1
             if select.select([self._socket], [], [], wait)[0]:
-                due_at = time.monotonic() + self.delay + rng.uniform(-self.jitter, self.jitter)
-                held.append((due_at, self._socket.recv(1 << 16)))
+                frame = self._socket.recv(1 << 16)
+                delay = self.delay + rng.uniform(-self.jitter, self.jitter)
+                held.append((time.monotonic() + delay + 8 * len(frame) / self.bitrate, frame))
             while held and held[0][0] <= time.monotonic():
                 with contextlib.suppress(OSError):  # the receiving radio may be down
                     self._socket.sendto(held.popleft()[1], (self._port, 0))

@@ -8,6 +8,7 @@ to every port, and that work is charged to the sending daemon's CPU time.
 import array
 import fcntl
 import itertools
+import math
 import json
 import socket
 import struct
@@ -77,6 +78,7 @@ class Reach:
     loss: float = 0.0
     delay: float = 0.0
     jitter: float = 0.0
+    bitrate: float = math.inf
 
 
 class Medium:
@@ -134,19 +136,21 @@ class Medium:
         *,
         delay: float = 0.0,
         jitter: float = 0.0,
+        bitrate: float = math.inf,
     ) -> None:
         """Put two nodes in range, or change their link.
 
         Broadcasts from a to b are lost with probability `loss`, and unicast with its fourth
-        power, which stands in for 802.11 retries. Frames take `delay` ± `jitter` s each way.
+        power, which stands in for 802.11 retries. Frames take `delay` ± `jitter` s each way,
+        and the time that their bits take at `bitrate`.
         """
         back = loss if loss_back is None else loss_back
         if a is b:
             raise LabError("a link needs two different nodes")
         if not (0 <= loss <= 1 and 0 <= back <= 1):
             raise LabError(f"loss must be from 0 to 1, not {loss} and {back}")
-        self._reach[a][b] = Reach(loss, delay, jitter)
-        self._reach[b][a] = Reach(back, delay, jitter)
+        self._reach[a][b] = Reach(loss, delay, jitter, bitrate)
+        self._reach[b][a] = Reach(back, delay, jitter, bitrate)
         self._apply([a, b])
 
     def cut(self, a: Node, b: Node) -> None:
@@ -214,13 +218,13 @@ class Medium:
         return [*known, "@ll,0,16 0x02d5 drop", *broadcast, *foreign]
 
     def _port_towards(self, sender: Radio, receiver: Radio, reach: Reach) -> str:
-        if not (reach.delay or reach.jitter):
+        if not (reach.delay or reach.jitter or reach.bitrate < math.inf):
             return receiver.port
         if (sender, receiver) not in self._delay_lines:
             inlet = f"d{next(self._serials)}"
             self._delay_lines[sender, receiver] = DelayLine(self._air, inlet, receiver.port)
         line = self._delay_lines[sender, receiver]
-        line.delay, line.jitter = reach.delay, reach.jitter
+        line.delay, line.jitter, line.bitrate = reach.delay, reach.jitter, reach.bitrate
         return line.inlet
 
 
