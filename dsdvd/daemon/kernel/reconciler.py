@@ -197,9 +197,10 @@ class Reconciler:
         errors = self._netlink.write(requests)
         for position, route in enumerate(adding):
             old, code = self.installed.pop(route.prefix, None), errors.get(position)
-            # After a failure the old route must go too: its next hop may no longer be safe.
-            if old is not None and (code or not _same_place(route, old)):
-                removing.append(old)
+            if old is not None and code and old == route._replace(source=old.source):
+                self.installed[route.prefix] = old  # The source has gone, and we have yet to hear.
+            elif old is not None and (code or not _same_place(route, old)):
+                removing.append(old)  # After a failure too: its next hop may no longer be safe.
             if code:
                 if code == errno.EEXIST:
                     self.out_of_step = True

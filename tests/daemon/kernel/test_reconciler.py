@@ -87,6 +87,18 @@ def test_a_refused_change_takes_the_old_route_away_and_backs_off(table):
     assert waits == [0.25, 0.5, 1, 2, 4, 8, 16, 30, 30]
 
 
+def test_a_source_that_has_just_gone_does_not_take_the_route_away(table):
+    table.want(2)
+    gone = parse_address(table.target) + 1
+    table.wanted[table.prefix] = table.wanted[table.prefix]._replace(source=gone)
+    table.kernel.mark([table.prefix])
+    table.kernel.flush(0)
+    assert table.prefix in table.kernel.refused
+    assert table.routes() == [(table.gateway.format(2), 169)]
+    table.want(3)
+    assert table.routes() == [(table.gateway.format(3), 169)]
+
+
 def test_what_changes_during_a_resync_is_not_undone_by_it(table):
     table.want(2)
     table.kernel.begin_resync()
