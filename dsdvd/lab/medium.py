@@ -8,8 +8,8 @@ to every port, and that work is charged to the sending daemon's CPU time.
 import array
 import fcntl
 import itertools
-import math
 import json
+import math
 import socket
 import struct
 from collections.abc import Iterable, Sequence
