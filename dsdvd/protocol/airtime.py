@@ -11,7 +11,7 @@ import math
 from collections import Counter
 from enum import IntEnum
 
-from dsdvd.protocol.load import ChannelLoad
+from dsdvd.protocol.load import LOADED, ChannelLoad
 from dsdvd.protocol.pacing import NEVER, Average
 
 BROADCAST_BITRATE = 1_000_000  # 802.11b and g. Unicast may go faster, but can fall as low.
@@ -39,6 +39,11 @@ class Priority(IntEnum):
 
 
 _ALLOWANCE = tuple(WINDOW * part for part in (1.0, 0.85, 0.7, 0.5, 0.4))
+
+
+def is_load(frames: int, size: int, seconds: float) -> bool:
+    """Whether so much of users' traffic in that time keeps a channel busy."""
+    return 8 * (size + frames * _FRAME_BYTES) > LOADED * seconds
 
 
 class Budget:

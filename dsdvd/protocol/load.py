@@ -6,7 +6,7 @@ an answer may be late, and routing should take less of the time.
 
 from dsdvd.protocol.pacing import NEVER, Average
 
-_LOADED = 150_000  # Bits a second: 15% of the time, were they sent at the broadcast rate.
+LOADED = 150_000  # Bits a second: 15% of the time, were they sent at the broadcast rate.
 _MEMORY = 1.0
 
 
@@ -18,7 +18,7 @@ class ChannelLoad:
     def note_data(self, size: int, now: float) -> None:
         """This node has sent or relayed so many bytes of users' frames."""
         self._bits.add(8 * size, now)
-        if self._bits.read(now) > _LOADED:
+        if self._bits.read(now) > LOADED:
             self._loaded_until = now + _MEMORY
             self.note_busy(self._loaded_until)
 

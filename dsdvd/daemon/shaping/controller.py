@@ -9,18 +9,18 @@ from math import exp, inf
 from typing import NamedTuple
 
 from dsdvd.daemon.shaping.gauge import Gauge
-from dsdvd.daemon.shaping.load import is_load
+from dsdvd.protocol.airtime import is_load
 
 FRAME = 1514
 LEAST_RATE = 8000.0
 
-_TARGET = 0.045  # The delay to aim for,
-_TARGET_FRAMES = 4  # or on a slow radio, the time that so many full frames take,
-_LONGEST_TARGET = 0.25  # within reason.
+_TARGET = 0.022  # The delay to aim for,
+_TARGET_FRAMES = 2  # or on a slow radio, the time that so many full frames take,
+_LONGEST_TARGET = 0.125  # within reason.
 # Delays, in targets.
-_EMPTY = 0.2  # As good as none.
-_STANDING = 3.0  # It brings a limit on.
-_STALLED = 7.0  # It shuts the limit to the least rate.
+_EMPTY = 0.4  # As good as none.
+_STANDING = 6.0  # It brings a limit on.
+_STALLED = 14.0  # It shuts the limit to the least rate.
 
 # In seconds.
 _STEP = 0.1  # Half of it while there is a limit.
@@ -30,6 +30,7 @@ _SLACK = 2.0  # A limit that has held nothing back for so long is lifted,
 _BLIND = 3.0  # and so is one without answers to go by.
 
 _LEAD = 0.12  # How far above the drain rate the limit is, with an empty queue.
+_FLOOR = 0.8  # The least share of it. A deeper cut for a brief stall would idle the radio next.
 _ACCELERATION = 1.2  # While it stays empty, the limit grows ever faster: by e^(so much * t^2 / 2),
 _MOST_GROWTH = 2.0  # up to e^(so much) a second.
 _SETBACK = 0.6  # Below this share of the recent peak, it grows that fast at once.
@@ -105,9 +106,9 @@ class Controller:
         drain, empty_for = self._gauge.drain or sending, now - self._queued_at
         if self._gauge.drain and not empty_for:  # A probe's delay is old news, but not its place.
             delay = self._gauge.backlog(self._sent, now) / drain
-        if (targets := delay / self._target) > 1:
-            return drain * (_STALLED - targets) / (_STALLED - 1)
-        following = drain * (1 + _LEAD * (1 - targets))
+        if (targets := delay / self._target) > _STALLED:
+            return 0
+        following = drain * max(_FLOOR, 1 + _LEAD * (1 - targets))
         if not (self.rate and empty_for):
             return following
         behind = self.rate < _SETBACK * self._peak

@@ -5,10 +5,10 @@ from contextlib import ExitStack, closing
 
 from dsdvd.daemon.daemon import Daemon
 from dsdvd.daemon.shaping import root
-from dsdvd.daemon.shaping.load import is_load
 from dsdvd.daemon.views import TransmitQueue
 from dsdvd.linux.frames import TrafficTap
 from dsdvd.linux.netlink import Netlink
+from dsdvd.protocol.airtime import is_load
 from dsdvd.wire import survey
 from dsdvd.wire.native import NativeCodec
 
