@@ -4,12 +4,13 @@ import socket
 from collections.abc import Iterator, Mapping
 from ipaddress import ip_address
 
+from dsdvd.daemon.config.model import LISTENER
 from dsdvd.doctor import lasting
 from dsdvd.doctor.findings import Finding, Level, as_root
 from dsdvd.doctor.host import Link
 from dsdvd.doctor.setup import Setup
 from dsdvd.host import resolver, servers
-from dsdvd.host.layout import DNS_PORT, DNS_SERVICE, FIREWALL_SERVICE, LISTENER
+from dsdvd.host.layout import DNS_PORT, DNS_SERVICE, FIREWALL_SERVICE
 from dsdvd.host.programs import find
 from dsdvd.host.roles import Roles
 from dsdvd.linux.process import RELOAD_SOCKET

@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from dsdvd.daemon.config.model import RELAYED_MARK
 from dsdvd.daemon.kernel.transit import MARKED_TABLE
 from dsdvd.doctor import nftables
 from dsdvd.doctor.findings import CannotJudgeError, require_tool, run_tool
 from dsdvd.doctor.host import Link
 from dsdvd.doctor.lookups import listing
-from dsdvd.host.ruleset import HANDOVER, RELAYED_MARK, TABLE
+from dsdvd.host.ruleset import HANDOVER, TABLE
 
 IPTABLES = {"ip": "iptables", "ip6": "ip6tables"}
 _BY_SERVICE = {"ipproto", "sport", "dport", "sport_start", "dport_start"}

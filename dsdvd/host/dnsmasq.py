@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from dsdvd.host.layout import LEASES, LISTENER
+from dsdvd.daemon.config.model import LISTENER
+from dsdvd.host.layout import LEASES
 from dsdvd.host.networks import Ip, Networks
 from dsdvd.host.roles import Roles
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from ipaddress import ip_address
 
+from dsdvd.daemon.config.model import LISTENER
 from dsdvd.files import replace_file
 from dsdvd.host import (
     conntrack,
@@ -20,7 +21,7 @@ from dsdvd.host import (
 )
 from dsdvd.host import roles as model
 from dsdvd.host.events import Event, Events
-from dsdvd.host.layout import DNS_PORT, DNS_SERVICE, DNSMASQ_CONF, LISTENER, RESOLV_CONF, RULES
+from dsdvd.host.layout import DNS_PORT, DNS_SERVICE, DNSMASQ_CONF, RESOLV_CONF, RULES
 from dsdvd.host.programs import HostError, attempt, read, run
 from dsdvd.host.roles import Roles
 from dsdvd.linux.process import notify

@@ -15,7 +15,6 @@ LEASES = Path("/var/lib/dsdvd-dns/dsdvd.leases")
 PROFILES = Path("/etc/NetworkManager/system-connections")
 RESOLV_CONF = Path("/etc/resolv.conf")
 
-LISTENER = "127.0.0.153"
 # dnsmasq's real port. Holding 53 on any address would keep a server of the host's from starting.
 # It is a privileged one, or any user could take it and answer the host's lookups.
 DNS_PORT = 253

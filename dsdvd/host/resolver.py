@@ -9,9 +9,10 @@ import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from dsdvd.daemon.config.model import LISTENER
 from dsdvd.files import replace_file
 from dsdvd.host import servers
-from dsdvd.host.layout import LISTENER, RESOLV_CONF, RULES
+from dsdvd.host.layout import RESOLV_CONF, RULES
 from dsdvd.host.programs import HostError, attempt, read, run
 
 _LINE = f"nameserver {LISTENER}\n"

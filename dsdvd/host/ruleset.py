@@ -4,8 +4,9 @@ from collections.abc import Iterable, Iterator
 from ipaddress import collapse_addresses, ip_network
 from typing import Any
 
+from dsdvd.daemon.config.model import LISTENER, RELAYED_MARK
 from dsdvd.host.conntrack import LOG_GROUP, STALE_MARK
-from dsdvd.host.layout import DNS_PORT, LISTENER, QUEUE_PREFIX
+from dsdvd.host.layout import DNS_PORT, QUEUE_PREFIX
 from dsdvd.host.networks import Ip, Networks
 from dsdvd.host.roles import Network, Roles
 
@@ -17,7 +18,6 @@ PRIVATE = [
     *map(ip_network, ("169.254.0.0/16", "fc00::/7", "fe80::/9")),
 ]
 
-RELAYED_MARK = 26269  # The daemon's routing rules look for it.
 _QUEUE = f'"{QUEUE_PREFIX}*"'
 _REFUSE = "reject with icmpx admin-prohibited"
 # Ports that the owner or Docker has forwarded stay open.

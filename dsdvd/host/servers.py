@@ -7,7 +7,8 @@ from contextlib import suppress
 from ipaddress import ip_address
 from pathlib import Path
 
-from dsdvd.host.layout import LISTENER, RESOLV_CONF
+from dsdvd.daemon.config.model import LISTENER
+from dsdvd.host.layout import RESOLV_CONF
 from dsdvd.host.networks import Ip
 from dsdvd.host.programs import read
 

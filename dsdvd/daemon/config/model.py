@@ -15,6 +15,9 @@ SYSTEM_CONFIG = Path("/etc/dsdvd/dsdvd.toml")
 DEFAULT_IDENTITY_DIR = SYSTEM_CONFIG.with_name("identity")
 DEFAULT_SOCKET = Path("/run/dsdvd/dsdvd.sock")
 DEFAULT_STATE_DIR = Path("/var/lib/dsdvd")
+# What the daemon and dsdvd-host agree on.
+LISTENER = "127.0.0.153"  # The address of the node's dnsmasq.
+RELAYED_MARK = 26269  # The firewall's, for packets that neither answer this host nor are for it.
 
 
 class ConfigError(Exception):

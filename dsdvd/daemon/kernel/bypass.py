@@ -7,12 +7,12 @@ mesh's best route there. A `throw` route leaves whatever is open inside such a p
 import asyncio
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
+from dsdvd.daemon.config.model import RELAYED_MARK
 from dsdvd.daemon.kernel.reconciler import Reconciler
 from dsdvd.daemon.kernel.transit import (
     BYPASS_PRIORITY,
     BYPASS_TABLE,
     MARKED_TABLE,
-    RELAYED_MARK,
     SEAL_PRIORITY,
 )
 from dsdvd.daemon.policy.private import Private

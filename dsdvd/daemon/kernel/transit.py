@@ -13,7 +13,6 @@ from dsdvd.linux.rules import EVERYTHING, Rule, Selector, dump_rules, rule_reque
 
 TRANSIT_TABLE = 26269
 BYPASS_TABLE, MARKED_TABLE = 26270, 26271  # See `bypass`.
-RELAYED_MARK = 26269  # The firewall's, for packets that neither answer this host nor are for it.
 # After the owner's rules, and just before the main table.
 BYPASS_PRIORITY, _SPECIFIC, _DEFAULT, SEAL_PRIORITY = range(32_699, 32_703)
 _LONGEST_DEFAULT = {4: 7, 6: 6}

@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+from dsdvd.daemon.config.model import LISTENER
 from dsdvd.daemon.survey.rosters import Named
 from dsdvd.daemon.tasks import TaskError, in_thread
 from dsdvd.daemon.views import DaemonView
@@ -13,7 +14,6 @@ from dsdvd.files import replace_file
 from dsdvd.protocol.addresses import DEFAULT, Address, format_address
 
 SUFFIX = ".mesh"
-LISTENER = "127.0.0.153"  # Of that dnsmasq, which must not be told to ask itself.
 # The first has the servers behind systemd-resolved, which would otherwise ask dnsmasq in turn.
 _SYSTEM = (Path("/run/systemd/resolve/resolv.conf"), Path("/etc/resolv.conf"))
 
@@ -70,5 +70,5 @@ def _servers(daemon: DaemonView) -> list[str] | None:
         with suppress(OSError):
             text = path.read_text(errors="replace")
             found = re.findall(r"^nameserver[ \t]+([\w.:%-]+)", text, re.MULTILINE | re.ASCII)
-            return [server for server in found if server != LISTENER]
+            return [server for server in found if server != LISTENER]  # It must not ask itself.
     return []
