@@ -112,7 +112,7 @@ class ProbeTap:
                 start, ancillary, _, (_, ethertype, kind, _, mac) = self.socket.recvmsg(64, 64)
             except OSError:
                 break
-            if kind == socket.PACKET_OUTGOING:
+            if kind == socket.PACKET_OUTGOING or self._may_be_a_copy(start, ethertype, kind):
                 continue
             answer = b""
             if ethertype == ARP and start[6:8] == packets.ARP_REPLY:
@@ -123,6 +123,14 @@ class ProbeTap:
             answer_of = from_bytes(answer) * (kind == socket.PACKET_HOST)
             frames.append(Frame(mac, answer_of, claimed, arrival_time(ancillary)))
         return frames
+
+    def _may_be_a_copy(self, packet: bytes, ethertype: int, kind: int) -> bool:
+        """Multicast that has come by relays still bears its source's MAC, and proves no link."""
+        if kind == socket.PACKET_HOST or ethertype == ARP:
+            return False
+        family = 4 if ethertype == ETHERTYPES[4] else 6
+        is_icmpv6 = family == 6 and _matches(packet, icmpv6(0)[:1])
+        return not (is_icmpv6 or _matches(packet, to_port(family, self._port)))
 
 
 def _matches(packet: bytes, rule: bpf.Rule) -> bool:
