@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from dsdvd.daemon.shaping import guard
+from dsdvd.daemon.shaping import shaper
 from dsdvd.daemon.shaping.qdisc import Qdisc
 from dsdvd.lab import Lab, wait_for
 from dsdvd.lab.traffic import bound_socket
@@ -95,9 +95,9 @@ def test_an_owners_qdisc_is_neither_replaced_nor_removed(lab, qdisc):
 
 def test_the_guard_lifts_the_limit_of_a_daemon_that_is_stuck(lab, qdisc, monkeypatch):
     node = lab.nodes[0]
-    monkeypatch.setattr(guard, "_SILENCE", 1)
+    monkeypatch.setattr(shaper, "_SILENCE", 1)
     assert qdisc.install(1e6)
-    watching = node.call(lambda: guard.Guard("wlan0"))
+    watching = node.call(lambda: shaper.guard_limit("wlan0"))
     assert watching.reassure()
     wait_for(lambda: kind(node) == "noqueue", "the limit to be lifted")
     wait_for(lambda: not watching.reassure(), "the guard to be missed")

@@ -10,14 +10,25 @@ from pathlib import Path
 from dsdvd.daemon.logs import log
 from dsdvd.daemon.shaping.controller import Controller
 from dsdvd.daemon.shaping.echoes import Echoes
-from dsdvd.daemon.shaping.guard import Guard
 from dsdvd.daemon.shaping.qdisc import Qdisc
+from dsdvd.daemon.shaping.root import MAJOR
+from dsdvd.daemon.tasks import TaskError
 from dsdvd.daemon.views import TransmitQueue
+from dsdvd.linux.guard import Guard
 from dsdvd.protocol.addresses import Address
 from dsdvd.protocol.views import RouterView
 
 _CANDIDATES = 3
 _REFRESH = 2.0
+_SILENCE = 5
+
+
+def guard_limit(interface: str) -> Guard:
+    try:
+        return Guard(f"qdisc del dev {interface} root handle {MAJOR:x}:", _SILENCE)
+    except FileNotFoundError:
+        cause = "tc is missing, which would lift the limit after a crash"
+        raise TaskError(cause, "install iproute2, or set shaping = false", "shaping_off") from None
 
 
 class Shaper:
@@ -66,7 +77,7 @@ class Shaper:
         if self._limit:
             guard, qdisc = self._limit
             return guard.reassure() and qdisc.limit(rate)
-        guard = self._undo.enter_context(closing(Guard(self._name)))
+        guard = self._undo.enter_context(closing(guard_limit(self._name)))
         qdisc = self._undo.enter_context(closing(Qdisc(self._index)))
         if not qdisc.install(rate):
             return False
