@@ -1,6 +1,7 @@
 """Has the daemon ask other nodes, and shows how far it has come."""
 
 import sys
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -40,8 +41,10 @@ def ask(client: Client, timeout: float, **arguments: Any) -> list[Json]:
 def everyone(client: Client, names: Names, timeout: float) -> list[Json]:
     """One item for each node, under its first address, and this node's first of all."""
     nodes: dict[str, Json] = {}
+    ends_at = time.monotonic() + timeout
     answers = ask(client, timeout)
     names.learn(client)
+    _group_addresses(client, answers, ends_at)
     for item in sorted(answers, key=lambda item: item["outcome"] != "answered"):
         if not any(address in nodes for address in item["addresses"]):
             node = {
@@ -52,3 +55,29 @@ def everyone(client: Client, names: Names, timeout: float) -> list[Json]:
             nodes |= dict.fromkeys([item["address"], *item["addresses"]], node)
     unique = {node["address"]: node for node in nodes.values()}.values()
     return sorted(unique, key=lambda node: (node["hops"] != 0, address_order(node["address"])))
+
+
+def _group_addresses(client: Client, answers: list[Json], ends_at: float) -> None:
+    """A node that does not answer cannot list its addresses, but its neighbours can."""
+    answered = [item for item in answers if item["outcome"] == "answered"]
+    told = {address for item in answered for address in item["addresses"]}
+    unknown = {item["address"]: item for item in answers if item["address"] not in told}
+    links = [(link, item) for item in answered for link in item["links"]]
+    witnesses: dict[str, str] = {}
+    for link, item in sorted(links, key=lambda pair: (pair[1]["hops"] or 0, pair[0]["cost"])):
+        if link["neighbor"] in unknown:
+            witnesses.setdefault(link["neighbor"], item["address"])
+    loose = unknown.keys() - witnesses.keys()  # Neighbours list a node by only one address.
+    for address, witness in witnesses.items():
+        if not loose:
+            break
+        left = max(0, ends_at - time.monotonic())
+        (item,) = ask(client, left, addresses=[witness], toward=[address])
+        listed = [one for lookup in item["lookups"] for one in lookup.get("addresses", ())]
+        group = [address, *(one for one in listed if one in loose)]
+        loose.difference_update(group)
+        members = [unknown[one] for one in group]
+        offers = sorted({prefix for one in members for prefix in one["offers"]}, key=address_order)
+        gateway = any(one["gateway"] for one in members)
+        members[0].update(addresses=group, offers=offers, gateway=gateway)
+        answers[:] = [one for one in answers if one["address"] not in group[1:]]

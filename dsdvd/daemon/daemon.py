@@ -135,6 +135,9 @@ class Daemon:
     def budget(self, interface: str) -> Budget:
         return self._loop.budgets[interface]
 
+    def mac_of(self, hop: NextHop) -> bytes | None:
+        return self._loop.families[family_of(hop.address)].node.mac_of(hop)
+
     def is_mesh(self, interface: int) -> bool:
         return interface in self._loop.fib.indexes.values()
 

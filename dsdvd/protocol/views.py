@@ -192,6 +192,16 @@ class RouterView:
         used = Counter(self.next_hops.values())
         return [self._neighbor(n, used[n.hop], now) for n in self._context.neighbors.values()]
 
+    def addresses_of(self, hop: NextHop) -> list[Address]:
+        """Those that a neighbour advertises as its own."""
+        neighbor = self._context.neighbors[hop]
+        if neighbor.peer.says_hello:
+            own = [to for to, offer in neighbor.offers.items() if not offer.hops]
+        else:
+            entries = self._context.entries.items()
+            own = [to for to, entry in entries if entry.via is neighbor and entry.route.hops == 1]
+        return [to for to in own if not origin_of(to)]
+
     def _neighbor(self, neighbor: Neighbor, routes: int, now: float) -> NeighborView:
         link = neighbor.link
         return NeighborView(

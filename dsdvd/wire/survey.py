@@ -85,6 +85,7 @@ class Lookup(NamedTuple):
     prefix: Prefix | None = None
     link: Link | None = None
     reason: str = ""
+    addresses: tuple[Address, ...] = ()  # All of that node's, if it is a neighbour with several.
 
 
 class Question(NamedTuple):
@@ -179,6 +180,16 @@ def _write(message: Message, source: Address) -> list[object]:
     def prefix(one: Prefix | None) -> bytes:
         return b"" if one is None else to_bytes(address_of(one)) + bytes([length_of(one)])
 
+    def lookup(one: Lookup) -> list[object]:
+        later = [list(map(to_bytes, one.addresses))] if one.addresses else []
+        return [
+            one.state,
+            prefix(one.prefix),
+            link(one.link) if one.link else [],
+            one.reason,
+            *later,
+        ]
+
     match message:
         case Cookie():
             return [_COOKIE, *message]
@@ -205,10 +216,7 @@ def _write(message: Message, source: Address) -> list[object]:
         _RELAYS * message.relays | _CUT_SHORT * message.cut_short | flags,
         list(map(link, message.links)),
         list(map(prefix, message.offers)),
-        [
-            [o.state, prefix(o.prefix), link(o.link) if o.link else [], o.reason]
-            for o in message.lookups
-        ],
+        list(map(lookup, message.lookups)),
         *later,
     ]
 
@@ -273,9 +281,10 @@ def _link(row: object, source: Address) -> Link:
 
 
 def _lookup(row: object, source: Address) -> Lookup:
-    state, prefix, link, reason, *_ = read_array(row)
-    found = _prefix(prefix) if prefix else None
-    return Lookup(_word(state), found, _link(link, source) if link else None, _word(reason))
+    state, prefix, link, reason, *later = read_array(row)
+    found, via = _prefix(prefix) if prefix else None, _link(link, source) if link else None
+    addresses = tuple(map(_address, read_array(later[0])[:MAX_ADDRESSES])) if later else ()
+    return Lookup(_word(state), found, via, _word(reason), addresses)
 
 
 def _bytes(value: object, *sizes: int) -> bytes:

@@ -76,6 +76,9 @@ class BenchDaemon:
     def budget(self, interface):
         return Budget()
 
+    def mac_of(self, hop):
+        return None
+
     def captures(self):
         return []
 

@@ -29,7 +29,7 @@ _REPLIES = {
     "queue": replies.queue,
 }
 _NAMING = ("names", "devices")
-COMMANDS = (*_REPLIES, "status", *_NAMING, "route", "ask", "members", "reload", "monitor")
+COMMANDS = (*_REPLIES, "status", *_NAMING, "route", "ask", "aim", "members", "reload", "monitor")
 _ASK_TIME, _LONGEST_WAIT = 30.0, 600.0
 
 _encoder = json.JSONEncoder(separators=(",", ":"), allow_nan=False)
@@ -206,6 +206,8 @@ class ControlServer(BoundedServer):
         if request["command"] == "route":
             address = _address(request.get("address"), "address")
             return replies.route(self._daemon, address, time.monotonic())
+        if request["command"] == "aim":
+            return self._aim(request)
         if request["command"] == "names":
             return Reply(nodes.names(self._survey), nodes.name_status(self._daemon, self._survey))
         if request["command"] == "devices":
@@ -215,6 +217,15 @@ class ControlServer(BoundedServer):
             status = replies.status(self._daemon, routes, time.monotonic())
             return Reply((), status | nodes.name_status(self._daemon, self._survey))
         return _REPLIES[request["command"]](self._daemon, time.monotonic())
+
+    def _aim(self, request: Json) -> Reply:
+        from dsdvd.daemon.control import aim
+
+        address = _address(request.get("address"), "address")
+        try:
+            return Reply((), aim.aim(self._daemon, self._survey, address, request.get("interface")))
+        except aim.AimError as error:
+            raise _RefusedError("bad-request", str(error)) from None
 
     async def _ask(self, request: Json, writer: asyncio.StreamWriter) -> None:
         addresses, toward = _addresses(request, "addresses"), _addresses(request, "toward") or ()

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing, suppress
+from functools import partial
 
 from dsdvd.daemon.control.replies import Json, Reply
 from dsdvd.daemon.policy.filter import is_default_like
@@ -12,7 +13,9 @@ from dsdvd.daemon.survey.resolver import SUFFIX
 from dsdvd.daemon.survey.survey import Survey
 from dsdvd.daemon.views import DaemonView
 from dsdvd.protocol.addresses import (
+    DEFAULT,
     Address,
+    address_of,
     family_of,
     format_address,
     format_prefix,
@@ -83,8 +86,9 @@ async def ask(
             addresses = [a for a in addresses if family_of(a) == family_of(toward[0])]
     left, deadline = dict.fromkeys(addresses), time.monotonic() + timeout
     offered: dict[Address, list[int]] = {}
-    for router in daemon.routers.values():
-        for destination in router.costs():
+    for family, router in daemon.routers.items():
+        # A gateway that does not answer is known by its offer, even if that is declined here.
+        for destination in (*router.costs(), *router.declined(address_of(DEFAULT[family]))):
             if origin := origin_of(destination):
                 offered.setdefault(origin, []).append(prefix_of(destination))
 
@@ -97,7 +101,11 @@ async def ask(
         ]
         return {**_node(daemon, answer, known), "remaining": len(left)}
 
-    async with aclosing(survey.ask_all(addresses, links=not toward, toward=toward)) as answers:
+    ask_all = partial(survey.ask_all, links=not toward, toward=toward)
+    own = [address for address in identity(daemon).addresses if address in left]
+    for answer in [answer async for answer in ask_all(own)]:  # However short the time.
+        yield item(answer)
+    async with aclosing(ask_all(list(left))) as answers:
         with suppress(TimeoutError, StopAsyncIteration):
             while True:
                 yield item(await asyncio.wait_for(anext(answers), deadline - time.monotonic()))
@@ -145,4 +153,5 @@ def _lookup(lookup: Lookup) -> Json:
         "destination": None if lookup.prefix is None else format_prefix(lookup.prefix),
         "link": lookup.link and _link(lookup.link),
         "reason": lookup.reason or None,
+        "addresses": list(map(format_address, lookup.addresses)),
     }

@@ -58,7 +58,9 @@ def report(daemon: DaemonView, own: Roster, question: Question, family: int, now
         links[:MAX_LINKS],
         nsmallest(MAX_OFFERS, offers, key=lambda prefix: (length_of(prefix), prefix)),
         [
-            _look_up(daemon, a, now) if family_of(a) == family else Lookup("none")
+            _look_up(daemon, a, now)._replace(addresses=_addresses_of(daemon, a, now))
+            if family_of(a) == family
+            else Lookup("none")
             for a in question.toward
         ],
         len(links) > MAX_LINKS or len(offers) > MAX_OFFERS,
@@ -85,6 +87,20 @@ def _look_up(daemon: DaemonView, address: Address, now: float) -> Lookup:
         state = {"link": "exit", "local": "local"}.get(daemon.kernel_lookup(address).to)
         return Lookup(state, prefix) if state else Lookup("none")
     return Lookup("refused" if route.state == "refused" else "via", prefix, _link(via))
+
+
+def _addresses_of(daemon: DaemonView, address: Address, now: float) -> tuple[Address, ...]:
+    """If it is a neighbour's. Only its MAC address ties its two families together."""
+    heard = [(router, n) for router in daemon.routers.values() for n in router.neighbors(now)]
+    hops = {neighbor.hop for _, neighbor in heard if neighbor.identity == address}
+    macs = set(map(daemon.mac_of, hops)) - {None}
+    found = {
+        own
+        for router, neighbor in heard
+        if neighbor.hop in hops or daemon.mac_of(neighbor.hop) in macs
+        for own in router.addresses_of(neighbor.hop)
+    }
+    return tuple(sorted(found)[:MAX_ADDRESSES]) if len(found) > 1 else ()
 
 
 def _link(neighbor: NeighborView) -> Link:
