@@ -50,8 +50,8 @@ function _shtab_dsdvctl_using
   test "$_shtab_dsdvctl_cmdpath" = "$argv"
 end
 
-set -g _shtab_dsdvctl_commands setup invite join leave show 'show routes' 'show route' 'show nodes' 'show devices' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' trace map monitor top doctor reload keygen sim
-set -g _shtab_dsdvctl_opts_with_value --address --aerials --airtime-from --algorithm --announce --area --bitrate --bssid --channel --check-uplink --clients --clients-ssid --config --country --cut --delay --devices --devices-range --devices-ssid --duplicate --duration --fade-time --fades --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --key-file --line --listen --loss --mesh-prefix --mobile --name --output --packet-size --plot --plot-to --profile --range --rate --reboot --reorder --restart --ring --room --scatter --seed --set --share --socket --spacing --speed --ssid --stop --table --topology --transfer --village --wait --walls
+set -g _shtab_dsdvctl_commands setup invite join leave upgrade show 'show routes' 'show route' 'show nodes' 'show devices' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' trace map monitor top doctor reload keygen sim
+set -g _shtab_dsdvctl_opts_with_value --address --aerials --airtime-from --algorithm --announce --area --bitrate --bssid --channel --check-uplink --clients --clients-ssid --config --country --cut --delay --devices --devices-range --devices-ssid --duplicate --duration --fade-time --fades --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --key-file --line --listen --loss --mesh-prefix --mobile --name --output --packet-size --plot --plot-to --profile --range --rate --reboot --reorder --restart --ring --room --scatter --seed --set --share --skip --socket --spacing --speed --ssid --stop --table --topology --transfer --user --village --wait --walls
 
 complete -c dsdvctl -e
 complete -c dsdvctl -f
@@ -115,6 +115,13 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 
 complete -c dsdvctl -n '_shtab_dsdvctl_using leave' -s h -l help -d 'show this help message and exit'
 complete -c dsdvctl -n '_shtab_dsdvctl_using leave' -l dry-run -d 'only show what would change'
 complete -c dsdvctl -n '_shtab_dsdvctl_using leave' -s y -l yes -d 'go on even if that may cut your connection'
+complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a upgrade -d 'Install a package here or on every node, and go back if it fails.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using upgrade' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using upgrade' -l all -d 'every node in turn, over your own SSH'
+complete -c dsdvctl -n '_shtab_dsdvctl_using upgrade' -l user -x -d 'log in as this user (default: as ssh would)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using upgrade' -l skip -x -d 'leave this node out (repeatable)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using upgrade' -l wait -x -d 'how long a new daemon may take to meet its neighbours (default: 120)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using upgrade; and test $_shtab_dsdvctl_npos -eq 0' -ka "(__fish_complete_path (commandline -ct))" -d 'the package, dsdvd_VERSION_all.deb'
 complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a show -d 'Show routes, nodes, devices, neighbours, interfaces, the queue or status.'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show' -s h -l help -d 'show this help message and exit'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show' -l socket -xka "(__fish_complete_path (commandline -ct))" -d 'the daemon'"'"'s control socket (default: DSDVD_SOCKET, or /run/dsdvd/dsdvd.sock)'

@@ -47,6 +47,10 @@ def _run(argv: Sequence[str] | None) -> int:
             from dsdvd.setup import command as setup
 
             return setup.run(args)
+        case "upgrade":
+            from dsdvd.ctl import upgrade
+
+            return upgrade.run(client, _names(args), args)
         case "show":
             from dsdvd.ctl import show
 

@@ -10,12 +10,14 @@ from dsdvd import __version__
 from dsdvd.ctl import setup_parser as setup
 from dsdvd.ctl.sim import parser as sim
 from dsdvd.daemon.config.model import DEFAULT_SOCKET
+from dsdvd.upgrade import PATIENCE
 
 COMMANDS = {
     "setup": "start a mesh on this node, or change its settings",
     "invite": "print the secret line that adds a node",
     "join": "join a mesh by an invitation",
     "leave": "stop routing, and give the radio back",
+    "upgrade": "install a package here or on every node, and go back if it fails",
     "show": "show routes, nodes, devices, neighbours, interfaces, the queue or status",
     "trace": "follow the path to a node and back, and find its weakest link",
     "map": "draw the whole mesh, in the terminal or as a web page",
@@ -111,6 +113,16 @@ def _add_show(show: argparse.ArgumentParser) -> None:
             form.add_argument("--netjson", action="store_true", help="print NetJSON NetworkRoutes")
 
 
+def _add_upgrade(upgrade: argparse.ArgumentParser) -> None:
+    add = upgrade.add_argument
+    add("file", metavar="FILE", type=Path, help="the package, dsdvd_VERSION_all.deb")
+    add("--all", action="store_true", help="every node in turn, over your own SSH")
+    add("--user", metavar="NAME", help="log in as this user (default: as ssh would)")
+    add("--skip", metavar="NODE", action="append", help="leave this node out (repeatable)")
+    text = "how long a new daemon may take to meet its neighbours (default: 120)"
+    add("--wait", metavar="SECONDS", type=_seconds(1, 1800), default=PATIENCE, help=text)
+
+
 def _add_doctor(doctor: argparse.ArgumentParser) -> None:
     _add_shared(doctor, names=False)
     doctor.add_argument(
@@ -153,6 +165,7 @@ def build_parser() -> argparse.ArgumentParser:
     setup.add_invite(made["invite"])
     setup.add_join(made["join"])
     setup.add_caution(made["leave"])
+    _add_upgrade(made["upgrade"])
     _add_show(made["show"])
     _add_shared(made["trace"])
     made["trace"].add_argument("node", metavar="NODE", help=_NODE)

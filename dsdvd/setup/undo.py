@@ -58,11 +58,11 @@ def _note(paths: Iterable[Path], interface: str | None) -> dict[str, Any]:
         note["country"] = country and country[1]
         active = query("nmcli", "--get-values", "DEVICE,UUID", "connection", "show", "--active")
         note["connection"] = dict(re.findall(r"(.*):(.*)", active)).get(interface)
-    note["files"] = {str(path): _saved(path) for path in paths}
+    note["files"] = {str(path): saved(path) for path in paths}
     return note
 
 
-def _saved(path: Path) -> dict[str, Any] | None:
+def saved(path: Path) -> dict[str, Any] | None:
     if not path.exists():
         return None
     status = path.stat()
@@ -98,8 +98,8 @@ def _steps(host: Host, note: dict[str, Any]) -> Iterator[Callable[[], object]]:
         yield partial(host.run, "iw", "reg", "set", note["country"])
     if interface and not (unit and unit["text"].startswith(HEADER)):
         yield partial(radio.release, host, interface)
-    for path, saved in note["files"].items():
-        yield partial(_restore, host, Path(path), saved)
+    for path, was in note["files"].items():
+        yield partial(restore, host, Path(path), was)
     if unit:
         yield partial(host.run, "systemctl", "enable", unit_path(interface).name)
     if unit and live:
@@ -113,7 +113,7 @@ def _steps(host: Host, note: dict[str, Any]) -> Iterator[Callable[[], object]]:
         yield partial(sharing.serve, host)
 
 
-def _restore(host: Host, path: Path, saved: dict[str, Any] | None) -> None:
+def restore(host: Host, path: Path, saved: dict[str, Any] | None) -> None:
     if saved is None:
         host.remove(path)
     elif host.write(path, saved["text"], saved["mode"]):

@@ -23,7 +23,14 @@ from tests.docs.test_pages import blocks
 
 DOCS = {
     "dsdvd": ["configuration.md"],
-    "dsdvctl": ["dsdvctl.md", "install.md", "gateways.md", "simulator.md", "algorithms.md"],
+    "dsdvctl": [
+        "dsdvctl.md",
+        "install.md",
+        "maintenance.md",
+        "gateways.md",
+        "simulator.md",
+        "algorithms.md",
+    ],
 }
 
 

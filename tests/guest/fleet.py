@@ -11,10 +11,10 @@ from tests.install import packages
 
 ADDRESS = {"a": "10.77.0.1", "b": "10.77.0.2", "c": "10.77.0.3"}
 LINE = [("a", "b"), ("b", "c")]
-# Once it is installed there, this daemon starts and hears its neighbours, but sends nothing.
-MUTE_ON_B = """
-import socket, sys
-if socket.gethostname() == "b" and sys.argv[0] == "/usr/bin/dsdvd":
+# Such a daemon starts, and hears its neighbours, but sends nothing.
+MUTE = """
+import os, socket, sys
+if {when}:
     def _mute(send):
         return lambda own, *rest: 0 if own.family == socket.AF_INET else send(own, *rest)
     socket.socket.sendto = _mute(socket.socket.sendto)
@@ -61,8 +61,7 @@ def released_fleet(guest):
         "sudo -u pi ssh-keygen -q -t ed25519 -N '' -f /home/pi/.ssh/id_ed25519; "
         "cd /home/pi/.ssh; cp -p id_ed25519.pub authorized_keys; "
         "echo StrictHostKeyChecking accept-new > config; "
-        "truncate -s 1G /var/fleet.img; mke2fs -q -t ext4 /var/fleet.img; "
-        "mkdir /var/fleet; mount /var/fleet.img /var/fleet"
+        "mkdir /var/fleet; mount -t tmpfs -o size=600M layers /var/fleet"
     )
     guest.run("dpkg --install /share/released.deb", INSTALL_TIMEOUT)
     for name in ADDRESS:
@@ -76,7 +75,8 @@ def released_fleet(guest):
 
 
 def add_packages(package, share):
-    packages.later_package(package, share / "mute-on-b", MUTE_ON_B)
+    when = 'os.path.exists("/run/dsdvd/mute") and sys.argv[0] == "/usr/bin/dsdvd"'
+    packages.later_package(package, share / "sometimes-mute", MUTE.format(when=when))
 
 
 STEPS = [released_fleet]

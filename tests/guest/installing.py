@@ -38,7 +38,7 @@ def broken_upgrades(guest):
         assert main_pid(guest) == before
         guest.refuse(f"{SCRIPT} --deb /share/fails-start/*.deb", "release crashes", INSTALL_TIMEOUT)
     assert "99.0" in guest.run("dsdvctl show status --json")
-    guest.run("dpkg --verify dsdvd; test ! -e /var/lib/dsdvd-trial")
+    guest.run("dpkg --verify dsdvd; test ! -e /var/lib/dsdvd-upgrade/tree")
     return flow.assert_lossless()
 
 

@@ -10,21 +10,21 @@ from dsdvd.client.control import CommandError
 from dsdvd.daemon.config.model import DEFAULT_STATE_DIR
 from dsdvd.setup import earlier, editing, layout, node, plan, radio, service, settings, undo
 from dsdvd.setup.host import Host, changing_host, execute, query, say, systemd_is_running
+from dsdvd.upgrade import PATIENCE, job, worker
 from tools.install import deb, libraries
 from tools.install.options import parse_options
-from tools.install.trial import tried_first
 
 
 def main(checkout: Path) -> int:
     options = parse_options()
     try:
-        with changing_host(dry_run=options.dry_run) as host:
-            undo.recover(host)
-            if options.uninstall:
+        if options.uninstall:
+            with changing_host(dry_run=options.dry_run) as host:
+                undo.recover(host)
                 _uninstall(host, options)
-            else:
-                with tempfile.TemporaryDirectory() as scratch:
-                    _install(host, checkout, options, Path(scratch))
+        else:
+            with tempfile.TemporaryDirectory() as scratch:
+                _install(checkout, options, Path(scratch))
     except (CommandError, OSError) as error:
         say(f"install: {error}", error=True)
         return 1
@@ -34,7 +34,28 @@ def main(checkout: Path) -> int:
     return 0
 
 
-def _install(host: Host, checkout: Path, options: argparse.Namespace, scratch: Path) -> None:
+def _install(checkout: Path, options: argparse.Namespace, scratch: Path) -> None:
+    if not options.dry_run:
+        job.await_earlier()
+    with changing_host(dry_run=options.dry_run) as host:
+        undo.recover(host)
+        change, made = _prepare(host, checkout, options, scratch)
+        if made is None:
+            _set_up(host, change)
+            return
+        if not (is_upgrade := layout.CONFIG.exists() and service.is_enabled()):
+            say("Installing the package.")
+            execute("dpkg", "--install", made)
+    if is_upgrade:  # It takes the lock itself.
+        worker.upgrade(made, PATIENCE, unpackaged=True)
+    with changing_host(dry_run=False) as host:
+        _set_up(host, change)
+
+
+def _prepare(
+    host: Host, checkout: Path, options: argparse.Namespace, scratch: Path
+) -> tuple[node.Change, Path | None]:
+    """And the package, unless this is a dry run."""
     _check_source(options)
     config = settings.read_config()
     options.no_key = not (config or options.new_key or options.key_file)
@@ -53,10 +74,11 @@ def _install(host: Host, checkout: Path, options: argparse.Namespace, scratch: P
     if wanted.cell:
         radio.check(wanted.interface)
     change = node.prepare(host, wanted, service.PACKAGED, agreed=options.yes, upgrading=True)
-    if host.step("install the package dsdvd"):
-        with tried_first(host, package()):
-            say("Installing the package.")
-            execute("dpkg", "--install", package())
+    return change, package() if host.step("install the package dsdvd") else None
+
+
+def _set_up(host: Host, change: node.Change) -> None:
+    wanted = change.plan
     with node.applied(host, change):
         pass
     if not host.dry_run:
