@@ -19,6 +19,7 @@ from dsdvd.daemon.control.server import BoundedServer
 from dsdvd.daemon.daemon import Daemon
 from dsdvd.daemon.logs import configure_logs, log, stderr
 from dsdvd.daemon.memory import collect_old_garbage, start_collecting
+from dsdvd.daemon.multicast.watch import Multicast
 from dsdvd.daemon.shaping.watch import keep_queues_short
 from dsdvd.daemon.state import State
 from dsdvd.daemon.survey.survey import Survey
@@ -81,7 +82,10 @@ async def _serve(config: Config, load: Callable[[], Config]) -> int:
             survey = Survey(daemon)
             stack.callback(survey.close)
             members = _membership(daemon)
-            stack.callback((await _open_control(daemon, survey, members)).close)
+            control = await _open_control(daemon, survey, members)
+            stack.callback(control.close)
+            multicast = Multicast(daemon)
+            control.multicast = multicast.report
             await daemon.start()
         except OSError as error:
             raise StartError(
@@ -91,7 +95,7 @@ async def _serve(config: Config, load: Callable[[], Config]) -> int:
         stack.callback(upkeep.close)
         if members:
             members.start()
-        return await _supervise(daemon, state, upkeep)
+        return await _supervise(daemon, state, upkeep, multicast)
 
 
 def _membership(daemon: Daemon) -> "Membership | None":
@@ -126,7 +130,7 @@ async def _open_control(
     return control
 
 
-async def _supervise(daemon: Daemon, state: State, upkeep: Upkeep) -> int:
+async def _supervise(daemon: Daemon, state: State, upkeep: Upkeep, multicast: Multicast) -> int:
     loop = asyncio.get_running_loop()
     stop: asyncio.Future[Signals] = loop.create_future()
     hangup = asyncio.Event()
@@ -153,6 +157,7 @@ async def _supervise(daemon: Daemon, state: State, upkeep: Upkeep) -> int:
     daemon.tasks.start("uplink check", partial(watch_uplink, daemon))
     daemon.tasks.start("tunnel check", daemon.watch_tunnels)
     daemon.tasks.start("shaping", partial(keep_queues_short, daemon))
+    multicast.start()
     if timeout := process.watchdog_timeout():
         tasks.append(asyncio.create_task(_feed_watchdog(timeout)))
     await asyncio.sleep(0)
@@ -169,6 +174,7 @@ async def _supervise(daemon: Daemon, state: State, upkeep: Upkeep) -> int:
     process.notify("STOPPING=1")
     for task in tasks:
         task.cancel()
+    multicast.restarting = stop.done() and stop.result() == SIGUSR2
     await daemon.tasks.stop()
     if not stop.done():
         error = failure.result() if failure.done() else next(iter(ended)).exception()

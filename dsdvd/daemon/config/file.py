@@ -11,6 +11,7 @@ from types import MappingProxyType
 from typing import Any
 
 from dsdvd.daemon.config import values
+from dsdvd.daemon.config.groups import read_groups
 from dsdvd.daemon.config.model import Config, ConfigError, InterfaceConfig
 from dsdvd.daemon.config.toml import MAX_FILE_SIZE, parse_toml
 from dsdvd.daemon.config.values import Reader, boolean, choice, duration, number, several, show
@@ -61,6 +62,8 @@ KEYS: dict[str, Reader] = {
     "offer_deny": several(values.prefix),
     "redistribute": several(values.prefix),
     "redistribute_protocols": several(values.route_protocol),
+    "multicast": read_groups,
+    "multicast_rate": number(10, 100_000, whole=True),
     "kernel_table": values.table,
     "kernel_protocol": values.own_protocol,
     "kernel_metric": number(1, 0xFFFF_FFFF, whole=True),

@@ -10,6 +10,7 @@ from dsdvd.protocol.addresses import Prefix
 from dsdvd.protocol.airtime import BROADCAST_BITRATE
 from dsdvd.protocol.settings import Settings
 from dsdvd.wire.keys import Key
+from dsdvd.wire.listeners import Group
 
 SYSTEM_CONFIG = Path("/etc/dsdvd/dsdvd.toml")
 DEFAULT_IDENTITY_DIR = SYSTEM_CONFIG.with_name("identity")
@@ -82,6 +83,9 @@ class Config:
     offer_deny: tuple[Prefix, ...] = ()
     redistribute: tuple[Prefix, ...] = ()
     redistribute_protocols: tuple[int, ...] | None = None
+
+    multicast: Mapping[Group, bool] = field(default_factory=dict)  # Whether each goes to all.
+    multicast_rate: int = 250  # In kbit/s.
 
     kernel_table: int = 254
     kernel_protocol: int = 169

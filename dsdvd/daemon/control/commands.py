@@ -29,7 +29,18 @@ _REPLIES = {
     "queue": replies.queue,
 }
 _NAMING = ("names", "devices")
-COMMANDS = (*_REPLIES, "status", *_NAMING, "route", "ask", "aim", "members", "reload", "monitor")
+COMMANDS = (
+    *_REPLIES,
+    "status",
+    *_NAMING,
+    "route",
+    "ask",
+    "aim",
+    "members",
+    "multicast",
+    "reload",
+    "monitor",
+)
 _ASK_TIME, _LONGEST_WAIT = 30.0, 600.0
 
 _encoder = json.JSONEncoder(separators=(",", ":"), allow_nan=False)
@@ -107,6 +118,7 @@ class ControlServer(BoundedServer):
         self._daemon, self._survey = daemon, survey
         self._path = path
         self.call_roll: Callable[[float], Awaitable[tuple[list[Json], Json]]] | None = None
+        self.multicast: Callable[[], Awaitable[Reply]] | None = None
         self._listener: Listener | None = None
         self._monitors = 0
         self._turn = asyncio.Lock()
@@ -208,6 +220,8 @@ class ControlServer(BoundedServer):
             return replies.route(self._daemon, address, time.monotonic())
         if request["command"] == "aim":
             return self._aim(request)
+        if request["command"] == "multicast":
+            return await self.multicast() if self.multicast else Reply((), {})
         if request["command"] == "names":
             return Reply(nodes.names(self._survey), nodes.name_status(self._daemon, self._survey))
         if request["command"] == "devices":

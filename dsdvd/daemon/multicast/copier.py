@@ -1,0 +1,317 @@
+"""The kernel's side, for one address family. Its calls block, so they are for a thread.
+
+    a program ─► the radio's egress filter ─► a class for each group, which holds the cap
+              ─► VXLAN, with an entry for each listener ─► the mesh's routes ─► there, VXLAN
+              ─► its ingress filter ─► the radio, as if heard ─► programs
+
+What comes in is never copied on, so there are no loops or duplicates. And the datagram itself
+is not sent, so a neighbour gets only its copy.
+"""
+
+import errno
+import os
+import socket
+import threading
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+from pyroute2.netlink import NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, rtnl
+from pyroute2.netlink.rtnl import TC_H_CLSACT, TC_H_ROOT, ndmsg
+from pyroute2.netlink.rtnl.ifinfmsg import IFF_MULTICAST, IFF_NOARP, IFF_UP, ifinfmsg
+from pyroute2.netlink.rtnl.tcmsg import sched_htb, tcmsg
+
+from dsdvd.daemon.multicast import filters
+from dsdvd.daemon.multicast.filters import EGRESS, INGRESS, Filter, Hook
+from dsdvd.daemon.multicast.watch import DEVICES
+from dsdvd.daemon.tasks import TaskError
+from dsdvd.linux import routes
+from dsdvd.linux.netlink import Message, Netlink, request
+from dsdvd.linux.sockets import host_address, host_text
+from dsdvd.protocol.addresses import Address, family_of, to_bytes
+from dsdvd.wire.listeners import COPIES_PORT, Group
+
+OVERHEAD = (
+    200  # Bytes for each copy: its headers, and roughly the time of a frame's preamble and ACK.
+)
+MODULES = "vxlan, sch_ingress, sch_htb, cls_u32 and act_mirred"
+
+_NEW = NLM_F_CREATE | NLM_F_EXCL
+_ROOT, _CLSACT = 1 << 16, 0xFFFF_0000
+_QUEUE = 8  # Datagrams that wait in a class.
+_BURST, _LEAST_BURST = 2.0, 5000  # Seconds' worth, and bytes.
+_LEAST_RATE = 50  # Bytes a second. Less would overflow the burst's clock ticks.
+_ETHERNET = 1  # Given the link layer, the kernel needs no rate tables.
+_NO_IPV6 = 1279  # An MTU that keeps IPv6 off the device. Redirected packets are not held to it.
+_STATIC = 4
+
+
+class Lane(NamedTuple):
+    """How one group is carried."""
+
+    entrance: int  # The interface on which its datagrams come in.
+    rate: float  # The cap on this node's datagrams, in bytes a second.
+
+
+class Copy(NamedTuple):
+    mac: str
+    listener: Address
+    interface: int  # It may leave by no other; or 0 for any.
+
+
+class Wanted(NamedTuple):
+    interfaces: Sequence[int] = ()
+    broadcasts: Sequence[Address] = ()  # Of their subnets.
+    lanes: Mapping[Group, Lane] = {}
+    copies: Collection[Copy] = ()
+
+
+class Traffic(NamedTuple):
+    packets: int
+    bytes: int
+    rate: int  # Bits a second, lately.
+
+
+def mac_of(group: Group) -> str:
+    if group.port:
+        return "ff:ff:ff:ff:ff:ff"
+    if family_of(group.address) == 6:
+        return (b"\x33\x33" + to_bytes(group.address)[-4:]).hex(":")
+    return (0x0100_5E00_0000 | group.address & 0x7F_FFFF).to_bytes(6).hex(":")
+
+
+class Copier:
+    """Raises TaskError if the kernel refuses."""
+
+    def __init__(self, family: int) -> None:
+        self._family, self._name = family, DEVICES[family]
+        self._netlink, self._lock = Netlink(), threading.Lock()
+        self._slot = routes.Slot(
+            routes.MAIN_TABLE if family == 4 else routes.LOCAL_TABLE, _STATIC, COPIES_PORT
+        )
+        self._index = 0
+        self._lanes: Mapping[Group, Lane] = {}
+        self._copies: set[Copy] = set()
+        self._entrances: list[Filter] = []
+        self._tapped: dict[int, list[Filter]] = {}  # By interface.
+        self._routes: set[routes.Route] = set()
+
+    def inherit(self) -> Collection[Copy]:
+        """Takes over what an earlier run has left."""
+        with self._lock:
+            self._routes = {r for r in routes.dump_routes(self._netlink) if r and self._is_ours(r)}
+            names = dict(socket.if_nameindex())
+            self._tapped = {i: [] for i in names if filters.exist(self._netlink, self._exit(i))}
+            self._index = next((i for i in names if names[i] == self._name), 0)
+            question = request(
+                ndmsg.ndmsg(), rtnl.RTM_GETNEIGH, NLM_F_DUMP, family=socket.AF_BRIDGE
+            )
+            self._copies = {
+                Copy(row.get_attr("NDA_LLADDR"), host_address(to), row.get_attr("NDA_IFINDEX") or 0)
+                for row in self._netlink.dump(question, rtnl.RTM_NEWNEIGH)
+                if row["ifindex"] == self._index and (to := row.get_attr("NDA_DST"))
+            }
+            return self._copies
+
+    def apply(self, wanted: Wanted, *, recheck: bool) -> None:
+        """With `recheck`, it also puts back what someone has removed."""
+        with self._lock:
+            if self._netlink.socket.fileno() < 0:
+                return
+            if not wanted.lanes:
+                self._clear()
+                return
+            gone = recheck and (self._index, self._name) not in socket.if_nameindex()
+            if gone or (self._lanes and list(self._lanes) != list(wanted.lanes)):
+                self._delete_device()  # Its classes are numbered by their groups' order.
+            if not self._lanes:
+                self._make_device()
+            self._set_copies(set(wanted.copies))
+            self._set_lanes(wanted)
+            self._set_taps(wanted, recheck)
+            self._set_routes(wanted, recheck)
+
+    def traffic(self) -> dict[Group, tuple[Traffic, Traffic, int]]:
+        """What has been sent and received, and how many datagrams the cap has dropped."""
+        with self._lock:
+            if not self._lanes:
+                return {}
+            question = request(tcmsg(), rtnl.RTM_GETTCLASS, NLM_F_DUMP, index=self._index)
+            classes = self._netlink.dump(question, rtnl.RTM_NEWTCLASS)
+            sent = {one["handle"]: one.get_attr("TCA_STATS2") for one in classes}
+            heard = list(
+                filters.statistics(self._netlink, Hook(self._index, INGRESS, self._family))
+            )
+            return {
+                group: (
+                    _total([sent[number]]),
+                    _total([counted for class_id, counted in heard if class_id == number]),
+                    sent[number].get_attr("TCA_STATS_QUEUE")["drops"],
+                )
+                for number, group in enumerate(self._lanes, _ROOT + 1)
+                if number in sent
+            }
+
+    def close(self, *, keep: bool) -> None:
+        with self._lock:
+            if not keep:
+                self._clear()
+            self._netlink.close()
+
+    def _clear(self) -> None:
+        self._set_taps(Wanted(), recheck=False)
+        self._set_routes(Wanted(), recheck=False)
+        self._delete_device()
+
+    def _delete_device(self) -> None:
+        if self._index:
+            self._netlink.write([request(ifinfmsg(), rtnl.RTM_DELLINK, index=self._index)])
+        self._index, self._lanes, self._copies, self._entrances = 0, {}, set(), []
+
+    def _make_device(self) -> None:
+        options = [
+            *(("IFLA_VXLAN_ID", 1), ("IFLA_VXLAN_PORT", COPIES_PORT), ("IFLA_VXLAN_LEARNING", 0)),
+            ("IFLA_VXLAN_TOS", 1),  # The datagram's own.
+            *([("IFLA_VXLAN_LOCAL6", "::")] * (self._family == 6)),
+        ]
+        info = {"attrs": [("IFLA_INFO_KIND", "vxlan"), ("IFLA_INFO_DATA", {"attrs": options})]}
+        attrs = [("IFLA_IFNAME", self._name), ("IFLA_MTU", _NO_IPV6), ("IFLA_TXQLEN", _QUEUE)]
+        creation = request(
+            ifinfmsg(), rtnl.RTM_NEWLINK, _NEW, attrs=[*attrs, ("IFLA_LINKINFO", info)]
+        )
+        self._write("a VXLAN device", creation)
+        self._index = socket.if_nametoindex(self._name)
+        htb = sched_htb.get_parameters({"default": 0})
+        htb["attrs"].append(("TCA_HTB_DIRECT_QLEN", 0))  # What is in no class is dropped.
+        self._write("HTB", _tc(rtnl.RTM_NEWQDISC, _NEW, self._index, _ROOT, TC_H_ROOT, "htb", htb))
+        self._add_clsact(self._index)
+        # Not every kernel has an action to drop with, so what is in no group is sent that way.
+        self._hang(Hook(self._index, INGRESS, 0), [Filter(["0x0/0x0+0"], 0, self._index)])
+        flags = {"flags": IFF_UP | IFF_NOARP, "change": IFF_UP | IFF_NOARP | IFF_MULTICAST}
+        start = request(ifinfmsg(), rtnl.RTM_SETLINK, index=self._index)
+        start.update(flags)
+        if code := self._netlink.write([start]).get(0):
+            cause = f"UDP port {COPIES_PORT}: {os.strerror(code)}"
+            raise TaskError(cause, "stop whatever else has that port", "multicast_off")
+
+    def _set_copies(self, copies: set[Copy]) -> None:
+        # Two entries for one listener would each make a copy, so old ones go first.
+        stale = [self._entry(rtnl.RTM_DELNEIGH, 0, copy) for copy in self._copies - copies]
+        flags = NLM_F_CREATE | NLM_F_APPEND
+        new = list(copies - self._copies)
+        errors = self._netlink.write(
+            [*stale, *(self._entry(rtnl.RTM_NEWNEIGH, flags, copy) for copy in new)]
+        )
+        # Those whose interface has just gone.
+        self._copies = copies - {new[at - len(stale)] for at in errors if at >= len(stale)}
+
+    def _entry(self, kind: int, flags: int, copy: Copy) -> Message:
+        attrs: list[object] = [("NDA_LLADDR", copy.mac), ("NDA_DST", host_text(copy.listener))]
+        attrs += [("NDA_IFINDEX", copy.interface)] * bool(copy.interface)
+        entry = request(ndmsg.ndmsg(), kind, flags, family=socket.AF_BRIDGE, attrs=attrs)
+        entry.update(ifindex=self._index, state=ndmsg.NUD_PERMANENT, flags=ndmsg.NTF_SELF)
+        return entry
+
+    def _set_lanes(self, wanted: Wanted) -> None:
+        for number, (group, lane) in enumerate(wanted.lanes.items(), _ROOT + 1):
+            if group not in self._lanes or lane.rate != self._lanes[group].rate:
+                self._write("HTB", self._class(number, lane.rate, new=group not in self._lanes))
+        self._lanes = wanted.lanes
+        entrances = [
+            Filter(keys, number, lane.entrance, "ingress")
+            for number, (group, lane) in enumerate(wanted.lanes.items(), _ROOT + 1)
+            for keys in filters.selectors(group, wanted.broadcasts)
+        ]
+        if entrances != self._entrances:
+            sorters = [Filter(one.keys, one.class_id) for one in entrances]
+            self._hang(Hook(self._index, INGRESS, self._family), entrances)
+            self._hang(Hook(self._index, _ROOT, self._family), sorters)
+            self._entrances = entrances
+
+    def _class(self, number: int, rate: float, *, new: bool) -> Message:
+        rate = max(rate, _LEAST_RATE)
+        ticks = round(sched_htb.calc_xmittime(rate, max(_BURST * rate, _LEAST_BURST)))
+        parameters = {"quantum": 1500, "buffer": ticks, "cbuffer": ticks}
+        for name in ("rate", "ceil"):
+            parameters |= {name: round(rate), f"{name}_overhead": OVERHEAD}
+            parameters[f"{name}___reserved"] = _ETHERNET
+        options = {"attrs": [("TCA_HTB_PARMS", parameters)]}
+        message = _tc(rtnl.RTM_NEWTCLASS, NLM_F_CREATE, self._index, number, _ROOT, "htb", options)
+        message["attrs"] += [filters.ESTIMATOR] * new
+        return message
+
+    def _set_taps(self, wanted: Wanted, recheck: bool) -> None:
+        for index in self._tapped.keys() - set(wanted.interfaces):
+            filters.remove(self._netlink, self._exit(index))
+            hooks = (Hook(index, parent, 0) for parent in (INGRESS, EGRESS))
+            if not any(filters.exist(self._netlink, hook, anyones=True) for hook in hooks):
+                self._netlink.write([_tc(rtnl.RTM_DELQDISC, 0, index, 0, TC_H_CLSACT, "clsact")])
+            del self._tapped[index]
+        taps = [Filter(one.keys, one.class_id, self._index) for one in self._entrances]
+        for index in wanted.interfaces:
+            hook = self._exit(index)
+            if self._tapped.get(index) != taps or (
+                recheck and not filters.exist(self._netlink, hook)
+            ):
+                self._add_clsact(index)
+                self._tapped[index] = taps
+                self._hang(hook, taps)
+
+    def _set_routes(self, wanted: Wanted, recheck: bool) -> None:
+        """A program that names no interface would otherwise use the uplink, or fail."""
+        kept = {
+            routes.Route(group.address, self._slot, interface=wanted.interfaces[0])
+            for group in wanted.lanes
+            if not group.port
+        }
+        self._netlink.write([routes.delete_request(route) for route in self._routes - kept])
+        added = kept if recheck else kept - self._routes
+        self._netlink.write([routes.add_request(route, replace=False) for route in added])
+        self._routes = kept
+
+    def _is_ours(self, route: routes.Route) -> bool:
+        return route.slot == self._slot and family_of(route.prefix) == self._family
+
+    def _exit(self, index: int) -> Hook:
+        return Hook(index, EGRESS, self._family)
+
+    def _add_clsact(self, index: int) -> None:
+        # The second changes nothing, and fails if the qdisc in that place is of another kind.
+        creation, change = (
+            _tc(rtnl.RTM_NEWQDISC, flags, index, _CLSACT, TC_H_CLSACT, "clsact")
+            for flags in (_NEW, 0)
+        )
+        self._write("clsact", creation)
+        if self._netlink.write([change]):
+            name = socket.if_indextoname(index)
+            cause = f"{name} has an ingress qdisc, which leaves no room for clsact"
+            raise TaskError(cause, "move its filters to a clsact qdisc", "multicast_off")
+
+    def _hang(self, hook: Hook, chosen: Sequence[Filter]) -> None:
+        if code := filters.replace(self._netlink, hook, chosen):
+            raise _refusal("u32 or mirred", code)
+
+    def _write(self, what: str, message: Message) -> None:
+        if (code := self._netlink.write([message]).get(0)) not in (None, errno.EEXIST):
+            raise _refusal(what, code)
+
+
+def _refusal(what: str, code: int) -> TaskError:
+    cure = (
+        f"it needs the modules {MODULES}; on Ubuntu, install linux-modules-extra-raspi; "
+        "after a kernel upgrade, reboot"
+    )
+    return TaskError(f"the kernel refuses {what}: {os.strerror(code)}", cure, "multicast_off")
+
+
+def _tc(
+    what: int, flags: int, index: int, handle: int, parent: int, kind: str, options: object = None
+) -> Message:
+    attrs = [("TCA_KIND", kind), *([("TCA_OPTIONS", options)] if options else [])]
+    return request(tcmsg(), what, flags, index=index, handle=handle, parent=parent, attrs=attrs)
+
+
+def _total(statistics: Sequence[Message]) -> Traffic:
+    counts = [one.get_attr("TCA_STATS_BASIC") for one in statistics]
+    rates = [rate["bps"] for one in statistics if (rate := one.get_attr("TCA_STATS_RATE_EST"))]
+    packets, size = (sum(count[key] for count in counts) for key in ("packets", "bytes"))
+    return Traffic(packets, size, 8 * sum(rates))

@@ -1,0 +1,105 @@
+"""The u32 filters that pick out a group's datagrams, and send them on to a class or a device."""
+
+import socket
+import struct
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from pyroute2.netlink import NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL
+from pyroute2.netlink.rtnl import RTM_DELTFILTER, RTM_GETTFILTER, RTM_NEWTFILTER
+from pyroute2.netlink.rtnl.tcmsg import cls_u32, tcmsg
+
+from dsdvd.linux.netlink import Message, Netlink, request
+from dsdvd.protocol.addresses import Address, family_of, to_bytes
+from dsdvd.wire.listeners import Group
+
+INGRESS, EGRESS = 0xFFFF_FFF2, 0xFFFF_FFF3  # The two hooks of a clsact qdisc.
+PREFERENCES = {4: 26274, 6: 26276}  # dsdvd.service knows them too. The next of each is a spare.
+ESTIMATOR = ("TCA_RATE", struct.pack("bB", 0, 3))  # The kernel averages a rate over about 8 s.
+
+_ETHERTYPES = {4: 0x0800, 6: 0x86DD, 0: 0x0003}
+_UDP, _FRAGMENT = bytes([socket.IPPROTO_UDP]), bytes([socket.IPPROTO_FRAGMENT])
+
+
+class Filter(NamedTuple):
+    keys: Sequence[str]  # Each is value/mask+offset, in the IP header.
+    class_id: int
+    device: int = 0  # The index of the one that takes the packet,
+    direction: str = "egress"  # as if to send it, or as if it had come in there.
+
+
+class Hook(NamedTuple):
+    """Where filters hang. Family 0 is for frames of any kind."""
+
+    interface: int
+    parent: int
+    family: int
+
+    @property
+    def preference(self) -> int:
+        return PREFERENCES.get(self.family, max(PREFERENCES.values()) + 2)
+
+
+def selectors(group: Group, broadcasts: Iterable[Address]) -> Iterator[list[str]]:
+    """Only UDP, so that neighbour discovery and membership reports stay on their link."""
+    if group.port:  # Only a first fragment shows its port, so fragments are left alone.
+        whole = [*_keys(0, b"\x45"), "0x0/0x3fff+6", *_keys(9, _UDP)]
+        for address in (group.address, *broadcasts):
+            yield [*whole, *_keys(16, to_bytes(address)), *_keys(22, group.port.to_bytes(2))]
+    elif family_of(group.address) == 4:
+        yield [*_keys(9, _UDP), *_keys(16, to_bytes(group.address))]
+    else:
+        for next_header in (_UDP, _FRAGMENT):
+            yield [*_keys(6, next_header), *_keys(24, to_bytes(group.address))]
+
+
+def _keys(offset: int, value: bytes) -> list[str]:
+    return [f"{byte:#x}/0xff+{at}" for at, byte in enumerate(value, offset)]
+
+
+def replace(netlink: Netlink, hook: Hook, filters: Sequence[Filter]) -> int:
+    """Returns any errno. Spare filters stand in meanwhile, so that no packet slips by."""
+    spare, usual = hook.preference + 1, hook.preference
+    for preference in (spare, usual):
+        netlink.write([_request(RTM_DELTFILTER, 0, hook, preference)])
+        if errors := netlink.write([_addition(hook, preference, one) for one in filters]):
+            remove(netlink, hook)
+            return min(errors.values())
+    netlink.write([_request(RTM_DELTFILTER, 0, hook, spare)])
+    return 0
+
+
+def remove(netlink: Netlink, hook: Hook) -> None:
+    netlink.write([_request(RTM_DELTFILTER, 0, hook, hook.preference + n) for n in (0, 1)])
+
+
+def exist(netlink: Netlink, hook: Hook, *, anyones: bool = False) -> bool:
+    question = _request(RTM_GETTFILTER, NLM_F_DUMP, hook, hook.preference)
+    if anyones:
+        question["info"] = 0
+    return any(netlink.snapshot(question))
+
+
+def statistics(netlink: Netlink, hook: Hook) -> Iterator[tuple[int, Message]]:
+    """Each filter's class, with what its action has counted."""
+    question = _request(RTM_GETTFILTER, NLM_F_DUMP, hook, hook.preference)
+    for message in netlink.dump(question, RTM_NEWTFILTER):
+        path = "TCA_OPTIONS", "TCA_U32_ACT", "TCA_ACT_PRIO_1", "TCA_ACT_STATS"
+        if counted := message.get_nested(*path):
+            yield message.get_nested("TCA_OPTIONS", "TCA_U32_CLASSID"), counted
+
+
+def _addition(hook: Hook, preference: int, one: Filter) -> Message:
+    mirred = {"kind": "mirred", "action": "redirect", "direction": one.direction}
+    action = mirred | {"ifindex": one.device} if one.device else None
+    options = cls_u32.get_parameters({"target": one.class_id, "keys": one.keys, "action": action})
+    message = _request(RTM_NEWTFILTER, NLM_F_CREATE | NLM_F_EXCL, hook, preference)
+    message["attrs"] = [("TCA_KIND", "u32"), ("TCA_OPTIONS", options)]
+    if one.direction == "ingress":
+        message["attrs"].append(ESTIMATOR)
+    return message
+
+
+def _request(kind: int, flags: int, hook: Hook, preference: int) -> Message:
+    info = preference << 16 | socket.htons(_ETHERTYPES[hook.family])
+    return request(tcmsg(), kind, flags, index=hook.interface, parent=hook.parent, info=info)
