@@ -46,7 +46,7 @@ class Cell:
 
     @property
     def frequency(self) -> int:
-        return (2407 if self.channel < 14 else 5000) + 5 * self.channel
+        return frequency_of(self.channel)
 
     def unit(self, interface: str, script: Path) -> str:
         device = "sys-subsystem-net-devices-" + interface.replace("-", r"\x2d") + ".device"
@@ -71,6 +71,14 @@ ExecStopPost=-{script} stop {interface}
 [Install]
 WantedBy={device}
 """
+
+
+def frequency_of(channel: int) -> int:
+    return (2407 if channel < 14 else 5000) + 5 * channel
+
+
+def channel_at(frequency: int) -> int:
+    return (frequency - (2407 if frequency < 5000 else 5000)) // 5
 
 
 def unit_path(interface: str) -> Path:
@@ -124,7 +132,7 @@ def _first_release_cell(interface: str) -> Cell | None:
             word, frequency, fields["bssid"], fields["address"] = found.groups()
             ssid = word.encode().decode("unicode_escape").encode("latin-1").decode()
             fields["ssid"] = ssid.replace("%%", "%").replace("$$", "$")
-            fields["channel"] = (int(frequency) - (2407 if int(frequency) < 5000 else 5000)) // 5
+            fields["channel"] = channel_at(int(frequency))
         else:
             fields |= profile | {"address": profile["address1"]}
             # NetworkManager saves a plain SSID as text, where the installer wrote its bytes.

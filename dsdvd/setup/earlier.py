@@ -8,10 +8,18 @@ from pathlib import Path
 from dsdvd.host.layout import DNS_SERVICE, FIREWALL_SERVICE
 from dsdvd.setup.cell import HEADER, profile_path, radios_in_cells
 from dsdvd.setup.host import Host, read, say, systemd_is_running
-from dsdvd.setup.layout import BOOT_SERVICE, SERVICE, UNITS
+from dsdvd.setup.layout import (
+    BOOT_SERVICE,
+    RADIO_SCRIPTS,
+    SERVICE,
+    UDEV_RULES,
+    UNITS,
+    WHEEL_SCRIPTS,
+)
 
 _HOME, _BIN = Path("/opt/dsdvd"), Path("/usr/local/bin")
-_SHARING_SCRIPT = Path("/usr/local/libexec/dsdvd/sharing")
+_SHARING_SCRIPT = WHEEL_SCRIPTS / "sharing"
+_RADIO_UNITS = ("dsdvd-radio@.service", "dsdvd-names@.service")
 _HEADERS = ("# scripts/install replaces this file on upgrade", HEADER)
 _SHARED = (
     *("man/man5/dsdvd.toml.5", "man/man8/dsdvd.8", "man/man8/dsdvctl.8"),
@@ -22,7 +30,8 @@ _SHARED = (
 
 
 def _units() -> list[Path]:
-    units = (UNITS / name for name in (SERVICE, BOOT_SERVICE, FIREWALL_SERVICE, DNS_SERVICE))
+    names = (SERVICE, BOOT_SERVICE, FIREWALL_SERVICE, DNS_SERVICE, *_RADIO_UNITS)
+    units = (UNITS / name for name in names)
     return [unit for unit in units if (read(unit) or "").startswith(_HEADERS)]
 
 
@@ -46,6 +55,9 @@ def move_over() -> None:
     """For the package's postinst. At each step, the node would still start after a power cut."""
     for link in _commands():  # Drop-ins and owners' scripts may name these.
         _repoint(link, Path("/usr/bin", link.name))
+    if (WHEEL_SCRIPTS / "cell").exists():  # The cells' units name it, and it finds the others.
+        for name in reversed(RADIO_SCRIPTS):
+            _repoint(WHEEL_SCRIPTS / name, Path("/usr/libexec/dsdvd", name))
     for unit in _units():
         if _wanted_link(unit).is_symlink():
             _repoint(_wanted_link(unit), Path("/usr/lib/systemd/system", unit.name))
@@ -66,7 +78,7 @@ def remove_sharing_script(host: Host) -> None:
 
 def remove(host: Host) -> None:
     remove_sharing_script(host)
-    for path in (*_commands(), *map(_wanted_link, _units()), *_units()):
+    for path in (*_commands(), *map(_wanted_link, _units()), *_units(), UDEV_RULES):
         host.remove(path)
     if (_HOME / "releases").is_dir():
         for name in _SHARED:

@@ -7,12 +7,14 @@ from pathlib import Path
 
 from dsdvd.client.control import Client, CommandError, Json
 from dsdvd.daemon.config.model import DEFAULT_SOCKET
-from dsdvd.setup import lockout, ports, radio, service, settings, sharing
+from dsdvd.setup import channel, lockout, ports, radio, service, settings, sharing
 from dsdvd.setup.cell import load_cells, radios_in_cells, save_cells, unit_path
 from dsdvd.setup.host import Host, read, say, systemd_is_running, wait_until
-from dsdvd.setup.layout import CELLS, CONFIG, SYS_NET
+from dsdvd.setup.layout import CELLS, CONFIG, RADIO_NAMES, SYS_NET
 from dsdvd.setup.plan import Plan
 from dsdvd.setup.undo import undone_on_failure
+
+_TIME_TO_FOLLOW = 1800  # For the owner to move the neighbours to a new channel too.
 
 
 @dataclass(frozen=True)
@@ -80,15 +82,18 @@ def applied(host: Host, change: Change, invite: Callable[[], None] | None = None
             settings.write_keys(host, plan.key_path, plan.keys)
         if plan.config:
             host.write(CONFIG, plan.config)
+        had = load_cells().get(plan.interface)
         if plan.cell:
             save_cells(host, load_cells() | {plan.interface: plan.cell})
-        channel = next((cell.channel for cell in (plan.cell, *load_cells().values()) if cell), None)
-        reshares = plan.shared and (sharing.save(host, plan.shared, channel) or not was_enabled)
+        used = next((cell.channel for cell in (plan.cell, *load_cells().values()) if cell), None)
+        reshares = plan.shared and (sharing.save(host, plan.shared, used) or not was_enabled)
         service.check_config(host, programs.folder)
         if invite:
             invite()
         if plan.cell and change.switches_radio:  # First, or it would route on the owner's network.
             radio.join(host, plan.interface, plan.cell, programs.cell_script)
+            if had and had.channel != used and systemd_is_running() and not host.dry_run:
+                channel.tune(plan.interface, plan.cell.channel, hold=_TIME_TO_FOLLOW)
         guards_first = plan.shared and plan.shared.choices.share
         if guards_first:  # Or else last, once the uplink is not offered.
             sharing.protect(host)
@@ -98,6 +103,7 @@ def applied(host: Host, change: Change, invite: Callable[[], None] | None = None
         if reshares:
             sharing.serve(host)
         yield
+    radio.note_names(host)
 
 
 def ask_daemon(command: str) -> list[Json]:
@@ -132,6 +138,7 @@ def leave(host: Host, *, agreed: bool) -> None:
             save_cells(host, load_cells())
     service.stop(host)
     sharing.stop(host)
+    host.remove(RADIO_NAMES)
     for interface in radios:
         radio.release(host, interface)
         if not host.dry_run:

@@ -9,7 +9,7 @@ from dsdvd.setup.host import Host, query, read, require, say, systemd_is_running
 from dsdvd.setup.layout import BUNDLED, SYS_NET
 from dsdvd.setup.lockout import addresses_of
 
-_SCRIPT = ("sh", BUNDLED / "dsdvd-cell")
+SCRIPT = ("sh", BUNDLED / "dsdvd-cell")
 _JOIN_TIME = 90
 
 
@@ -19,7 +19,7 @@ def radio_names() -> list[str]:
 
 def holders(interface: str) -> list[str]:
     """Those of "p2p" and "supplicant" that hold it."""
-    return query(*_SCRIPT, "holders", interface).split()
+    return query(*SCRIPT, "holders", interface).split()
 
 
 def as_iw_prints(ssid: str) -> str:
@@ -47,11 +47,21 @@ def check(interface: str) -> None:
     if "* IBSS" not in query("iw", "phy", phy, "info"):
         raise CommandError(f"{interface}'s driver has no ad-hoc mode: use another adapter")
     state = manager_field(interface, "STATE")
-    if (not state or "unmanaged" in state) and "supplicant" in holders(interface):
+    if (state and "unmanaged" not in state) or "supplicant" not in holders(interface):
+        return
+    netplans = "netplan-wpa-" + interface.replace("-", r"\x2d")
+    if query("systemctl", "is-active", netplans) != "active":
         raise CommandError(
-            f"wpa_supplicant controls {interface} and would undo the cell: "
-            "turn it and any DHCP client off for that interface first"
+            "a wpa_supplicant that neither NetworkManager nor netplan started controls "
+            f"{interface}, and would undo the cell. Log in by Ethernet or the console, since "
+            "Wi-Fi will stop, and turn it and any DHCP client off for that interface"
         )
+
+
+def note_names(host: Host) -> None:
+    """So that each radio has the same name, and so the same role, after every boot."""
+    if systemd_is_running() and radio_names():
+        host.run("sh", BUNDLED / "dsdvd-names", "note")
 
 
 def is_joined(interface: str, cell: Cell) -> bool:
@@ -92,5 +102,5 @@ def join(host: Host, interface: str, cell: Cell, script: Path) -> None:
 
 
 def release(host: Host, interface: str) -> None:
-    """NetworkManager then goes back to whichever of the owner's networks is in range."""
-    host.run(*_SCRIPT, "release", interface)
+    """NetworkManager or netplan then goes back to whichever of the owner's networks is in range."""
+    host.run(*SCRIPT, "release", interface)

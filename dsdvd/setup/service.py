@@ -8,7 +8,17 @@ from dsdvd.client.control import CommandError
 from dsdvd.setup import earlier
 from dsdvd.setup.cell import HEADER
 from dsdvd.setup.host import Host, query, systemd_is_running
-from dsdvd.setup.layout import BOOT_SERVICE, BUNDLED, CONFIG, SERVICE, UNITS, USER
+from dsdvd.setup.layout import (
+    BOOT_SERVICE,
+    BUNDLED,
+    CONFIG,
+    RADIO_SCRIPTS,
+    SERVICE,
+    UDEV_RULES,
+    UNITS,
+    USER,
+    WHEEL_SCRIPTS,
+)
 
 _PACKAGED_UNIT = Path("/usr/lib/systemd/system", SERVICE)
 _HIDDEN = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")  # By the unit's sandbox.
@@ -33,7 +43,7 @@ def find_programs() -> Programs:
             f"the service cannot run dsdvd from {folder}: install the Debian package, "
             "or install the wheel in a venv such as /opt/dsdvd-venv"
         )
-    return Programs(folder, Path("/usr/local/libexec/dsdvd/cell"))
+    return Programs(folder, WHEEL_SCRIPTS / "cell")
 
 
 def install(host: Host, programs: Programs) -> bool:
@@ -41,10 +51,15 @@ def install(host: Host, programs: Programs) -> bool:
     if programs is PACKAGED:
         return False
     host.run("systemd-sysusers", BUNDLED / "dsdvd.sysusers")
-    host.write(programs.cell_script, (BUNDLED / "dsdvd-cell").read_text(), 0o755)
+    for name in RADIO_SCRIPTS:
+        host.write(WHEEL_SCRIPTS / name, (BUNDLED / f"dsdvd-{name}").read_text(), 0o755)
+    host.write(UDEV_RULES, HEADER + (BUNDLED / "dsdvd.rules").read_text())
     earlier.remove_sharing_script(host)
+    scripts = f"={PACKAGED.cell_script.parent}/", f"={WHEEL_SCRIPTS}/"
     changed = {
-        unit.name: host.write(UNITS / unit.name, HEADER + unit_for(unit, programs.folder))
+        unit.name: host.write(
+            UNITS / unit.name, HEADER + unit_for(unit, programs.folder).replace(*scripts)
+        )
         for unit in sorted(BUNDLED.glob("*.service"))
     }
     host.run("systemctl", "enable", BOOT_SERVICE)

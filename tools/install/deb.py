@@ -12,6 +12,7 @@ from pathlib import Path, PurePath
 
 from dsdvd.client.control import CommandError
 from dsdvd.setup.host import execute, require, say
+from dsdvd.setup.layout import RADIO_SCRIPTS
 from tools.install import libraries
 
 HOME, DOCS = "usr/share/dsdvd", "usr/share/doc/dsdvd"
@@ -33,6 +34,12 @@ _COPIED = {
     "configs/*": f"{DOCS}/examples",
     "wireshark/*": f"{DOCS}/examples",
     "debian/p*": "DEBIAN",
+}
+_RENAMED = {
+    **{f"dsdvd-{name}": f"usr/libexec/dsdvd/{name}" for name in RADIO_SCRIPTS},
+    "dsdvd.sysusers": "usr/lib/sysusers.d/dsdvd.conf",
+    "dsdvd.preset": "usr/lib/systemd/system-preset/80-dsdvd.preset",
+    "dsdvd.rules": "usr/lib/udev/rules.d/90-dsdvd.rules",
 }
 _CYTOSCAPE = "dsdvd/ctl/map/cytoscape"
 _SOURCES = {
@@ -122,8 +129,7 @@ def _libraries(
 def _files(checkout: Path, version: str) -> Iterator[tuple[str, bytes]]:
     for pattern, folder in _COPIED.items():
         yield from ((f"{folder}/{path.name}", path.read_bytes()) for path in checkout.glob(pattern))
-    yield "usr/libexec/dsdvd/cell", (checkout / "systemd/dsdvd-cell").read_bytes()
-    yield "usr/lib/sysusers.d/dsdvd.conf", (checkout / "systemd/dsdvd.sysusers").read_bytes()
+    yield from ((to, (checkout / "systemd" / name).read_bytes()) for name, to in _RENAMED.items())
     for command, module in _COMMANDS.items():
         launcher = (checkout / "debian/launcher").read_text().format(module=module)
         yield f"usr/bin/{command}", launcher.encode()
