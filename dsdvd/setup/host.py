@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import json
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -20,6 +21,7 @@ from dsdvd.setup.layout import LOCK
 from dsdvd.text import clean
 
 Word = str | Path
+_KERNEL_OPTIONS = Path("/proc/cmdline")
 
 
 def say(text: str, *, error: bool = False) -> None:
@@ -74,6 +76,12 @@ def require(**packages: str) -> None:
 
 def systemd_is_running() -> bool:
     return Path("/run/systemd/system").is_dir()
+
+
+def forgets_at_boot() -> bool:
+    """Whether changes to /etc are kept only in memory, as under raspi-config's overlay."""
+    options = r"(^| )(overlayroot=tmpfs|boot=overlay|systemd\.volatile(=(yes|overlay))?(\s|$))"
+    return systemd_is_running() and bool(re.search(options, read(_KERNEL_OPTIONS) or ""))
 
 
 def read(path: Path) -> str | None:

@@ -9,7 +9,7 @@ from dsdvd.client.control import Client, CommandError, Json
 from dsdvd.daemon.config.model import DEFAULT_SOCKET
 from dsdvd.setup import channel, lockout, ports, radio, service, settings, sharing
 from dsdvd.setup.cell import load_cells, radios_in_cells, save_cells, unit_path
-from dsdvd.setup.host import Host, read, say, systemd_is_running, wait_until
+from dsdvd.setup.host import Host, forgets_at_boot, read, say, systemd_is_running, wait_until
 from dsdvd.setup.layout import CELLS, CONFIG, RADIO_NAMES, SYS_NET
 from dsdvd.setup.plan import Plan
 from dsdvd.setup.undo import undone_on_failure
@@ -48,6 +48,11 @@ def prepare(
     )
     if switches and live:
         radio.check(name)
+    if forgets_at_boot():
+        say(
+            "Warning: this node keeps /etc in memory, and will forget all this at the next boot. "
+            "Turn the overlay file system off first, or join by a file on the boot partition."
+        )
     only_link = live and (switches or plan.changes_key) and lockout.is_only_link(name)
     if only_link and advice:
         say(f"{name} seems to be the only way into this node. {advice}")

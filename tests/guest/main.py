@@ -11,7 +11,7 @@ import sys
 import time
 
 from tests import released
-from tests.guest import faults, fleet, installing, joining, lifecycle, sharing
+from tests.guest import faults, fleet, installing, joining, lifecycle, radios, sharing
 from tests.guest.image import SYSTEMS, base_image, cache_directory
 from tests.guest.machine import Guest
 from tests.install import packages
@@ -26,7 +26,7 @@ START = [joining.home_wifi, installing.install_offline]
 JOIN = [joining.first_node, joining.leave]
 ROUTE = [joining.join, lifecycle.multi_hop, lifecycle.restart]
 STEPS = {  # A run that is not named after a system boots bookworm.
-    "radio": [*START, *JOIN, joining.join, lifecycle.multi_hop],
+    "radio": [*START, *JOIN, joining.join, lifecycle.multi_hop, *radios.STEPS],
     "fleet": fleet.STEPS,
     "arm": [*START, *JOIN, *ROUTE, lifecycle.reboot],
     "sharing": [
@@ -93,7 +93,7 @@ def fill_share(share, name):
     for file in ("agent.py", "container", "iw"):
         shutil.copy(packages.CHECKOUT / "tests/guest" / file, share)
     package = packages.build_package(share / "package")
-    if name in ("sharing", "fleet"):
+    if name in ("sharing", "fleet", "radio"):
         subprocess.run(["dpkg-deb", "--extract", package, share / "tree"], check=True)
         shutil.copy(packages.released_package(share / "tree"), share / "released.deb")
     if name == "fleet":
