@@ -1,14 +1,20 @@
 """The radio: kill switches, country, mode, cell, channel and power save."""
 
+import contextlib
 import re
 import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from dsdvd.client.control import CommandError
 from dsdvd.client.wording import count
 from dsdvd.doctor.findings import Finding, find_tool, run_tool
+from dsdvd.setup.cell import load_cells, radios_in_cells
 from dsdvd.setup.layout import SYS_NET
 from dsdvd.setup.radio import as_iw_prints, holders, radio_names
+
+_PI_DRIVER = "brcmfmac"
+_FRESH = 15_000  # In ms. The kernel lists a cell for twice as long after it was last heard.
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,9 @@ class Radio:
     stations: str = ""
     scan: str = ""
     holders: tuple[str, ...] = ()
+    driver: str = ""
+    own_channel: int | None = None  # As set up.
+    watch: str = ""  # The state of its unit, on a node whose cell has one.
 
 
 @dataclass(frozen=True)
@@ -54,18 +63,30 @@ def read_radio(name: str) -> Radio:
     def iw(*arguments: str) -> str:
         return run_tool("iw", "dev", name, *arguments) or ""
 
+    info, driver = iw("info"), (SYS_NET / name / "device/driver").resolve().name
+    # Never on other channels, which would take the radio off the air. mac80211 lists the cells
+    # that it hears anyway, but the Pi's driver does so only in a scan, which needs root.
+    frequency = _field(r"^\tchannel \d+ \((\d+)", info)
+    scans = driver == _PI_DRIVER and frequency and "type IBSS" in info
+    cell = None
+    with contextlib.suppress(CommandError):
+        cell = load_cells().get(name) if name in radios_in_cells() else None
+    watch = ("show", "--value", "--property=ActiveState", f"dsdvd-radio@{name}")
     return Radio(
         name,
         soft_blocked=blocked("soft"),
         hard_blocked=blocked("hard"),
         manager_switch=run_tool("nmcli", "radio", "wifi") or "",
-        info=iw("info"),
+        info=info,
         link=iw("link"),
         regulatory=run_tool("iw", "reg", "get") or "",
         power_save=iw("get", "power_save"),
         stations=iw("station", "dump"),
-        scan=iw("scan", "dump"),  # Only the kernel's cache: a real scan would leave the channel.
+        scan=iw("scan", "freq", str(frequency)) if scans else iw("scan", "dump"),
         holders=tuple(holders(name)),
+        driver=driver,
+        own_channel=cell.channel if cell else None,
+        watch=(run_tool("systemctl", *watch) or "").strip() if cell else "",
     )
 
 
@@ -92,6 +113,9 @@ def judge(radio: Radio, expected: Cell) -> Iterator[Finding]:
         )
     yield from _holders(radio, in_cell=mode == "IBSS")
     yield from _power_save(radio)
+    if radio.watch in ("inactive", "failed"):
+        cure = f"sudo systemctl start dsdvd-radio@{radio.name}; if that fails, {_rejoin(radio)}"
+        yield Finding("warning", "cell", "nothing would rejoin the cell if it were lost", cure)
 
 
 def _rejoin(radio: Radio) -> str:
@@ -157,7 +181,15 @@ def _cell(radio: Radio, expected: Cell) -> Iterator[Finding]:
         cure = f"if it has just started, wait 15 s; otherwise {_rejoin(radio)}"
         yield Finding("problem", "ssid", "the radio has not joined an ad-hoc cell", cure)
         return
-    merge = "restart Wi-Fi on the smaller group of nodes while the others are in range"
+    heard = _cells_heard(radio, ssid)
+    if radio.driver == _PI_DRIVER and heard and bssid not in heard:
+        message = f"it joined {bssid}, which is not heard: it has merged since, or is alone there"
+        yield Finding("note", "bssid", message)
+        bssid = min(heard)
+    merge = (
+        "cells made by `dsdvctl setup` merge within 10 minutes; otherwise restart Wi-Fi on "
+        "the smaller group of nodes while the others are in range"
+    )
     facts = (
         (
             "ssid",
@@ -178,14 +210,25 @@ def _cell(radio: Radio, expected: Cell) -> Iterator[Finding]:
         else:
             yield Finding("problem", check, f"it is {actual}, but should be {wanted}", cure)
 
-    for entry in re.split(r"^BSS ", radio.scan, flags=re.MULTILINE)[1:]:
-        other = entry[:17]
-        if other != bssid and _field(r"^\tSSID: (.*)", entry) == ssid and " IBSS" in entry:
-            frequency = _field(r"^\tfreq: (\d+)", entry)
-            message = f"the cell may have split: {ssid} was also seen as {other} on {frequency} MHz"
-            yield Finding("warning", "bssid", message, merge)
+    if channel and radio.own_channel not in (None, int(channel)):
+        message = f"it is on channel {channel}, but was set up for {radio.own_channel}"
+        cure = f"if the mesh has moved, {_rejoin(radio)} --channel {channel}"
+        yield Finding("warning", "channel", message, cure)
+    for other in sorted(heard.keys() - {bssid}):
+        message = f"the cell may have split: {ssid} is also heard as {other} on {heard[other]} MHz"
+        yield Finding("warning", "bssid", message, merge)
     if peers := len(re.findall(r"^Station ", radio.stations, re.MULTILINE)):
         yield Finding("note", "cell", f"the radio has heard {count(peers, 'station')} in its cell")
+
+
+def _cells_heard(radio: Radio, ssid: str | None) -> dict[str, str | None]:
+    """The frequency of each, by BSSID."""
+    return {
+        entry[:17]: _field(r"^\tfreq: (\d+)", entry)
+        for entry in re.split(r"^BSS ", radio.scan, flags=re.MULTILINE)[1:]
+        if _field(r"^\tSSID: (.*)", entry) == ssid and _field(r"^\tcapability:.* (IBSS)", entry)
+        if int(_field(r"^\tlast seen: (\d+) ms ago", entry) or 0) < _FRESH
+    }
 
 
 def _power_save(radio: Radio) -> Iterator[Finding]:

@@ -47,6 +47,8 @@ def test_a_healthy_radio_shows_its_cell():
         ({"link": HEALTHY.link.replace("ba:be", "00:01"), "scan": ""}, "bssid"),
         ({"scan": HEALTHY.scan + HEALTHY.scan.replace("ba:be", "00:01")}, "bssid"),
         ({"info": HEALTHY.info.replace("channel 6", "channel 1")}, "channel"),
+        ({"own_channel": 1}, "channel"),
+        ({"watch": "inactive"}, "cell"),
         ({"power_save": "Power save: on\n"}, "power-save"),
         ({"holders": ("p2p",)}, "p2p"),
         ({"holders": ("supplicant",)}, "supplicant"),
@@ -59,3 +61,13 @@ def test_each_fault_is_found_with_a_cure(change, check):
 def test_an_ssid_that_iw_escapes_still_matches():
     radio = replace(HEALTHY, info=HEALTHY.info.replace("mesh", r"caf\xc3\xa9 net"))
     assert faults(radio, Cell(ssid="café net")) == []
+
+
+def test_only_a_cell_that_is_heard_now_shows_a_split():
+    other = HEALTHY.scan.replace("ba:be", "00:01")
+    old = "\tlast seen: 25000 ms ago\n"
+    assert faults(replace(HEALTHY, scan=HEALTHY.scan + other + old)) == []
+    # The Pi's driver goes on naming the cell that it first joined.
+    merged = replace(HEALTHY, driver="brcmfmac", scan=HEALTHY.scan + old + other)
+    assert faults(merged, Cell(bssid="02:ca:ff:ee:00:01")) == []
+    assert faults(replace(merged, scan=HEALTHY.scan + other)) == ["bssid"]

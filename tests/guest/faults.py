@@ -77,6 +77,7 @@ def complaints(guest):
 def doctor(guest):
     """dsdvctl doctor is content with a sound node, and names each real wireless fault"""
     assert (found := complaints(guest)) == set(), found
+    guest.run("systemctl stop dsdvd-radio@wlan0")  # It would mend them first.
     rejoin = "iw dev wlan0 ibss leave; iw dev wlan0 ibss join {} fixed-freq 02:00:00:00:00:01"
     retype = "ip link set wlan0 down; iw dev wlan0 set type managed; ip link set wlan0 up"
     for fault, expected in [
