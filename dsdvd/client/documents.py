@@ -3,7 +3,7 @@
 from ipaddress import ip_interface
 from typing import Any
 
-from dsdvd.client.control import VERSION, Client, Json
+from dsdvd.client.control import VERSION, Client, CommandError, Json
 from dsdvd.client.names import Names
 from dsdvd.client.wording import count
 
@@ -34,6 +34,21 @@ def fetch(client: Client, subject: str, names: Names, **arguments: Any) -> Json:
         key, field = _ITEMS[subject]
         return {**document, key: _arrange(items, field, names), **result}
     return {**document, **result}
+
+
+def missing(client: Client, names: Names, *, required: bool = False) -> list[Json]:
+    """It asks no other node. Unless `required`, a daemon with no history has none."""
+    try:
+        nodes = client.ask("missing").items
+    except CommandError:
+        if required:
+            raise
+        return []
+    for node in nodes:
+        names.suggest(node["address"], node["given_name"])
+    return [
+        {**node, "via_name": names.get(node["via"])} for node in _arrange(nodes, "address", names)
+    ]
 
 
 def address_order(text: str) -> tuple[int, int, int]:

@@ -22,6 +22,7 @@ class Names:
         self._hosts: dict[str, str] = {}  # By address.
         self._aliases: dict[str, list[str]] = {}  # The addresses of each name in the file.
         self._mesh: dict[str, str] = {}
+        self._former: dict[str, str] = {}
         self.clashes: list[Json] = []
 
     @classmethod
@@ -57,11 +58,16 @@ class Names:
             self._mesh = {item["address"]: item["name"] for item in items}
             self.clashes = result["name_clashes"]
 
+    def suggest(self, address: str, name: str | None) -> None:
+        """What a node was called when it was lost. It is shown if there is nothing better."""
+        if name:
+            self._former[address] = name
+
     def get(self, address: str | None) -> str | None:
         if not self._shown or address is None:
             return None
         if address in self._hosts or (name := self._mesh.get(address)) is None:
-            return self._hosts.get(address)
+            return self._hosts.get(address) or self._former.get(address)
         owners = self._aliases.get(name)
         return name + SUFFIX if owners and self._mesh.get(owners[0]) != name else name
 

@@ -1,5 +1,7 @@
 """Figures in words, the same in dsdvctl's tables and the doctor's findings."""
 
+import time
+
 from dsdvd.client.control import Json
 from dsdvd.client.names import Names
 
@@ -35,6 +37,13 @@ def duration(seconds: float | None) -> str:
 
 def ago(seconds: float | None) -> str:
     return "-" if seconds is None else f"{duration(round(seconds))} ago"
+
+
+def moment(at: float, *, exact: bool = True) -> str:
+    """A Unix time, with its date unless that is today."""
+    local = time.localtime(at)
+    form = "%H:%M:%S" if local[:3] == time.localtime()[:3] else "%Y-%m-%d %H:%M"
+    return "~" * (not exact) + time.strftime(form, local)
 
 
 def percent(share: float | None, few_samples: bool | None = False) -> str:

@@ -10,7 +10,7 @@ from dsdvd.client.control import VERSION, Client, Json
 from dsdvd.client.documents import address_order
 from dsdvd.client.names import Names
 from dsdvd.client.wording import ago, airtime, cost, count, duplicate, duration, plain
-from dsdvd.ctl import asking, devices, explain, tables
+from dsdvd.ctl import asking, devices, explain, history, tables
 from dsdvd.ctl.text import (
     FEW_SAMPLES,
     Table,
@@ -32,6 +32,7 @@ def run(client: Client, names: Names, args: argparse.Namespace) -> int:
     if subject == "nodes":
         nodes = asking.everyone(client, names, args.wait)
         document: Json = {"version": VERSION, "nodes": nodes, "name_clashes": names.clashes}
+        document["missing"] = documents.missing(client, names)
     else:
         arguments = {"address": names.resolve(args.address, client)} if subject == "route" else {}
         if subject != "interfaces" and not args.numeric:
@@ -83,6 +84,7 @@ def _nodes(document: Json, names: Names) -> None:
     print_table(tables.nodes(document["nodes"]), (">COST", ">LINKS", ">RTT", "RELEASE"))
     if any(node["outcome"] == "silent" for node in document["nodes"]):
         print(asking.WHY_SILENT)
+    history.print_missing(document["missing"], names)
     _clashes(document, names)
 
 

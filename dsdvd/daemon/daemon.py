@@ -26,6 +26,7 @@ from dsdvd.daemon.views import (
     Capture,
     DaemonEvent,
     Duplicate,
+    HistoryView,
     InterfaceView,
     KernelLookup,
     KernelView,
@@ -52,7 +53,7 @@ from dsdvd.wire.keys import Key
 if TYPE_CHECKING:
     from dsdvd.daemon.tunnels import TunnelCheck
 
-_NEEDS_RESTART = ("profile", "wire", "socket", "state_dir", "private", "identity_dir")
+_NEEDS_RESTART = ("profile", "wire", "socket", "state_dir", "history", "private", "identity_dir")
 _RETRY_TIME = 2.0
 _READ_TIME = 30.0
 
@@ -75,6 +76,7 @@ class Daemon:
         self._host = HostSettings(loop, state, self._notices)
         self.trials = dict.fromkeys(DEFAULT, Trial(pending=True))  # By family.
         self._tunnel_check: TunnelCheck | None = None
+        self.history: HistoryView | None = None
         self.transmit_queues: dict[str, TransmitQueue] = {}
         self._keys: tuple[Key, ...] = ()
         self._starting = True

@@ -29,6 +29,7 @@ from dsdvd.daemon.watchers import watch_uplink
 from dsdvd.linux import process
 
 if TYPE_CHECKING:
+    from dsdvd.daemon.history.recorder import Recorder
     from dsdvd.daemon.members.membership import Membership
 
 _CLAIM_TIME = 1.0  # A daemon that has just been told to stop may still be on its way out.
@@ -81,6 +82,7 @@ async def _serve(config: Config, load: Callable[[], Config]) -> int:
             stack.callback(daemon.close)
             survey = Survey(daemon)
             stack.callback(survey.close)
+            daemon.history = history = _history(daemon, survey, state)
             members = _membership(daemon)
             control = await _open_control(daemon, survey, members)
             stack.callback(control.close)
@@ -95,7 +97,20 @@ async def _serve(config: Config, load: Callable[[], Config]) -> int:
         stack.callback(upkeep.close)
         if members:
             members.start()
-        return await _supervise(daemon, state, upkeep, multicast)
+        if history:
+            daemon.tasks.start("history", history.run)
+        status = await _supervise(daemon, state, upkeep, multicast)
+        if history and not status:
+            await history.stop()
+        return status
+
+
+def _history(daemon: Daemon, survey: Survey, state: State) -> "Recorder | None":
+    if not daemon.config.history:
+        return None
+    from dsdvd.daemon.history.recorder import Recorder
+
+    return Recorder(daemon, survey, owns_directory=not state.shared)
 
 
 def _membership(daemon: Daemon) -> "Membership | None":

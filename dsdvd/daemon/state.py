@@ -50,7 +50,7 @@ class State:
         self._network = network
         self._save_after = 0.0
         self._lock: int | None = None
-        self._shared = False
+        self.shared = False  # Another daemon has the directory.
         self._unsaved = b""
         self._changed: asyncio.Event | None = None  # While `keep` runs.
         self._writing = threading.Lock()
@@ -60,8 +60,8 @@ class State:
             try:
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
-                self._shared = True
-        for path in [fallback] if self._shared else [fallback, self._path]:
+                self.shared = True
+        for path in [fallback] if self.shared else [fallback, self._path]:
             if self._load(path):
                 break
 
@@ -117,7 +117,7 @@ class State:
 
     def _write(self, data: bytes) -> str | None:
         """Returns why it failed."""
-        if self._shared:
+        if self.shared:
             return "another dsdvd uses this directory"
         if not self._writing.acquire(timeout=_DISK_PATIENCE):
             return "the disk does not answer"

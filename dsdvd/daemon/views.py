@@ -1,9 +1,9 @@
 """What the control socket and the metrics may see of a running daemon. Times are monotonic."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 from dsdvd.daemon.config.model import Config
 from dsdvd.daemon.policy.plan import Plan
@@ -102,10 +102,31 @@ class GatewayChanged:
 DaemonEvent: TypeAlias = Event | RouteChanged | InterfaceChanged | GatewayChanged
 
 
+class InquiryView(Protocol):
+    def items(self, timeout: float) -> AsyncIterator[dict[str, Any]]: ...
+
+    def result(self) -> dict[str, Any]: ...
+
+
+class HistoryView(Protocol):
+    """Its answers are JSON."""
+
+    async def wait_ready(self, timeout: float) -> bool:
+        """Whether it has read its file."""
+
+    def nodes(self) -> list[dict[str, Any]]: ...
+
+    def forget(self, address: Address) -> bool:
+        """False unless that node is missing."""
+
+    def inquire(self, address: Address | None, seconds: float) -> InquiryView: ...
+
+
 class DaemonView(Protocol):
     config: Config
     started_at: float
     transmit_queues: dict[str, TransmitQueue]  # By interface. Shaping fills it in.
+    history: HistoryView | None
     tasks: SideTasks
 
     @property

@@ -9,7 +9,7 @@ from dsdvd.client import documents
 from dsdvd.client.control import Client, Json
 from dsdvd.client.names import Names
 from dsdvd.client.wording import duration
-from dsdvd.doctor import air, devices, duties, firewall, host, peers, radio, roles, routes
+from dsdvd.doctor import air, devices, duties, firewall, host, missing, peers, radio, roles, routes
 from dsdvd.doctor.findings import CannotJudgeError, Finding
 from dsdvd.doctor.setup import Setup, discover
 from dsdvd.protocol.settings import Settings
@@ -30,6 +30,7 @@ class Examination:
         yield from self._setup.findings
         if report := self._neighbors():
             yield from peers.check_duplicates(report)
+            yield from missing.check(self._client)
         yield from devices.check(self._client, self._setup)
         yield from roles.check(self._setup, self._links)
         if not self._names:

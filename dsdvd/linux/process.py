@@ -21,14 +21,18 @@ def missing_capabilities() -> list[str]:
     return [name for name, bit in _CAPABILITIES.items() if not effective >> bit & 1]
 
 
+def boot_id() -> str:
+    with suppress(OSError):
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    return ""
+
+
 def network_identity() -> str:
     """Differs after a reboot or in another namespace: whenever the sysctls have started afresh."""
-    boot = namespace = ""
-    with suppress(OSError):
-        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    namespace = ""
     with suppress(OSError), socket.socket(socket.AF_UNIX) as sock:
         namespace = sock.getsockopt(socket.SOL_SOCKET, _SO_NETNS_COOKIE, 8).hex()
-    return f"{boot}/{namespace}"
+    return f"{boot_id()}/{namespace}"
 
 
 def claim(name: str) -> socket.socket:

@@ -69,6 +69,7 @@ KEYS: dict[str, Reader] = {
     "kernel_metric": number(1, 0xFFFF_FFFF, whole=True),
     "socket": values.path,
     "state_dir": values.path,
+    "history": boolean,
     "log_format": choice("text", "json"),
     "log_level": choice("debug", "info", "warning", "error"),
     "metric": choice("loss", "hops"),

@@ -93,6 +93,7 @@ class Config:
 
     socket: Path = DEFAULT_SOCKET
     state_dir: Path = DEFAULT_STATE_DIR
+    history: bool = True
     log_format: Literal["text", "json"] = "text"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     metrics_listen: tuple[str, int] | None = None

@@ -18,6 +18,7 @@ from dsdvd.daemon.logs import log
 from dsdvd.daemon.survey.survey import Survey
 from dsdvd.daemon.views import DaemonEvent, DaemonView
 from dsdvd.protocol.addresses import Address, parse_address
+from dsdvd.wire.records import LONGEST
 from dsdvd.wire.survey import MAX_TOWARD
 
 VERSION = 1
@@ -29,10 +30,12 @@ _REPLIES = {
     "queue": replies.queue,
 }
 _NAMING = ("names", "devices")
+_REMEMBERING = ("missing", "forget", "history")
 COMMANDS = (
     *_REPLIES,
     "status",
     *_NAMING,
+    *_REMEMBERING,
     "route",
     "ask",
     "aim",
@@ -42,6 +45,7 @@ COMMANDS = (
     "monitor",
 )
 _ASK_TIME, _LONGEST_WAIT = 30.0, 600.0
+_DAY, _HISTORY_READ = 86_400.0, 4.0
 
 _encoder = json.JSONEncoder(separators=(",", ":"), allow_nan=False)
 
@@ -68,10 +72,10 @@ def _addresses(request: Json, field: str) -> list[Address] | None:
     return None if texts is None else [_address(text, field) for text in texts]
 
 
-def _seconds(request: Json, field: str, default: float) -> float:
+def _seconds(request: Json, field: str, default: float, most: float = _LONGEST_WAIT) -> float:
     value = request.get(field, default)
-    if type(value) not in (int, float) or not 0 <= value <= _LONGEST_WAIT:
-        raise _RefusedError("bad-request", f'"{field}" must be 0 to {_LONGEST_WAIT:g} seconds')
+    if type(value) not in (int, float) or not 0 <= value <= most:
+        raise _RefusedError("bad-request", f'"{field}" must be 0 to {most:.0f} seconds')
     return float(value)
 
 
@@ -147,6 +151,9 @@ class ControlServer(BoundedServer):
             if request["command"] == "members":
                 await self._members(request, writer)
                 return
+            if request["command"] in _REMEMBERING:
+                await self._remember(request, writer)
+                return
             if request["command"] == "reload":
                 await self._reload(writer)
                 return
@@ -212,6 +219,27 @@ class ControlServer(BoundedServer):
         except ValueError as error:
             raise _RefusedError("config", str(error)) from None
         await self._stream(writer, ({"item": item} for item in items))
+        await self._send(writer, _encode([{"version": VERSION, "result": result}]))
+
+    async def _remember(self, request: Json, writer: asyncio.StreamWriter) -> None:
+        command, history, result = request["command"], self._daemon.history, dict[str, object]()
+        named = command == "forget" or "address" in request
+        address = _address(request.get("address"), "address") if named else None
+        since = _seconds(request, "since", _DAY, LONGEST)
+        timeout = _seconds(request, "timeout", _ASK_TIME)
+        if not history:
+            raise _RefusedError("config", "this node keeps no history, as it has history = false")
+        if not await history.wait_ready(_HISTORY_READ):
+            raise _RefusedError("busy", "the history has not been read; see `dsdvctl show status`")
+        if command == "missing":
+            await self._stream(writer, ({"item": one} for one in history.nodes() if "since" in one))
+        elif command == "history":
+            inquiry = history.inquire(address, since)
+            items = [{"item": item} async for item in inquiry.items(timeout)]
+            await self._stream(writer, iter(items))
+            result = inquiry.result()
+        elif not (address and history.forget(address)):
+            raise _RefusedError("bad-request", "no missing node has that address")
         await self._send(writer, _encode([{"version": VERSION, "result": result}]))
 
     async def _answer(self, request: Json) -> Reply:

@@ -103,10 +103,21 @@ class _DaemonCollector(Collector):
         running = (({"interface": view.name}, view.state == "up") for view in views)
         yield _gauge("interface_up", "Whether the interface is routing", running)
         yield from self._interfaces(now)
+        yield from self._nodes()
         yield from _counters("", None, {"": status["counters"]})
         yield from _counters("interface_", "interface", {one.name: one.counters for one in views})
         by_family = {f"ipv{router['family']}": router["counters"] for router in status["routers"]}
         yield from _counters("router_", "family", by_family)
+
+    def _nodes(self) -> Iterator[Metric]:
+        if history := self._daemon.history:
+            nodes = [
+                ({"node": n["address"], "name": n["given_name"] or ""}, n) for n in history.nodes()
+            ]
+            up = ((labels, "since" not in node) for labels, node in nodes)
+            yield _gauge("node_up", "Whether a node that has been known is still reached", up)
+            lost = ((labels, node.get("lost_ago")) for labels, node in nodes)
+            yield _gauge("node_missing_seconds", "Time since a missing node was lost", lost)
 
     def _interfaces(self, now: float) -> Iterator[Metric]:
         items = list(replies.interfaces(self._daemon, now).items)
