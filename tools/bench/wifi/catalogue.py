@@ -6,7 +6,7 @@ from functools import partial
 from tools.bench.contenders import DAEMONS, KEYED, STATIC, UNSHAPED
 from tools.bench.scenario import WIFI, Scenario
 from tools.bench.trial import Values
-from tools.bench.wifi import deep_queue, fixed, moving, recovery
+from tools.bench.wifi import deep_queue, fixed, moving, multicast, recovery
 from tools.bench.wifi.conditions import Conditions
 
 TROUBLES = ["power-on", "overload", "interference", "stall", "sweep"]
@@ -18,6 +18,7 @@ DEEP_QUEUE: dict[str, Callable[..., Values]] = {
     "queue-clearing": deep_queue.clearing,
     "queue-relay": deep_queue.relay,
 }
+MULTICAST = {f"multicast-{size}": size for size in (24, 16, 8)}
 _OURS = ("dsdvd", KEYED)
 _MOBILE = (*DAEMONS, KEYED)
 _SEEDS = 3
@@ -63,6 +64,10 @@ def scenarios(conditions: Conditions) -> list[Scenario]:
         make("room-40", partial(fixed.room, size=40), 40, 85, everyone, gated=6, cores=_CROWDED),
         make("power-cut", power_cut, 40, 30, _OURS, gated=10, cores=_CROWDED),
         make("room-20", partial(fixed.room, size=20), 20, 95, everyone, gated=3),
+        *(
+            make(name, partial(multicast.village, size=size), size, 180, [KEYED], gated=size)
+            for name, size in MULTICAST.items()
+        ),
         make("chain", fixed.chain, 5, 95, everyone, gated=8),
         *(make(name, run, 5, 50, (KEYED, UNSHAPED), gated=9) for name, run in DEEP_QUEUE.items()),
         make("relay-idle", moving.idle_relay, 4, 90, _MOBILE),

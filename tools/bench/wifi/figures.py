@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from tools.bench.contenders import KEYED, STATIC, UNSHAPED
 from tools.bench.targets import Figure, Target
-from tools.bench.wifi.catalogue import TROUBLES
+from tools.bench.wifi.catalogue import MULTICAST, TROUBLES
 from tools.bench.wifi.conditions import split_name
 
 _NEARLY_ALL = Target("≥ 99.5", "≥", 99.5)
@@ -83,6 +83,7 @@ def _rows() -> list[Figure]:
         _row("slow-nodes", "throughput", "TCP", "kbit/s"),
         *_under_tcp("slow-nodes"),
         *_deep_queue(),
+        *(row for name in MULTICAST for row in _multicast(name)),
     ]
 
 
@@ -139,6 +140,24 @@ def _deep_queue() -> list[Figure]:
         _row("queue-relay", "routed", "routed round", "s", two),
         _row("queue-relay", "urgent_outage", "outage of marked commands", "s", two),
         _row("queue-relay", "outage", "outage of unmarked commands", "s", two),
+    ]
+
+
+def _multicast(name: str) -> list[Figure]:
+    judged = MULTICAST[name] == 16
+    nearly_all, half = Target("≥ 99", "≥", 99), Target("≤ 0.5", "≤", 0.5)
+    return [
+        _row(name, "idle_airtime", "airtime with no senders", "%"),
+        _row(name, "idle_listings", "of that, to say who listens", "%"),
+        _row(name, "cold_delivered", "delivered in the first 15 s", "%"),
+        _row(name, "cold_airtime", "airtime in the first 15 s", "%"),
+        _row(name, "delivered", "delivered", "%", nearly_all if judged else None),
+        _row(name, "duplicates", "duplicates, all runs", "", Target("none", "≤", 0), sum),
+        _row(name, "airtime", "airtime", "%"),
+        _row(name, "flood_delivered", "delivered by flooding", "%"),
+        _row(name, "flood_airtime", "airtime of flooding", "%"),
+        _row(name, "ratio", "airtime against flooding", "times", half if judged else None),
+        _row(name, "chatty_airtime", "airtime with one chatty program", "%"),
     ]
 
 
