@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dsdvd.text import decode
-from dsdvd.topology.formats import freifunk, netjson, olsr, plain
+from dsdvd.topology.formats import foreign, freifunk, netjson, olsr, plain
 from dsdvd.topology.formats.draft import Draft
 from dsdvd.topology.model import Topology, TopologyError
 
@@ -24,23 +24,30 @@ def load_topology(
     path: str | os.PathLike[str], tell: Callable[[str], None] = _to_stderr
 ) -> Topology:
     """`tell` gets a few notes on what was left out or changed."""
+    data = b""
     try:
-        draft = _read(_decode(path))
+        draft = _read(_decode(data := read_bytes(path)))
         topology = draft.finish()
-    except OSError as error:
-        raise TopologyError(f"{path}: {error.strerror}") from None
     except TopologyError as error:
-        raise TopologyError(f"{path}: {error}") from None
+        known = foreign.refusal(decode(data[:_HEAD], "replace"))
+        raise TopologyError(f"{path}: {known or error}") from None
     for note in draft.notes():
         tell(f"{path}: {note}")
     return topology
 
 
-def _decode(path: str | os.PathLike[str]) -> Any:
-    with open(path, "rb") as file:
-        data = file.read(MAX_FILE_BYTES + 1)
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise TopologyError(error.strerror) from None
     if len(data) > MAX_FILE_BYTES:
         raise TopologyError(f"larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
+    return data
+
+
+def _decode(data: bytes) -> Any:
     if olsr.TXTINFO_TABLE.search(decode(data[:_HEAD], "replace")):
         return olsr.from_txtinfo(decode(data, "replace"))
     if sum(map(data.count, (b",", b"[", b"{"))) > MAX_VALUES:
