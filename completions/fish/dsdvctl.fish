@@ -51,7 +51,7 @@ function _shtab_dsdvctl_using
 end
 
 set -g _shtab_dsdvctl_commands setup invite join leave upgrade show 'show routes' 'show route' 'show nodes' 'show devices' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' trace map monitor top doctor reload keygen sim
-set -g _shtab_dsdvctl_opts_with_value --address --aerials --airtime-from --algorithm --announce --area --bitrate --bssid --channel --check-uplink --clients --clients-ssid --config --country --cut --delay --devices --devices-range --devices-ssid --duplicate --duration --fade-time --fades --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --key-file --line --listen --loss --mesh-prefix --mobile --name --output --packet-size --plot --plot-to --profile --range --rate --reboot --reorder --restart --ring --room --scatter --seed --set --share --skip --socket --spacing --speed --ssid --stop --table --topology --transfer --user --village --wait --walls
+set -g _shtab_dsdvctl_opts_with_value --address --aerials --airtime-from --algorithm --announce --area --bitrate --bssid --channel --check-uplink --clients --clients-ssid --config --country --csv --cut --delay --devices --devices-range --devices-ssid --duplicate --duration --fade-time --fades --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --jobs --key-file --line --listen --loss --mesh-prefix --mobile --movement --name --output --packet-size --pause --plot --plot-to --profile --range --rate --reboot --reorder --restart --ring --room --save-movement --scatter --seed --seeds --set --share --skip --socket --spacing --speed --ssid --stop --sweep --table --topology --trace --transfer --user --village --wait --walls
 
 complete -c dsdvctl -e
 complete -c dsdvctl -f
@@ -237,15 +237,20 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l ring -x -d 'N nodes in a ci
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l grid -x -d 'W columns and H rows'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l geometric -x -d 'N nodes at random, linked when close'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l mobile -x -d 'N nodes in random-waypoint movement'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l movement -xka "(__fish_complete_path (commandline -ct))" -d 'nodes that move as an ns-2 movement file says'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l village -x -d 'N houses 45 to 90 m apart, on 802.11'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l room -x -d 'N nodes on 30 x 30 m, on 802.11'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l area -x -d 'metres (1200x300)'
-complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l range -x -d 'radio range (250)'
-complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l speed -x -d 'metres a second (1-20)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l range -x -d 'radio range (250; on 802.11, about 200)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l speed -x -d 'm/s; one number fixes it (1-20)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l pause -x -d 'before each journey (0)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l algorithm -l profile -xka "dsdv classic bellman-ford rip modified all" -d 'dsdv, classic, bellman-ford, rip, modified or all; several are compared (dsdv)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l duration -x -d 'virtual time (120s)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l seed -x -d 'the same seed repeats a run (0)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l set -x -d 'a protocol setting for DSDV'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l sweep -x -d 'values of an option or a setting'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l seeds -x -d 'repeat with each of these'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l jobs -x -d 'runs at once (all cores)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l channel -xka "ideal 802.11" -d 'free airtime, or shared (ideal)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l loss -x -d 'broadcast loss on every link'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l delay -x -d 'for each hop (2ms)'
@@ -280,5 +285,8 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l poison-reverse -l no-poison
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l hold-down -l no-hold-down -d 'refuse dearer routes for 60 s after loss'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l table -x -d 'print this node'"'"'s table at the end'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l json -d 'print JSON'
-complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l plot -xka "(__fish_complete_path (commandline -ct))" -d 'draw the routes and the run (.png, .svg or .pdf)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l csv -xka "(__fish_complete_path (commandline -ct))" -d 'write a row for each run'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l trace -xka "(__fish_complete_path (commandline -ct))" -d 'write what happens to every packet, as CSV'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l save-movement -xka "(__fish_complete_path (commandline -ct))" -d 'write an ns-2 movement file'
+complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l plot -xka "(__fish_complete_path (commandline -ct))" -d 'draw the run, or a sweep'"'"'s means (.png, .svg or .pdf)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using sim' -l plot-to -x -d 'draw the routes to this node (the first)'

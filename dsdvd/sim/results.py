@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from dsdvd.sim.checks.reachability import stretch
 from dsdvd.sim.simulation import Algorithm, Simulation
+from dsdvd.sim.world.network import PacketEvent
 from dsdvd.sim.world.scenario import Announce, Flap, Restart, Scenario, Withdraw
 from dsdvd.sim.world.wifi.airtime import Airtime
 
@@ -40,12 +41,14 @@ class Report:
     control_frames: int
     control_bytes_per_node_second: float
     probe_bytes: int
+    probe_frames: int
     sent: int
     delivered: int
     delivery: float | None
     delivery_with_path: float | None
     longest_outage: float | None
     delay: float | None
+    routing_load: float | None
     airtime: Airtime | None
     transfers: list[TransferReport]
 
@@ -63,10 +66,14 @@ class Run(NamedTuple):
 
 
 def simulate(
-    scenario: Scenario, algorithm: Algorithm, progress: Callable[[float], None] | None = None
+    scenario: Scenario,
+    algorithm: Algorithm,
+    progress: Callable[[float], None] | None = None,
+    on_packet: Callable[[PacketEvent], None] | None = None,
 ) -> Run:
     """`progress` is told the virtual time now and then."""
     simulation = Simulation(scenario, algorithm)
+    simulation.network.on_packet = on_packet
     totals = simulation.network.totals
     samples = [Sample(0.0, 0, 0)]
     for step in range(1, _SAMPLES + 1):
@@ -109,6 +116,7 @@ def measure(simulation: Simulation) -> Report:
         control_frames=totals.control_frames,
         control_bytes_per_node_second=totals.control_bytes / reach.size / now if now else 0.0,
         probe_bytes=totals.probe_bytes,
+        probe_frames=totals.probe_frames,
         sent=sent,
         delivered=delivered,
         delivery=delivered / sent if sent else None,
@@ -117,6 +125,9 @@ def measure(simulation: Simulation) -> Report:
         ),
         longest_outage=max((f.outage for f in flows if f.flow.ends and f.sent), default=None),
         delay=_mean([delay for f in flows for delay in f.delays]),
+        routing_load=(
+            (totals.control_frames + totals.probe_frames) / delivered if delivered else None
+        ),
         airtime=simulation.meter.read() if simulation.meter else None,
         transfers=[
             TransferReport(

@@ -34,7 +34,7 @@ Algorithm: TypeAlias = Callable[[Network, int], Host]
 _Reload: TypeAlias = Announce | Withdraw | NewAddress
 
 _MOVEMENT_STEP = 0.2
-_DRAIN_TIME = 1.0  # Flows stop this long before the end, so that nothing is lost to the cut-off.
+DRAIN_TIME = 1.0  # Flows stop this long before the end, so that nothing is lost to the cut-off.
 
 
 def dsdv(settings: Settings) -> Algorithm:
@@ -74,8 +74,8 @@ class Simulation:
             start_at = index * scenario.start_interval + starts.uniform(0, scenario.start_spread)
             self.clock.at(start_at, self._start, index, 0)
         for record in self.flows:
-            phase = self._traffic_rng.random() / record.flow.rate
-            self.clock.at(record.flow.start + phase, self._send, record)
+            record.first_at = record.flow.start + self._traffic_rng.random() / record.flow.rate
+            self.clock.at(record.first_at, self._send, record)
 
     def run_until(self, time: float) -> None:
         self.clock.run_until(time)
@@ -194,7 +194,7 @@ class Simulation:
 
     def _send(self, record: FlowRecord) -> None:
         flow, medium = record.flow, self.network.medium
-        if self.clock.now >= min(flow.stop, self.scenario.duration - _DRAIN_TIME):
+        if self.clock.now >= min(flow.stop, self.scenario.duration - DRAIN_TIME):
             return
         source, target = flow.ends or self._traffic_rng.sample(range(len(self.nodes)), 2)
         components = medium.components()

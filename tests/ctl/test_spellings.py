@@ -8,7 +8,7 @@ import pytest
 
 from dsdvd.ctl.forgiving import remark_on_unused
 from dsdvd.ctl.parser import build_parser
-from dsdvd.ctl.sim.options import _setting
+from dsdvd.ctl.sim.options import setting
 from dsdvd.ctl.sim.unused import unused_options
 from dsdvd.daemon.config.file import parse_config
 
@@ -80,8 +80,8 @@ def test_other_spellings_of_a_value(line, name, meant):
 
 
 def test_a_setting_may_be_spelt_like_an_option():
-    assert _setting("hello-interval=2sec") == ("hello_interval", 2)
-    assert _setting("queue=off") == ("queue", False)
+    assert setting("hello-interval=2sec") == ("hello_interval", 2)
+    assert setting("queue=off") == ("queue", False)
 
 
 @pytest.mark.parametrize(

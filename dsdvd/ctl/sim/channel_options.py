@@ -11,10 +11,11 @@ from dsdvd.sim.world.wifi.phy import RATES
 from dsdvd.topology.model import Topology
 from dsdvd.topology.terrain import Terrain
 
-_ONLY_IDEAL = ("delay", "jitter", "duplicate", "reorder", "range")
+_ONLY_IDEAL = ("delay", "jitter", "duplicate", "reorder")
 _ONLY_WIFI = ("village", "room", "spacing", "fading", "bitrate", "transfer", "airtime_from")
 _TERRAIN = ("walls", "aerials", "fades", "fade_time")
-_IN_METRES = ("village", "room", "mobile")
+_IN_METRES = ("village", "room", "mobile", "movement")
+_LONGEST_RANGE = 100_000
 _LEAST_FADING = 0.5  # Nakagami's distribution is defined from here up.
 _SHORTEST_FADE = 0.001  # About one frame; anything quicker is what --fading models.
 
@@ -34,8 +35,20 @@ def build_channel(args: argparse.Namespace) -> Channel | Wifi:
     if layout and args.spacing:
         raise OptionError(f"--spacing: {layout} places its nodes in metres already")
     by_distance = bool(layout or args.spacing)
-    terrain = _terrain(args, by_distance)
-    wifi = Wifi(bitrate=args.bitrate, by_distance=by_distance, terrain=terrain, seed=args.seed)
+    # Fades can play on any link, but a link's given loss has all of these in it.
+    for name in () if by_distance else ("walls", "aerials", "range"):
+        if getattr(args, name):
+            raise OptionError(
+                f"--{name} needs nodes that are placed in metres; "
+                "add --spacing METRES, or use --village, --room or --mobile"
+            )
+    wifi = Wifi(
+        bitrate=args.bitrate, by_distance=by_distance, terrain=_terrain(args), seed=args.seed
+    )
+    if args.range is not None:
+        if not 1 <= args.range <= _LONGEST_RANGE:
+            raise OptionError(f"--range must be at least 1 m, and at most {_LONGEST_RANGE} m")
+        wifi = replace(wifi, range=args.range, fading=0.0)  # A sharp edge, as in the papers.
     if wifi.by_distance and args.loss is not None:
         raise OptionError(f"--loss: with {layout or '--spacing'} on 802.11, distance sets the loss")
     if args.bitrate is not None and args.bitrate not in RATES:
@@ -64,13 +77,7 @@ def on_channel(topology: Topology, channel: Channel | Wifi, spacing: float | Non
     return replace(topology, links=placed(points, channel).links, positions=points)
 
 
-def _terrain(args: argparse.Namespace, by_distance: bool) -> Terrain | None:
-    """Fades can play on any link, but a link's given loss has its walls and aerials in it."""
-    if (args.walls or args.aerials) and not by_distance:
-        raise OptionError(
-            f"{'--walls' if args.walls else '--aerials'} needs nodes that are placed in metres; "
-            "add --spacing METRES, or use --village, --room or --mobile"
-        )
+def _terrain(args: argparse.Namespace) -> Terrain | None:
     terrain = Terrain(args.walls or 0.0, args.aerials or 0.0, args.fades or 0.0)
     if args.fade_time is not None:
         if not args.fades:

@@ -42,8 +42,8 @@ def check_crowding(points: Sequence[Point], reach: float) -> None:
 
 
 def check_movement(movement: RandomWaypoint, duration: float) -> None:
-    mean_leg = max(movement.width, movement.height) / 3
-    if movement.nodes * duration * sum(movement.speeds) / 2 / mean_leg > MAX_WAYPOINTS:
+    mean_leg, speed = max(movement.width, movement.height) / 3, sum(movement.speeds) / 2
+    if movement.nodes * duration * speed / (mean_leg + movement.pause * speed) > MAX_WAYPOINTS:
         raise OptionError(
             f"the nodes would pass more waypoints than the limit of {MAX_WAYPOINTS}; "
             "lower --speed or --duration, or widen --area"

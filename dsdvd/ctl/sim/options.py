@@ -33,8 +33,9 @@ from dsdvd.sim.world.scenario import (
 from dsdvd.topology import generate, layouts
 from dsdvd.topology.files import load_topology
 from dsdvd.topology.model import Topology, pair_of
-from dsdvd.topology.movement import RandomWaypoint
+from dsdvd.topology.movement import Movement, RandomWaypoint
 from dsdvd.topology.names import nodes_called, shown_names
+from dsdvd.topology.ns2 import load_movement
 
 _RESTARTS: dict[str, tuple[RestartKind, float]] = {
     "fail": ("cold", math.inf),
@@ -43,6 +44,7 @@ _RESTARTS: dict[str, tuple[RestartKind, float]] = {
     "stop": ("clean", math.inf),
 }
 _SHORTEST_INTERVAL = 0.05
+SETTINGS = {field.name: field.type for field in fields(Settings) if field.name != "fast_repair"}
 
 
 def build_scenario(args: argparse.Namespace, tell: Callable[[str], None]) -> Scenario:
@@ -73,7 +75,7 @@ def build_scenario(args: argparse.Namespace, tell: Callable[[str], None]) -> Sce
 
 
 def build_algorithms(args: argparse.Namespace) -> dict[str, Algorithm]:
-    changes = dict(_setting(text) for text in args.set or ())
+    changes = dict(setting(text) for text in args.set or ())
     hold_down = RIP.hold_down if args.hold_down else 0.0
     remedies = Remedies(args.infinity, args.split_horizon, args.poison_reverse, hold_down)
     known: dict[str, Algorithm] = {
@@ -84,6 +86,10 @@ def build_algorithms(args: argparse.Namespace) -> dict[str, Algorithm]:
         "modified": ModifiedNode,
     }
     return {name: known[name] for name in args.algorithm or ["dsdv"]}
+
+
+def moves(args: argparse.Namespace) -> bool:
+    return args.mobile is not None or args.movement is not None
 
 
 def find_node(topology: Topology, name: str, option: str) -> int:
@@ -105,15 +111,12 @@ def _some(names: list[str]) -> str:
 
 def _mesh(
     args: argparse.Namespace, tell: Callable[[str], None]
-) -> tuple[Topology, RandomWaypoint | None]:
-    if args.mobile is not None:
-        limits.check_nodes(args.mobile, "--mobile")
-        width, height = args.area
-        reach = DEFAULT_RANGE if args.range is None else args.range
-        movement = RandomWaypoint(args.mobile, width, height, reach, args.speed, args.seed)
-        limits.check_movement(movement, args.duration)
-        limits.check_crowding(movement.positions(0), reach)
-        return generate.from_pairs(movement.positions(0), sorted(movement.links(0))), movement
+) -> tuple[Topology, Movement | None]:
+    if moves(args):
+        names, movement = _movement(args, tell)
+        limits.check_crowding(movement.positions(0), movement.radio_range)
+        at_first = generate.from_pairs(movement.positions(0), sorted(movement.links(0)))
+        return replace(at_first, names=names), movement
     if args.topology is not None:
         topology = load_topology(args.topology, tell)
         limits.check_nodes(topology.size, args.topology)
@@ -134,12 +137,25 @@ def _mesh(
     return generate.grid(columns, rows), None
 
 
+def _movement(args: argparse.Namespace, tell: Callable[[str], None]) -> tuple[list[str], Movement]:
+    reach = DEFAULT_RANGE if args.range is None else args.range
+    if args.movement is not None:
+        names, movement = load_movement(args.movement, reach, tell)
+        limits.check_nodes(len(names), args.movement)
+        return names, movement
+    limits.check_nodes(args.mobile, "--mobile")
+    width, height = args.area
+    movement = RandomWaypoint(args.mobile, width, height, reach, args.speed, args.seed, args.pause)
+    limits.check_movement(movement, args.duration)
+    return [str(node) for node in range(args.mobile)], movement
+
+
 def _faults(args: argparse.Namespace, topology: Topology) -> Iterator[Fault]:
     pairs = {link.pair for link in topology.links}
     for text in args.cut or ():
         subject, at, length = _timed(text, "--cut", args.duration)
         a, b = _two_nodes(topology, subject, "--cut")
-        if args.mobile is None and pair_of(a, b) not in pairs:
+        if not moves(args) and pair_of(a, b) not in pairs:
             raise OptionError(f"--cut: there is no link between the nodes {subject!r}")
         yield Cut(at, a, b)
         if length is not None:
@@ -230,20 +246,19 @@ def _flows(args: argparse.Namespace, topology: Topology) -> list[Flow]:
     return flows
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def setting(text: str) -> tuple[str, Any]:
     key, _, value = (part.strip() for part in text.lower().partition("="))
     key = key.replace("-", "_")
-    kinds = {field.name: field.type for field in fields(Settings) if field.name != "fast_repair"}
-    if key not in kinds:
-        raise OptionError(f"--set: {key!r} is not one of {', '.join(kinds)}")
+    if key not in SETTINGS:
+        raise OptionError(f"--set: {key!r} is not one of {', '.join(SETTINGS)}")
     choices: dict[str, Any] = {"true": True, "false": False}
     if key == "metric":
         choices = {"loss": "loss", "hops": "hops"}
-    if kinds[key] is int:
+    if SETTINGS[key] is int:
         if value.isdecimal() and len(value) < 12 and int(value):
             return key, int(value)
         raise OptionError(f"--set: {key} must be a whole number above 0, not {value!r}")
-    if kinds[key] is not float:
+    if SETTINGS[key] is not float:
         value = {"yes": "true", "on": "true", "no": "false", "off": "false"}.get(value, value)
         if value in choices:
             return key, choices[value]

@@ -10,6 +10,7 @@ from dsdvd.sim.algorithms import ALGORITHMS
 
 DEFAULT_RANGE = 250.0
 MAX_DURATION = 7 * 86_400.0
+MAX_RUNS = 10_000
 _BY = "[x*,\u00d7]"
 
 
@@ -24,6 +25,18 @@ def seconds(text: str) -> float:
             f"{text!r} is not a time of at most a week, such as 15, 15s, 500ms or 2m"
         )
     return value
+
+
+def seeds(text: str) -> list[int]:
+    chosen: list[int] = []
+    for part in text.replace(" ", "").split(","):
+        found = re.fullmatch(r"([0-9]{1,18})(?:(?:-|\.\.)([0-9]{1,18}))?", part)
+        if not found or not (span := range(int(found[1]), int(found[2] or found[1]) + 1)):
+            raise argparse.ArgumentTypeError(f"{text!r} is not of the form 1-10 or 1,5,9")
+        if len(chosen) + len(span) > MAX_RUNS:
+            raise argparse.ArgumentTypeError(f"more runs than the limit of {MAX_RUNS}")
+        chosen += span
+    return list(dict.fromkeys(chosen))
 
 
 def _share(text: str) -> float:
@@ -90,6 +103,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--grid", type=_two(_BY, "7x7", int), metavar="WxH", help="W columns and H rows")
     add("--geometric", type=int, metavar="N", help="N nodes at random, linked when close")
     add("--mobile", type=int, metavar="N", help="N nodes in random-waypoint movement")
+    add("--movement", metavar="FILE", help="nodes that move as an ns-2 movement file says")
     add("--village", type=int, metavar="N", help="N houses 45 to 90 m apart, on 802.11")
     add("--room", type=int, metavar="N", help="N nodes on 30 x 30 m, on 802.11")
 
@@ -97,8 +111,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     area = _two(_BY, "1200x300", float, or_one=True)
     speeds = _two(r"-|\.\.|,", "1-20", float, or_one=True)
     add("--area", type=area, default=(1200, 300), metavar="WxH", help="metres (1200x300)")
-    add("--range", type=float, metavar="METRES", help="radio range (250)")
-    add("--speed", type=speeds, default=(1, 20), metavar="MIN-MAX", help="metres a second (1-20)")
+    add("--range", type=float, metavar="METRES", help="radio range (250; on 802.11, about 200)")
+    add(
+        "--speed",
+        type=speeds,
+        default=(1, 20),
+        metavar="MIN-MAX",
+        help="m/s; one number fixes it (1-20)",
+    )
+    add("--pause", type=seconds, default=0.0, metavar="TIME", help="before each journey (0)")
 
     add = parser.add_argument_group("run").add_argument
     names = f"{', '.join(ALGORITHMS)} or all; several are compared (dsdv)"
@@ -107,6 +128,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--duration", type=seconds, default=120.0, metavar="TIME", help="virtual time (120s)")
     add("--seed", type=int, default=0, metavar="N", help="the same seed repeats a run (0)")
     add("--set", action="append", metavar="KEY=VALUE", help="a protocol setting for DSDV")
+
+    many = "Each combination is run with each seed and algorithm, and the means are shown."
+    add = parser.add_argument_group("sweeps", many).add_argument
+    add("--sweep", action="append", metavar="NAME=A,B", help="values of an option or a setting")
+    add("--seeds", type=seeds, metavar="FIRST-LAST", help="repeat with each of these")
+    add("--jobs", type=_between(1, 1024, int), metavar="N", help="runs at once (all cores)")
 
     add = parser.add_argument_group("channel").add_argument
     channels = "ideal", "802.11"
@@ -164,5 +191,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--table", action="append", metavar="NODE", help="print this node's table at the end")
     # Suppressed, so as not to override a --json given before the command's name.
     add("--json", action="store_true", default=argparse.SUPPRESS, help="print JSON")
-    add("--plot", metavar="FILE", help="draw the routes and the run (.png, .svg or .pdf)")
+    add("--csv", metavar="FILE", help="write a row for each run")
+    add("--trace", metavar="FILE", help="write what happens to every packet, as CSV")
+    add("--save-movement", metavar="FILE", help="write an ns-2 movement file")
+    add("--plot", metavar="FILE", help="draw the run, or a sweep's means (.png, .svg or .pdf)")
     add("--plot-to", metavar="NODE", help="draw the routes to this node (the first)")

@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Iterator
 
+from dsdvd.ctl.sim.options import moves
 from dsdvd.ctl.sim.parser import add_arguments
 
 
@@ -10,8 +11,10 @@ def unused_options(args: argparse.Namespace) -> Iterator[str]:
     """They have always been accepted, so they get a remark and no refusal."""
     algorithms = set(args.algorithm or ["dsdv"])
     flows = args.flow or args.flows
+    placed = args.village or args.room or args.spacing
     needs = (
-        ("area range speed", "--mobile", args.mobile),
+        ("area speed pause", "--mobile", args.mobile),
+        ("range", "--mobile, or nodes placed on 802.11", moves(args) or placed),
         ("set announce", "--algorithm dsdv or classic", algorithms & {"dsdv", "classic"}),
         ("infinity split_horizon poison_reverse hold_down", "--algorithm rip", "rip" in algorithms),
         ("rate", "--flow or --flows", flows),
@@ -22,6 +25,7 @@ def unused_options(args: argparse.Namespace) -> Iterator[str]:
             "--reboot or the like",
             args.fail or args.reboot or args.restart or args.stop,
         ),
+        ("jobs", "--sweep or --seeds", args.sweep or args.seeds),
         ("plot_to", "--plot", args.plot),
     )
     add_arguments(parser := argparse.ArgumentParser())

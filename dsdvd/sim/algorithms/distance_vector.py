@@ -11,7 +11,7 @@ from typing import Any, Generic, Self, TypeVar, cast
 
 from dsdvd.sim.algorithms.bellman_ford import PERIOD, PLAIN, DistanceVector, Remedies, Vector
 from dsdvd.sim.algorithms.modified import ModifiedVector
-from dsdvd.sim.world.medium import DATAGRAM_OVERHEAD, FRAME_OVERHEAD, MAX_DATAGRAM
+from dsdvd.sim.world.medium import DATAGRAM_OVERHEAD, MAX_DATAGRAM, ROUTING
 from dsdvd.sim.world.network import Host, Network, Row
 from dsdvd.sim.world.scenario import Restart, node_address
 
@@ -78,12 +78,14 @@ class _VectorNode(Host, Generic[Core]):
 
     def _broadcast(self, entries: int, deliver: Callable[..., None], message: Any) -> None:
         size = 4 * self.fields * entries
-        frames = math.ceil(size / MAX_DATAGRAM)
-        self.network.totals.control_frames += frames
-        self.network.totals.control_bytes += size + frames * FRAME_OVERHEAD
+        parts = [
+            min(size - at, MAX_DATAGRAM) + DATAGRAM_OVERHEAD for at in range(0, size, MAX_DATAGRAM)
+        ]
+        for part in parts:
+            self.network.count_control(self.index, None, ROUTING, part)
         receivers = self.medium.hearers(self.index)
-        size += frames * DATAGRAM_OVERHEAD  # A long message goes as one long frame.
-        self.medium.send(self.index, receivers, deliver, message, unicast=False, size=size)
+        # A long message goes as one long frame.
+        self.medium.send(self.index, receivers, deliver, message, unicast=False, size=sum(parts))
 
     def _deliver(self, receiver: int, signal: float | None, vector: Vector) -> None:
         node = self._peer(receiver)

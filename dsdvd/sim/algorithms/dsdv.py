@@ -19,7 +19,7 @@ from dsdvd.protocol.settings import Settings
 from dsdvd.sim.algorithms.witness import ReceivedRoutes
 from dsdvd.sim.world.arp import LinkLayer
 from dsdvd.sim.world.forwarding import NO_ROUTE, REJECT
-from dsdvd.sim.world.medium import DATAGRAM_OVERHEAD, FRAME_OVERHEAD
+from dsdvd.sim.world.medium import DATAGRAM_OVERHEAD, ROUTING
 from dsdvd.sim.world.network import Host, Network, Row
 from dsdvd.sim.world.scenario import Restart, node_address, node_of
 from dsdvd.sim.world.traffic import DataPacket
@@ -135,7 +135,7 @@ class DsdvNode(Host):
         self.node = None
         self._timer_at = math.inf
         self._budgets.clear()
-        self._queue = PacketQueue(self.settings)
+        self._expire_queue(math.inf, "node off")
         self._received.restart()
 
     def set_offered(self, prefixes: set[Prefix]) -> None:
@@ -198,6 +198,8 @@ class DsdvNode(Host):
             gateway = self._gateway(self.network.tables.matched(self.index, packet.target))
         if self.link.reaches(gateway):
             super().send_data(hop, packet)
+        else:
+            self.network.trace("drop", self.index, packet, hop, "link")
         if self.node and self.node.router.probes_links and self._radio_up:
             self._budgets[self._hop(gateway).interface].note_data(1, packet.size, self.clock.now)
             self._used.add(gateway)
@@ -214,10 +216,13 @@ class DsdvNode(Host):
     def unroutable(self, packet: DataPacket, reason: int) -> None:
         if reason == NO_ROUTE and (node := self.node) and self._unread is None:
             now = self.clock.now
-            self._queue.expire(now)
+            self._expire_queue(now)
             if self._queue.add(packet.target, packet, packet.size, now):
+                self.network.trace("queue", self.index, packet)
                 node.router.route_wanted(packet.target, now)
                 self._step(node)
+                return
+        super().unroutable(packet, reason)
 
     def has_heard(self, neighbor: int, prefix: Prefix) -> bool:
         other = self._peer(neighbor).router
@@ -230,6 +235,10 @@ class DsdvNode(Host):
         if self.router is None or peer.router is None:
             return True
         return not self.router.has_table_of(self._hop(self._gateway(prefix)), peer.router.instance)
+
+    def _expire_queue(self, now: float, reason: str = "waited too long") -> None:
+        for packet in self._queue.expire(now):
+            self.network.drop(self.index, packet, reason)
 
     def _peer(self, index: int) -> "DsdvNode":
         return cast(DsdvNode, self.network.nodes[index])
@@ -367,7 +376,7 @@ class DsdvNode(Host):
                     self._gateways[prefix] = via.address
         self.network.install(self.index, changes)
         if self._queue.packets:
-            self._queue.expire(self.clock.now)
+            self._expire_queue(self.clock.now)
             for prefix, hop in changes.items():
                 if hop is not None and hop != REJECT:
                     for packet in self._queue.release(prefix):
@@ -375,16 +384,14 @@ class DsdvNode(Host):
 
     def _send(self, datagram: Datagram) -> None:
         interface, to, data, mac = datagram
-        totals, link = self.network.totals, self.link
-        totals.control_frames += 1
-        totals.control_bytes += len(data) + FRAME_OVERHEAD
+        link, size = self.link, len(data) + DATAGRAM_OVERHEAD
+        self.network.count_control(self.index, None if to is None else node_of(to), ROUTING, size)
         if to is not None and not link.reaches(to, mac):
             return
         receivers = list(self.medium.hearers(self.index)) if to is None else [node_of(to)]
         if self._costs and to is None:
             receivers = [n for n in receivers if self._hop(node_address(n)).interface == interface]
         frame = Frame(link.address, to, data, link.mac, self.clock.now)
-        size = len(data) + DATAGRAM_OVERHEAD
         self.medium.send(
             self.index, receivers, self._deliver, frame, unicast=to is not None, size=size
         )

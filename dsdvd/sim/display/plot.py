@@ -23,7 +23,7 @@ from dsdvd.topology.model import Topology
 from dsdvd.topology.names import shown_names
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-_COLOURS = dict(
+COLOURS = dict(
     zip(ALGORITHMS, ["#0072B2", "#56B4E9", "#E69F00", "#009E73", "#CC79A7"], strict=True)
 )
 _DASHES = dict(zip(ALGORITHMS, ["-", "-", "--", "-.", ":"], strict=True))
@@ -112,8 +112,8 @@ def _draw_maps(runs: Mapping[str, Run], target: int, names: Sequence[str]) -> Fi
         row, column = divmod(place, columns)
         corner = column * size[0], page[1] - _HEADING - (row + 1) * (size[1] + _TITLE)
         axes = figure.add_axes((*(corner / page), *(size / page)))
-        axes.set_title(name, color=_COLOURS[name], fontweight="bold", pad=3)
-        panel.draw(axes, _COLOURS[name])
+        axes.set_title(name, color=COLOURS[name], fontweight="bold", pad=3)
+        panel.draw(axes, COLOURS[name])
     if key := {meaning: line for panel in panels for meaning, line in panel.key().items()}:
         anchor = 0.5, (_CHARTS + _KEY) / page[1]
         figure.legend(
@@ -150,7 +150,7 @@ def _draw_charts(figure: Figure, runs: Mapping[str, Run]) -> None:
         }
         for key, values in series.items():
             x, y = zip(*values, strict=True)
-            panels[key].step(x, y, _DASHES[name], where="post", color=_COLOURS[name], label=name)
+            panels[key].step(x, y, _DASHES[name], where="post", color=COLOURS[name], label=name)
 
     for key, axes in panels.items():
         for time in disturbances(scenario):

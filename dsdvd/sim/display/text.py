@@ -51,7 +51,7 @@ def as_text(runs: Mapping[str, Run], tables: Sequence[int]) -> str:
     rows = [[label, *(column[label] or "-" for column in columns)] for label in labels]
     parts = [
         f"{topology.size} nodes, {mesh}, {scenario.duration:g} s, seed {scenario.seed}",
-        _align([["", *runs], *rows]),
+        align([["", *runs], *rows]),
     ]
     if damage := _damage(first, names):
         parts.append(damage)
@@ -61,7 +61,7 @@ def as_text(runs: Mapping[str, Run], tables: Sequence[int]) -> str:
             if entries := _table(run, node, names):
                 header = [key.replace("_", " ") for key in entries[0]]
                 cells = [[_cell(value) for value in entry.values()] for entry in entries]
-                parts.append(f"{title}\n{_align([header, *cells])}")
+                parts.append(f"{title}\n{align([header, *cells])}")
             else:
                 parts.append(f"{title}: none, as it is not running")
     return "\n\n".join(parts)
@@ -101,7 +101,7 @@ def _listed(title: str, names: list[str]) -> list[str]:
     return lines
 
 
-def _align(rows: Sequence[Sequence[str]]) -> str:
+def align(rows: Sequence[Sequence[str]]) -> str:
     """The first column to the left, and the rest to the right."""
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     lines = []
@@ -123,7 +123,7 @@ def _summary(report: Report, names: Mapping[str, str]) -> dict[str, str | None]:
     def time(value: float | None) -> str:
         return "never" if value is None else f"{value:.2f} s"
 
-    outage = report.longest_outage
+    outage, load = report.longest_outage, report.routing_load
     return {
         "converged after": time(report.convergence_time),
         "slowest repair": time(report.repair_time) if report.repair_times else None,
@@ -136,6 +136,8 @@ def _summary(report: Report, names: Mapping[str, str]) -> dict[str, str | None]:
         "delivered": percent(report.delivery),
         "delivered, of those with a path": percent(report.delivery_with_path),
         "longest outage of a flow": None if outage is None else time(outage),
+        "mean delay": _milliseconds(report.delay),
+        "normalised routing load": None if load is None else f"{load:.2f}",
         "path stretch": None if report.stretch is None else f"{report.stretch:.3f}",
         "route changes": str(report.route_changes),
         "control bytes": str(report.control_bytes),
@@ -148,12 +150,7 @@ def _summary(report: Report, names: Mapping[str, str]) -> dict[str, str | None]:
 def _channel_summary(report: Report, names: Mapping[str, str]) -> dict[str, str | None]:
     if (airtime := report.airtime) is None:
         return {}
-
-    def milliseconds(time: float | None) -> str | None:
-        return None if time is None else f"{time * 1000:.1f} ms"
-
-    lines = {
-        "mean delay": milliseconds(report.delay),
+    lines: dict[str, str | None] = {
         f"airtime from {airtime.start:g} s on": f"{airtime.total:.1%}",
         "  control": f"{airtime.control:.1%}",
         "  control, ARP alone": f"{airtime.arp:.1%}",
@@ -164,8 +161,12 @@ def _channel_summary(report: Report, names: Mapping[str, str]) -> dict[str, str 
         lines[f"{label}, {names[transfer.source]} to {names[transfer.target]}"] = (
             f"{transfer.throughput / 1000:.0f} kbit/s"
         )
-        lines[f"{label}, round trip"] = milliseconds(transfer.round_trip)
+        lines[f"{label}, round trip"] = _milliseconds(transfer.round_trip)
     return lines
+
+
+def _milliseconds(time: float | None) -> str | None:
+    return None if time is None else f"{time * 1000:.1f} ms"
 
 
 def _table(run: Run, node: int, names: Sequence[str]) -> list[dict[str, Any]]:

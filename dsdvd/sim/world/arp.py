@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from dsdvd.protocol.addresses import Address
 from dsdvd.protocol.airtime import PROBE_SIZE
-from dsdvd.sim.world.medium import ARP, ETHERNET_HEADER
+from dsdvd.sim.world.medium import ARP
 from dsdvd.sim.world.network import Network
 from dsdvd.sim.world.scenario import node_address, node_of
 
@@ -57,5 +57,5 @@ class LinkLayer:
 
     def _transmit(self, to: "LinkLayer", size: int, deliver: Callable[..., None]) -> None:
         network = self._network
-        network.totals.probe_bytes += ETHERNET_HEADER + size
+        network.count_control(self._node, to._node, ARP, size)
         network.medium.send(self._node, [to._node], deliver, unicast=True, size=size, kind=ARP)

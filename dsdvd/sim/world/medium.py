@@ -11,11 +11,10 @@ from dsdvd.protocol.airtime import LARGEST_PACKET
 from dsdvd.sim.world.clock import Clock
 from dsdvd.sim.world.scenario import Channel, Cut
 from dsdvd.topology.model import Link, Pair, Topology, components, pair_of, unicast_loss
-from dsdvd.topology.movement import RandomWaypoint
+from dsdvd.topology.movement import Movement
 
 DATAGRAM_OVERHEAD = 20 + 8  # IPv4 and UDP headers.
 ETHERNET_HEADER = 14
-FRAME_OVERHEAD = ETHERNET_HEADER + DATAGRAM_OVERHEAD
 MAX_DATAGRAM = LARGEST_PACKET - DATAGRAM_OVERHEAD
 
 # The kinds of frame.
@@ -58,7 +57,7 @@ class Medium:
             if node in pair:
                 self._refresh(pair)
 
-    def move(self, movement: RandomWaypoint, loss: float) -> bool:
+    def move(self, movement: Movement, loss: float) -> bool:
         """Returns whether any link came or went."""
         return self.set_in_range(movement.links(self.clock.now), loss)
 
@@ -107,10 +106,12 @@ class Medium:
         unicast: bool,
         size: int,
         kind: str = ROUTING,
+        lost: Callable[[str], None] | None = None,
     ) -> None:
         """Calls `deliver(receiver, signal, *args)` for each copy of the frame that arrives.
 
         `size` is the bytes after the link header. `signal` is in dBm, and None on this medium.
+        `lost` is told why, if a unicast does not arrive.
         """
         may_repeat = kind == ROUTING and not self._steady
         for receiver in receivers:
@@ -118,6 +119,8 @@ class Medium:
                 self.clock.after(self._flight_time(), deliver, receiver, None, *args)
                 if may_repeat and self.rng.random() < self.channel.duplicate:
                     self.clock.after(self._flight_time(), deliver, receiver, None, *args)
+            elif lost:
+                lost("link")
 
     def _refresh(self, pair: Pair) -> None:
         self._components = None

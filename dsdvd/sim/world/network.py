@@ -1,16 +1,18 @@
 """What the nodes of one run share, and what is common to nodes whatever their algorithm."""
 
+import itertools
 import random
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from dsdvd.protocol.addresses import Address, Prefix
 from dsdvd.sim.world.clock import Clock
 from dsdvd.sim.world.forwarding import Tables
-from dsdvd.sim.world.medium import DATA, Medium
-from dsdvd.sim.world.scenario import Restart, Scenario, Wifi, node_address
+from dsdvd.sim.world.medium import ARP, DATA, ETHERNET_HEADER, Medium
+from dsdvd.sim.world.scenario import Restart, Scenario, Wifi, node_address, node_of
 from dsdvd.sim.world.traffic import DataPacket
 from dsdvd.sim.world.wifi.medium import WifiMedium
 
@@ -22,6 +24,7 @@ class Totals:
     control_bytes: int = 0
     control_frames: int = 0
     probe_bytes: int = 0
+    probe_frames: int = 0
     route_changes: int = 0
 
 
@@ -32,6 +35,21 @@ class Row(NamedTuple):
     next_hop: int | None
     cost: float | None
     details: Mapping[str, str | int | float | None]
+
+
+class PacketEvent(NamedTuple):
+    """A line of the packet trace. Only data has a source, a target and a number."""
+
+    time: float
+    event: str  # send, forward, queue, deliver or drop
+    kind: str
+    bytes: int  # With the IP header.
+    node: int
+    next_hop: int | None  # None for a broadcast too.
+    source: int | None = None
+    target: int | None = None
+    packet: int | None = None
+    reason: str | None = None
 
 
 class Network:
@@ -49,6 +67,8 @@ class Network:
         self.nodes: list[Host] = []
         self.on_change: Callable[[int, list[Prefix]], None] = lambda node, prefixes: None
         self.on_step: Callable[[], None] = lambda: None  # A router has taken in some news.
+        self.on_packet: Callable[[PacketEvent], None] | None = None
+        self._numbers = itertools.count(1)
 
     def rng(self, purpose: str) -> random.Random:
         """A stream of its own, so that every algorithm meets the same traffic and start times."""
@@ -60,13 +80,46 @@ class Network:
             self.on_change(node, changed)
 
     def originate(self, node: int, packet: DataPacket) -> None:
+        packet.source, packet.number = node, next(self._numbers)
+        self.trace("send", node, packet)
         if self.medium.powered[node]:
             self.nodes[node].forward(packet)
+        else:
+            self.drop(node, packet, "node off")
 
     def arrive(self, node: int, signal: float | None, sender: int, packet: DataPacket) -> None:
         if self.medium.powered[node]:
             self.nodes[node].saw_frame(sender)
             self.nodes[node].forward(packet)
+        else:
+            self.drop(node, packet, "node off")
+
+    def count_control(self, node: int, to: int | None, kind: str, size: int) -> None:
+        """Notes one routing or ARP frame, with `size` bytes after the link header."""
+        totals = self.totals
+        if kind == ARP:
+            totals.probe_frames += 1
+            totals.probe_bytes += ETHERNET_HEADER + size
+        else:
+            totals.control_frames += 1
+            totals.control_bytes += ETHERNET_HEADER + size
+        if self.on_packet:
+            self.on_packet(PacketEvent(self.clock.now, "send", kind, size, node, to))
+
+    def trace(
+        self,
+        event: str,
+        node: int,
+        packet: DataPacket,
+        hop: int | None = None,
+        reason: str | None = None,
+    ) -> None:
+        if self.on_packet:
+            about = packet.source, node_of(packet.target), packet.number, reason
+            self.on_packet(PacketEvent(self.clock.now, event, DATA, packet.size, node, hop, *about))
+
+    def drop(self, node: int, packet: DataPacket, reason: str) -> None:
+        self.trace("drop", node, packet, reason=reason)
 
 
 class Host(ABC):
@@ -90,17 +143,22 @@ class Host(ABC):
     def forward(self, packet: DataPacket) -> None:
         hop = self.network.tables.next_hop(self.index, packet.target)
         if packet.target == node_address(self.index):
+            self.network.trace("deliver", self.index, packet)
             packet.delivered(self.clock.now)
         elif hop < 0:
             self.unroutable(packet, hop)
         elif packet.ttl:
             packet.ttl -= 1
             self.send_data(hop, packet)
+        else:
+            self.network.drop(self.index, packet, "ttl")
 
     def send_data(self, hop: int, packet: DataPacket) -> None:
-        node, arrive = self.index, self.network.arrive
+        node, network, size = self.index, self.network, packet.size
+        network.trace("forward", node, packet, hop)
+        lost = partial(network.trace, "drop", node, packet, hop) if network.on_packet else None
         self.medium.send(
-            node, [hop], arrive, node, packet, unicast=True, size=packet.size, kind=DATA
+            node, [hop], network.arrive, node, packet, unicast=True, size=size, kind=DATA, lost=lost
         )
 
     def reaches_next_hop(self, prefix: Prefix) -> bool:
@@ -116,7 +174,7 @@ class Host(ABC):
     # An algorithm overrides those of the following that it has a use for.
 
     def unroutable(self, packet: DataPacket, reason: int) -> None:
-        return
+        self.network.drop(self.index, packet, "no route")
 
     def saw_frame(self, sender: int) -> None:
         return

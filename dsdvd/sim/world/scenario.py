@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 
 from dsdvd.protocol.addresses import Address, Prefix, parse_address
 from dsdvd.topology.model import Topology
-from dsdvd.topology.movement import RandomWaypoint
+from dsdvd.topology.movement import Movement
 from dsdvd.topology.terrain import Terrain
 
 FIRST_ADDRESS = parse_address("10.0.0.1")
@@ -41,7 +41,8 @@ class Wifi:
 
     `bitrate` fixes the Mbit/s of unicast frames. With `by_distance` the topology's positions are
     metres and set the signal strength; otherwise the losses of its links do. `terrain` adds walls,
-    unequal aerials and fades that last, all drawn from `seed`.
+    unequal aerials and fades that last, all drawn from `seed`. `range` sets the transmit power,
+    so that the mean signal is just strong enough at that many metres.
     """
 
     fading: float = 3.0
@@ -49,6 +50,7 @@ class Wifi:
     by_distance: bool = True
     terrain: Terrain | None = None
     seed: int = 0
+    range: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -168,7 +170,7 @@ class Scenario:
     faults: Sequence[Fault] = ()
     flows: Sequence[Flow] = ()
     channel: Channel | Wifi = Channel()
-    movement: RandomWaypoint | None = None
+    movement: Movement | None = None
     movement_loss: float = 0.0  # On the links that movement makes.
     start_spread: float = 1.0
     first_sequence: int = 0

@@ -12,6 +12,7 @@ class FlowRecord:
     """A packet is deliverable if a chain of two-way links joined its ends when it was sent."""
 
     flow: Flow
+    first_at: float = 0.0  # When its first packet leaves.
     sent: int = 0
     delivered: int = 0
     deliverable: int = 0
@@ -38,9 +39,11 @@ class FlowRecord:
 
 @dataclass(slots=True)
 class DataPacket:
-    """`delivered` is called with the time of arrival."""
+    """`delivered` is called with the time of arrival. Packets are numbered as they set out."""
 
     target: Address
     size: int
     delivered: Callable[[float], None]
     ttl: int = 64
+    source: int = 0
+    number: int = 0

@@ -35,10 +35,16 @@ class Frame:
     receivers: Container[int]
     deliver: Callable[..., None]
     args: tuple[Any, ...] = ()
+    lost: Callable[[str], None] | None = None
     expires_at: float = 0.0
     rates: Sequence[Rate] = ()
     attempts: int = 0
     delivered: bool = False
+
+    def give_up(self, reason: str) -> None:
+        if self.lost and not self.delivered:
+            self.lost(reason)
+            self.lost = None
 
 
 class Air:
@@ -106,9 +112,11 @@ class Radio:
     def send(self, frame: Frame) -> None:
         now = self.clock.now
         if not self.powered:
+            frame.give_up("node off")
             return
         if len(self.queue) >= QUEUE_LIMIT:
             self.frames["dropped"] += 1
+            frame.give_up("radio queue")
             return
         frame.expires_at = now + QUEUE_LIFETIME
         self.queue.append(frame)
@@ -119,7 +127,8 @@ class Radio:
     def set_powered(self, powered: bool) -> None:
         self.powered = powered
         if not powered:
-            self.queue.clear()
+            while self.queue:
+                self.queue.popleft().give_up("node off")
             self._minstrel.clear()
 
     def defer(self, now: float, until: float) -> None:
@@ -148,7 +157,7 @@ class Radio:
             self.clock.at(due_at, self._contend)
             return
         while queue and queue[0].expires_at < now and not queue[0].attempts:
-            queue.popleft()
+            queue.popleft().give_up("radio queue")
             self.frames["dropped"] += 1
         if queue:
             self._attempt(queue[0])
@@ -202,6 +211,8 @@ class Radio:
     def _deliver(self, frame: Frame, index: int, reception: Reception) -> None:
         if self.air.radios[index].powered:
             frame.deliver(index, phy.to_db(reception.power), *frame.args)
+        elif frame.lost:
+            frame.lost("link")
 
     def _acknowledge(self, sender: "Radio", frame: Frame, rate: Rate) -> None:
         duration = ACK_RATES[rate].duration(ACK_SIZE)
@@ -215,6 +226,7 @@ class Radio:
             self._minstrel[frame.to].note(rate, acked)
         if acked or frame.attempts == len(frame.rates):
             self.frames["acked" if acked else "failed"] += 1
+            frame.give_up("link")
             self._finish(frame)
         else:
             self._back_off(min(2 * self._window + 1, CW_MAX))

@@ -14,7 +14,7 @@ from dsdvd.sim.world.wifi.dcf import Air, Frame
 from dsdvd.sim.world.wifi.fades import Fades
 from dsdvd.topology.generate import in_range
 from dsdvd.topology.model import Link, Pair, Point, Topology, TopologyError
-from dsdvd.topology.movement import RandomWaypoint
+from dsdvd.topology.movement import Movement
 
 WORST_LINK_LOSS = 0.9  # Nodes that lose more of each other's broadcasts do not count as linked.
 _LOSSLESS_POWER = phy.mean_power(50)
@@ -22,13 +22,19 @@ _INTERFERENCE_RANGE = phy.distance_at(phy.SENSITIVITY)
 
 
 def link_range(wifi: Wifi) -> float:
-    return phy.distance_at(phy.power_for_loss(WORST_LINK_LOSS, wifi.fading))
+    return phy.distance_at(phy.power_for_loss(WORST_LINK_LOSS, wifi.fading)) * _scale(wifi)
+
+
+def _scale(wifi: Wifi) -> float:
+    """How many times further than usual a signal carries."""
+    return wifi.range / phy.distance_at(phy.PREAMBLE_POWER) if wifi.range else 1.0
 
 
 def placed(positions: Sequence[Point], wifi: Wifi, names: Sequence[str] = ()) -> Topology:
     """Nodes at these positions, in metres, with the links that the channel gives them."""
     links = []
-    for a, b, *powers in _mean_powers(positions, link_range(wifi), _shade(len(positions), wifi)):
+    shade = _shade(len(positions), wifi)
+    for a, b, *powers in _mean_powers(positions, link_range(wifi), shade, _scale(wifi)):
         there, back = (phy.preamble_loss(power, wifi.fading) for power in powers)
         if not wifi.terrain or max(there, back) <= WORST_LINK_LOSS:
             links.append(Link(a, b, there, back))
@@ -40,12 +46,12 @@ def _shade(nodes: int, wifi: Wifi) -> dict[Pair, float]:
 
 
 def _mean_powers(
-    positions: Sequence[Point], reach: float, shade: Mapping[Pair, float]
+    positions: Sequence[Point], reach: float, shade: Mapping[Pair, float], scale: float
 ) -> Iterator[tuple[int, int, float, float]]:
     """Two nodes, and the power each way. Terrain may favour a pair, so `reach` is then no limit."""
     everyone = itertools.combinations(range(len(positions)), 2)
     for a, b in everyone if shade else sorted(in_range(positions, reach)):
-        power = phy.mean_power(math.dist(positions[a], positions[b]))
+        power = phy.mean_power(math.dist(positions[a], positions[b]) / scale)
         if shade:
             yield a, b, power / phy.from_db(shade[a, b]), power / phy.from_db(shade[b, a])
         else:
@@ -90,16 +96,17 @@ class WifiMedium(Medium):
         unicast: bool,
         size: int,
         kind: str = ROUTING,
+        lost: Callable[[str], None] | None = None,
     ) -> None:
         to = next(iter(receivers)) if unicast else None
-        self.radios[sender].send(Frame(kind, size, to, set(receivers), deliver, args))
+        self.radios[sender].send(Frame(kind, size, to, set(receivers), deliver, args, lost))
 
     def set_powered(self, node: int, powered: bool) -> None:
         super().set_powered(node, powered)
         self.radios[node].set_powered(powered)
         self._tune_all()
 
-    def move(self, movement: RandomWaypoint, loss: float) -> bool:
+    def move(self, movement: Movement, loss: float) -> bool:
         positions = movement.positions(self.clock.now)
         self._place(positions)
         self._tune_all()
@@ -111,7 +118,9 @@ class WifiMedium(Medium):
 
     def _place(self, positions: Sequence[Point]) -> None:
         powers = self._powers = [{} for _ in self.radios]
-        for a, b, there, back in _mean_powers(positions, _INTERFERENCE_RANGE, self._shade):
+        scale = _scale(self.wifi)
+        reach = _INTERFERENCE_RANGE * scale
+        for a, b, there, back in _mean_powers(positions, reach, self._shade, scale):
             powers[a][b], powers[b][a] = there, back
 
     def _power(self, loss: float) -> float:
