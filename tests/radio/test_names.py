@@ -43,7 +43,7 @@ def test_the_wrong_radio_does_not_join_and_the_cell_follows_the_name():
         if {JOIN}; then exit 1; fi
         run names restore >&2
         {JOIN}
-        grep -v down $W/log | cut -d' ' -f2-5
+        grep -e systemctl -e leave $W/log | cut -d' ' -f2-5
     """
     assert shell(script).splitlines()[:3] == [
         "systemctl stop dsdvd-cell-wlan0.service",

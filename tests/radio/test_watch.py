@@ -53,6 +53,7 @@ def test_what_is_lost_is_mended(radio, fault, takes_down):
     assert (outcome.place, outcome.addresses) == (HOME, 2)
     assert max(time for time, _ in outcome.steps) == 25
     assert bool(outcome.times("down")) == takes_down
+    assert (25 in outcome.times("flush")) == ("managed" in fault)
 
 
 def test_joins_that_fail_are_retried_with_back_off():

@@ -84,8 +84,8 @@ ip() {
         [ -z "$w_address" ] || echo "3: wlan0    inet $w_address brd 10.77.255.255 scope global"
         [ -z "$w_link_local" ] || echo "3: wlan0    inet6 fe80::1/64 scope link"
         ;;
-    "address add"*) did address && put "w_address=$3" ;;
-    "address flush"*) put w_address= w_link_local= ;;
+    "address add"* | "address replace"*) did address && put "w_address=$3" ;;
+    "address flush"*) did flush && put w_address= w_link_local= ;;
     "link set dev wlan0 down"*) did down && put w_up= w_bssid= ;;
     "link set dev wlan0 up")
         grep -q 0 $NET/wlan0/phy80211/rfkill0/soft && put w_up=1 w_link_local=1
