@@ -1,4 +1,4 @@
-"""The bytes in docs/wire-format.md, which every later release must still make and accept."""
+"""The bytes in tests/wire/vectors.md, which every later release must still make and accept."""
 
 import hashlib
 import re
@@ -12,7 +12,7 @@ from dsdvd.wire.keys import parse_keys
 from dsdvd.wire.native import NativeCodec
 from tests.auth.pair import KEY, OTHER_KEY, Party, Sent, converse
 
-PAGE = Path(__file__).parents[2] / "docs" / "wire-format.md"
+VECTORS = Path(__file__).parents[1] / "wire" / "vectors.md"
 GOODBYE = NativeCodec(4).encode(Packet(0x11223344, 7, True, [Goodbye()]), 1400)[0][4:]
 
 
@@ -32,13 +32,13 @@ def made():
 
 def documented():
     block = (
-        PAGE.read_text().partition("### Signed examples")[2].split("```")[1].removeprefix("text")
+        VECTORS.read_text().partition("## Signed examples")[2].split("```")[1].removeprefix("text")
     )
     examples = [re.sub("#.*", "", part) for part in block.strip().split("\n\n")]
     return [bytes.fromhex(example) for example in examples]
 
 
-def test_the_page_shows_what_is_sent():
+def test_the_vectors_are_what_is_sent():
     assert [datagram.hex(" ") for datagram in made()] == [d.hex(" ") for d in documented()]
 
 
@@ -48,10 +48,10 @@ def mac_as_documented(covered):
     return hashlib.blake2s(addresses + covered, **options).digest()
 
 
-def test_the_mac_and_the_fingerprint_are_as_the_page_defines_them():
+def test_the_mac_and_the_fingerprint_are_as_the_manual_defines_them():
     datagram = documented()[0]
     assert datagram[-12:] == mac_as_documented(datagram[:-12])
-    assert f"`{parse_keys(KEY.secret.hex().encode())[0].fingerprint}`" in PAGE.read_text()
+    assert f"`{parse_keys(KEY.secret.hex().encode())[0].fingerprint}`" in VECTORS.read_text()
 
 
 @pytest.mark.parametrize("extension", [b"", b"later fields"])

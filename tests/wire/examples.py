@@ -1,4 +1,4 @@
-"""The packets whose bytes docs/wire-format.md fixes for all later releases."""
+"""The packets whose bytes vectors.md fixes for all later releases."""
 
 from dsdvd.protocol.addresses import make_destination
 from dsdvd.protocol.addresses import parse_address as ip

@@ -14,7 +14,7 @@ from tests.wire.examples import EXAMPLES
 
 CODEC = NativeCodec()
 HOST = parse_address("10.0.0.1")
-PAGE = Path(__file__).parents[2] / "docs" / "wire-format.md"
+VECTORS = Path(__file__).with_name("vectors.md")
 seeded = settings(derandomize=True, deadline=None, database=None)
 
 
@@ -43,7 +43,7 @@ def records(family):
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_the_documented_bytes_are_what_is_sent_and_understood(name):
     documented = dict(
-        re.findall(r"^\| ([^|]+) \| [^|]+ \| `(44 56 [0-9a-f ]+)` \|$", PAGE.read_text(), re.M)
+        re.findall(r"^\| ([^|]+) \| [^|]+ \| `(44 56 [0-9a-f ]+)` \|$", VECTORS.read_text(), re.M)
     )
     assert documented.keys() == EXAMPLES.keys()
     family, packet = EXAMPLES[name]

@@ -9,7 +9,7 @@ from dsdvd.wire.keys import Key
 from dsdvd.wire.survey import Identity, Link, Report
 from tests.wire.examples import ASKED, ASKER, NONCE, SURVEY_EXAMPLES
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "wire-format.md").read_text()
+VECTORS = Path(__file__).with_name("vectors.md").read_text()
 KEYS = [Key(bytes([n] * 32)) for n in range(4)]
 
 
@@ -17,7 +17,7 @@ KEYS = [Key(bytes([n] * 32)) for n in range(4)]
 def test_the_documented_bytes_are_written_and_read_and_later_fields_skipped(name):
     source, message = SURVEY_EXAMPLES[name]
     data = survey.encode(message, [], source, ASKER ^ ASKED ^ source)
-    assert f"`{data.hex(' ')}`" in MANUAL
+    assert f"`{data.hex(' ')}`" in VECTORS
     later = data[:4] + msgpack.packb([*msgpack.unpackb(data[4:]), {"new": 1}])
     assert survey.decode(data, source) == survey.decode(later, source) == message
 
