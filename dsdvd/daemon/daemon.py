@@ -11,10 +11,11 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 from dsdvd.daemon.air.family import Family
-from dsdvd.daemon.config.model import Config, ConfigError
+from dsdvd.daemon.config.model import TUNNEL, Config, ConfigError
 from dsdvd.daemon.host import HostSettings
 from dsdvd.daemon.interfaces import MeshInterfaces
 from dsdvd.daemon.kernel.queue_device import NO_TUN
+from dsdvd.daemon.kernel.transit import TUNNEL_TABLE
 from dsdvd.daemon.logs import Notices, configure_logs, log
 from dsdvd.daemon.loop import Loop, slot_of
 from dsdvd.daemon.policy.plan import Plan, make_plan, wants_ipv6
@@ -32,11 +33,13 @@ from dsdvd.daemon.views import (
     KernelView,
     Rejection,
     TransmitQueue,
+    TunnelView,
 )
 from dsdvd.daemon.warnings import unmet_notices, warn
 from dsdvd.linux.interfaces import Interface, Interfaces
 from dsdvd.linux.process import announce_reload, notify
 from dsdvd.linux.routes import ROUTE_UNREACHABLE, UNICAST
+from dsdvd.members.layout import OUTSIDE_MARK
 from dsdvd.protocol.addresses import (
     DEFAULT,
     Address,
@@ -79,7 +82,13 @@ class Daemon:
         self.history: HistoryView | None = None
         self.transmit_queues: dict[str, TransmitQueue] = {}
         self._keys: tuple[Key, ...] = ()
+        self.tunnel_view: Callable[[], TunnelView] | None = None
         self._starting = True
+
+    @property
+    def loop(self) -> Loop:
+        """Only for a private node's tunnel, which steers packets."""
+        return self._loop
 
     @property
     def routers(self) -> Mapping[int, RouterView]:
@@ -141,16 +150,24 @@ class Daemon:
         return self._loop.families[family_of(hop.address)].node.mac_of(hop)
 
     def is_mesh(self, interface: int) -> bool:
-        return interface in self._loop.fib.indexes.values()
+        return (
+            interface in self._loop.fib.indexes.values() or interface == self._tunnel_index() != 0
+        )
 
     def kernel_view(self, prefix: Prefix) -> KernelView:
         return self._loop.fib.view(prefix)
 
     def kernel_lookup(self, address: Address) -> KernelLookup:
-        if (route := self._loop.look_up(address)) is None:
+        """On a private node, that is what becomes of it once it has been encrypted."""
+        route = self._loop.look_up(address)
+        if route and route.slot.table == TUNNEL_TABLE:
+            route = self._loop.look_up(address, OUTSIDE_MARK)
+        if route is None:
             return KernelLookup("nowhere")
         if route.kind != UNICAST:
             return KernelLookup("local")
+        if route.interface == self._tunnel_index():
+            route = route._replace(interface=self._radio_to(route.gateway) or route.interface)
         name = next((i.name for i in self._interfaces.values() if i.index == route.interface), None)
         tun = self._loop.queue_device.tun
         to: Literal["queue", "link"] = "queue" if tun and name == tun.name else "link"
@@ -321,6 +338,16 @@ class Daemon:
         if self._tunnel_check:
             self._tunnel_check.configure(found)
 
+    def _tunnel_index(self) -> int:
+        link = self._interfaces.get(TUNNEL) if self.config.private else None
+        return link.index if link and link.enabled else 0
+
+    def _radio_to(self, next_hop: Address) -> int:
+        """For a route into the tunnel, which names only the next hop."""
+        radios = {link.index for link in self._mesh_links()}
+        routes = (r for r in self._loop.kernel.installed.values() if r.gateway == next_hop)
+        return next((route.interface for route in routes if route.interface in radios), 0)
+
     def _mesh_links(self) -> list[Interface]:
         return [link for name in self.config.interfaces if (link := self._interfaces.get(name))]
 
@@ -337,6 +364,8 @@ class Daemon:
             {number for number, plan in plans.items() if plan.transit},
             {link.index for link in links if link.point_to_point},
         )
+        # A node that is moving over keeps its ways if the tunnel fails.
+        self._loop.fib.set_tunnel(self._tunnel_index() or (0 if config.private is True else None))
         for number, plan in plans.items():
             if number not in self._loop.families:
                 self._add_family(number, plan)
@@ -355,7 +384,8 @@ class Daemon:
         guards = {prefix: kind for plan in plans.values() for prefix, kind in plan.guards.items()}
         self._loop.fib.set_fallbacks(tun, captures, guards)
         if tun or self._loop.queue_device.off:
-            self._loop.on_link.configure(self._loop.kernel.foreign, captures)
+            subnets = () if config.private is True else self._loop.kernel.foreign
+            self._loop.on_link.configure(subnets, captures)
         self._follow_tunnels()
         warn(self._notices, config, plans, self.table_unused)
         self._changed.set()
@@ -395,6 +425,8 @@ class Daemon:
                 adopted[prefix] = UNREACHABLE
             elif route.interface in names and route.gateway:
                 adopted[prefix] = NextHop(names[route.interface], route.gateway)
+            elif route.gateway and (radio := self._radio_to(route.gateway)):
+                adopted[prefix] = NextHop(names[radio], route.gateway)
             elif route.interface in names:
                 self._loop.on_link.admit(names[route.interface], prefix, now)
         if adopted:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
-from dsdvd.daemon.config.model import Config
+from dsdvd.daemon.config.model import TUNNEL, Config
 from dsdvd.daemon.interfaces import binding_for
 from dsdvd.daemon.kernel.transit import BYPASS_TABLE, MARKED_TABLE
 from dsdvd.daemon.logs import Notices
@@ -43,6 +43,8 @@ class HostSettings:
                 for link in links
                 if (config.options(link.name).ipv6 if number == 6 else binding_for(config, link, 4))
             ]
+            if mesh and config.private and TUNNEL in interfaces:
+                mesh.append(TUNNEL)
             if mesh or number == 6:
                 attached = [i.name for i in interfaces.values() if i.index in plan.attached]
                 wanted |= self._sysctls.plan(number, mesh, attached)
@@ -102,7 +104,7 @@ class HostSettings:
     ) -> list[Rule]:
         """Returns the rules that lead to its tables. A node with no use for it never loads it."""
         kernel = self._kernel
-        kernel.watch_elsewhere = config.carries_default
+        kernel.watch_elsewhere = config.carries_default or bool(config.private)
         left = any(route.slot.table in (BYPASS_TABLE, MARKED_TABLE) for route in kernel.elsewhere)
         if not (config.carries_default or self._bypass or left):
             return []

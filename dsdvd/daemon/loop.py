@@ -70,10 +70,13 @@ class Loop:
         self.fib = Fib(self.writer, slot_of(config), state.owners, self.counters, self._owns)
         self.rules = TransitRules(self.writer)
         self.on_written: Callable[[list[Prefix]], None] | None = None  # Before they are advertised.
+        self.after_turn: Callable[[], None] | None = None
         self.kernel = self.fib.kernel
         self.queue_device = QueueDevice(
             self.fib, config.settings, self.counters, self._on_held, self.turn, self._mac_of
         )
+        if config.private is True:  # Until the tunnel says otherwise.
+            self.queue_device.detour = lambda packet, route: None
         self._waiting = self.queue_device.queue.waiting
         self.on_link = OnLinkHosts(self.fib, self._neighbors, self.budgets, self._waiting)
 
@@ -126,8 +129,8 @@ class Loop:
         del self._ports[port.family, port.index]
         self.families[port.family].close_port(port.name, time.monotonic())
 
-    def look_up(self, address: Address) -> routes.Route | None:
-        return routes.look_up(self.writer, address)
+    def look_up(self, address: Address, mark: int = 0) -> routes.Route | None:
+        return routes.look_up(self.writer, address, mark)
 
     def retire(self, number: int) -> None:
         """Says goodbye while this node still forwards, so that others can route round it first."""
@@ -200,6 +203,8 @@ class Loop:
             deadline = min(deadline, family.node.next_deadline(updates=settled))
         self._behind = deadline <= now
         self._arm(deadline)
+        if self.after_turn:
+            self.after_turn()
 
     def _has_writes(self) -> bool:
         kernel = self.kernel

@@ -25,7 +25,7 @@ from dsdvd.daemon.state import State
 from dsdvd.daemon.survey.survey import Survey
 from dsdvd.daemon.survey.upkeep import Upkeep
 from dsdvd.daemon.tasks import TaskError, in_thread
-from dsdvd.daemon.watchers import watch_uplink
+from dsdvd.daemon.watchers import remove_tunnel, watch_uplink
 from dsdvd.linux import process
 
 if TYPE_CHECKING:
@@ -96,7 +96,12 @@ async def _serve(config: Config, load: Callable[[], Config]) -> int:
         upkeep = Upkeep(daemon, survey)
         stack.callback(upkeep.close)
         if members:
+            from dsdvd.daemon.private import tunnel
+
             members.start()
+            tunnel.start(daemon, members)
+        else:
+            remove_tunnel(daemon)
         if history:
             daemon.tasks.start("history", history.run)
         status = await _supervise(daemon, state, upkeep, multicast)
@@ -197,6 +202,7 @@ async def _supervise(daemon: Daemon, state: State, upkeep: Upkeep, multicast: Mu
         return 1
     if stop.result() != SIGUSR2:
         daemon.withdraw()
+        remove_tunnel(daemon)
     routes = "kept" if stop.result() == SIGUSR2 else "removed"
     log.info("stopped", signal=stop.result().name, routes=routes)
     return 0

@@ -40,6 +40,22 @@ class TransmitQueue(NamedTuple):
     rate: float | None = None  # The limit, in bits a second.
 
 
+class Unreached(NamedTuple):
+    """A node that has a route, and no working tunnel."""
+
+    address: Address
+    reason: str
+    text: str
+
+
+class TunnelView(NamedTuple):
+    wireguard: str  # Whose: the kernel's, or wireguard-go.
+    mtu: int
+    peers: list[Address]
+    in_clear: list[Address]  # Nodes that are not members yet, while a mesh is moving over.
+    unreached: list[Unreached]
+
+
 class KernelView(NamedTuple):
     """`held` is an unreachable route; `queued` leaves a lost route's packets to the queue."""
 
@@ -127,6 +143,7 @@ class DaemonView(Protocol):
     started_at: float
     transmit_queues: dict[str, TransmitQueue]  # By interface. Shaping fills it in.
     history: HistoryView | None
+    tunnel_view: Callable[[], TunnelView] | None  # While a private node's tunnel is up.
     tasks: SideTasks
 
     @property

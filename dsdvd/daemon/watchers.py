@@ -4,7 +4,17 @@ from functools import partial
 from importlib import import_module
 
 from dsdvd.daemon.daemon import Daemon
+from dsdvd.daemon.kernel.transit import TUNNEL_TABLES
 from dsdvd.daemon.tasks import in_thread
+
+
+def remove_tunnel(daemon: Daemon) -> None:
+    """This run's, or one that was left when the node was last private."""
+    left = any(route.slot.table in TUNNEL_TABLES for route in daemon.loop.kernel.elsewhere)
+    if left or daemon.config.private:
+        from dsdvd.daemon.private.traces import remove
+
+        remove(daemon.loop, daemon.config)
 
 
 async def watch_uplink(daemon: Daemon) -> None:

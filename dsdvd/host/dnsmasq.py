@@ -20,7 +20,7 @@ def render(roles: Roles, port: int, own_lookups: Sequence[str] = ()) -> str:
     if folder := roles.resolver_dir:
         lines += [f"hostsdir={_quoted(folder / 'hosts')}"]
         lines += [f"resolv-file={_quoted(folder / 'resolv.conf')}"]
-    for name in roles.mesh if roles.uplink else ():
+    for name in dict.fromkeys([*roles.mesh, *roles.to_mesh]) if roles.uplink else ():
         lines += [f"interface={name}", f"no-dhcp-interface={name}"]
     for served in roles.ports:
         network, time = served.address.network, _LEASE_TIME[served.kind]

@@ -14,6 +14,7 @@ from dsdvd.host import (
     leases,
     networks,
     ports,
+    private,
     resolver,
     ruleset,
     servers,
@@ -39,6 +40,7 @@ class Keeper:
         self._networks = networks.read(roles)
         self._rules = ""  # As loaded,
         self._listing = ""  # and as nft then listed them.
+        self._sealed: tuple[Roles, str] | None = None  # The same for the private table.
         self._dns_port = 53  # Until there are rules to hand that over.
         self._leases = leases.Publisher()
         self._registration = resolver.Registration()
@@ -48,8 +50,11 @@ class Keeper:
 
     def run(self) -> None:
         """Until it is stopped. Raises HostError if a node that needs rules cannot have them."""
+        if self._roles.private:
+            self._seal()
         if self._roles.uplink or self._roles.ports:
             self._load_rules()
+        self._try(self._seal)
         for job in (self._load_rules, self._open_docker, self._address_ports, self._write_dns):
             self._try(job)
         self._try(self._watch_stale)
@@ -75,6 +80,7 @@ class Keeper:
             self._failures = {job: (cause, 0.0) for job, (cause, _) in self._failures.items()}
         self._try(self._read_roles, due=Event.CONFIG in events)
         changed = self._roles != had
+        self._try(self._seal, due=changed or Event.RULES in events)
         self._try(self._read_networks, due=changed or moved)
         self._try(self._check_rules, due=Event.RULES in events)
         self._try(self._load_rules)
@@ -106,6 +112,14 @@ class Keeper:
 
     def _read_networks(self) -> None:
         self._networks = networks.read(self._roles)
+
+    def _seal(self) -> None:
+        listing = private.listing()
+        if self._sealed != (self._roles, listing) or bool(self._roles.private) != (
+            "mark" in listing
+        ):
+            private.apply(self._roles)
+            self._sealed = self._roles, private.listing()
 
     def _check_rules(self) -> None:
         # A flush may even have come between loading and listing them.
@@ -162,11 +176,14 @@ class Keeper:
 
 
 def clear(*, for_good: bool = False) -> None:
-    """All but ufw's rules, which it keeps across reboots, and which are slow to make."""
+    """All but ufw's rules, which it keeps across reboots, and which are slow to make. A private
+    node's radios stay closed, unless this is for good.
+    """
     nothing = Roles()
     jobs: list[Callable[[], object]] = [
         resolver.withdraw if resolver.was_made() or for_good else lambda: None,
         lambda: _list_rules() and run("nft", "-f", "-", text=ruleset.REMOVAL),
+        lambda: private.apply(nothing) if for_good else None,
         lambda: docker.apply(nothing),
         lambda: ports.apply(nothing, networks.Networks()),
     ]

@@ -3,10 +3,11 @@
 import argparse
 import os
 
-from dsdvd.host import roles, ufw
+from dsdvd.host import private, roles, ufw
+from dsdvd.host.choices import Choices
 from dsdvd.host.keeper import Keeper, clear, log
 from dsdvd.host.layout import FIREWALL_SERVICE
-from dsdvd.host.programs import HostError
+from dsdvd.host.programs import HostError, run
 from dsdvd.linux.process import claim
 
 
@@ -40,6 +41,16 @@ def _keep() -> None:
         Keeper(loaded).run()
 
 
+def _seal() -> None:
+    try:
+        loaded = roles.with_config(Choices())
+    except HostError:
+        if private.SAVED.exists():
+            run("nft", "-f", private.SAVED)
+        raise
+    private.apply(loaded)
+
+
 def _remove() -> None:
     clear(for_good=True)
     ufw.apply(roles.Roles())
@@ -60,4 +71,4 @@ def _print_sharing_conf() -> None:
         print(f'{name}="{value or ""}"')
 
 
-_COMMANDS = {"keep": _keep, "remove": _remove, "sharing-conf": _print_sharing_conf}
+_COMMANDS = {"keep": _keep, "seal": _seal, "remove": _remove, "sharing-conf": _print_sharing_conf}

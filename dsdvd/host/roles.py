@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from ipaddress import IPv4Network, IPv6Network, ip_network
+from itertools import product
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from dsdvd.daemon.config.file import MAX_FILE_SIZE, parse_config
-from dsdvd.daemon.config.model import SYSTEM_CONFIG
+from dsdvd.daemon.config.model import SYSTEM_CONFIG, TUNNEL
 from dsdvd.host import choices
 from dsdvd.host.choices import Choices, Kind, Port, checked_interface
 from dsdvd.host.layout import QUEUE_PREFIX
@@ -30,14 +31,21 @@ class Roles:
     relays: bool = False  # Whether it passes the mesh's packets on to a gateway.
     resolver: bool = False  # Whether the host's own lookups come to our DNS server.
     resolver_dir: Path | None = None
+    private: bool | Literal["optional"] = False
 
     def interfaces(self, kind: Kind | None = None) -> list[str]:
         """Those of its ports."""
         return [port.interface for port in self.ports if kind in (None, port.kind)]
 
     @property
+    def to_mesh(self) -> list[str]:
+        """The interfaces by which users' packets come from other nodes, and go to them."""
+        radios = [] if self.private is True else [*self.mesh]
+        return radios + [TUNNEL] * bool(self.private)
+
+    @property
     def inside(self) -> list[str]:
-        return [*self.mesh, *self.interfaces()]
+        return [*dict.fromkeys([*self.mesh, *self.to_mesh]), *self.interfaces()]
 
     @property
     def closes_lan(self) -> bool:
@@ -45,14 +53,19 @@ class Roles:
 
     def paths(self) -> Iterator[tuple[str, str]]:
         """Each pair of interfaces between which a connection may start."""
-        exits = [*self.mesh, QUEUE, *self.interfaces("devices"), *filter(None, [self.uplink])]
-        return ((entry, exit_) for entry in self.inside for exit_ in exits)
+        exits = [*self.to_mesh, QUEUE, *self.interfaces("devices"), *filter(None, [self.uplink])]
+        yield from product([*self.to_mesh, *self.interfaces()], exits)
+        if self.private is True:
+            yield from product(self.mesh, [*self.mesh, QUEUE])
 
 
 def load() -> Roles | None:
     """None on a node that set-up has given no roles. Raises HostError."""
-    if (chosen := choices.load()) is None:
-        return None
+    return with_config(chosen) if (chosen := choices.load()) else None
+
+
+def with_config(chosen: Choices) -> Roles:
+    """Raises HostError."""
     try:
         with SYSTEM_CONFIG.open("rb") as file:
             return combine(parse_config(file.read(MAX_FILE_SIZE + 1)), chosen)
@@ -84,4 +97,5 @@ def combine(config: Mapping[str, Any], chosen: Choices) -> Roles:
         bool(config.get("accept_default") or config.get("relay_default")),
         chosen.resolver,
         folder and SYSTEM_CONFIG.parent / folder,
+        config.get("private", False),
     )

@@ -1,10 +1,10 @@
 """The nftables table `inet dsdvd`, as text for `nft -f`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from ipaddress import collapse_addresses, ip_network
 from typing import Any
 
-from dsdvd.daemon.config.model import LISTENER, RELAYED_MARK
+from dsdvd.daemon.config.model import LISTENER, RELAYED_MARK, TUNNEL
 from dsdvd.host.conntrack import LOG_GROUP, STALE_MARK
 from dsdvd.host.layout import DNS_PORT, QUEUE_PREFIX
 from dsdvd.host.networks import Ip, Networks
@@ -18,7 +18,8 @@ PRIVATE = [
     *map(ip_network, ("169.254.0.0/16", "fc00::/7", "fe80::/9")),
 ]
 
-_QUEUE = f'"{QUEUE_PREFIX}*"'
+QUEUE = f'"{QUEUE_PREFIX}*"'
+_HEADERS = {4: "ip", 6: "ip6"}
 _REFUSE = "reject with icmpx admin-prohibited"
 # Ports that the owner or Docker has forwarded stay open.
 _DROP_UNINVITED = "ct state != { established, related } ct status & dnat == 0 drop"
@@ -34,28 +35,33 @@ _HOOKS = {
     "dns_answers": "filter hook output priority -1000",
 }
 
-_Rules = Iterator[tuple[str, str]]  # Each with its chain.
+Rules = Iterator[tuple[str, str]]  # Each with its chain.
 
 
 def render(roles: Roles, networks: Networks, *, answers_mesh: bool) -> str:
     """It replaces the table in one step. `answers_mesh` is whether our DNS server is to."""
-    chains: dict[str, list[str]] = {}
-    for chain, rule in (
+    rules = (
         *_closed_lan(roles, networks),
         *_gateway(roles, networks),
-        *_clients(roles),
+        *_clients(roles, networks),
         *_relay(roles),
         *_stale(roles),
         *_dns(roles, answers_mesh),
-    ):
-        chains.setdefault(chain, [f"type {_HOOKS[chain]};"] if chain in _HOOKS else []).append(rule)
-    lines = [f"table {TABLE} {{"]
-    for chain, rules in chains.items():
-        lines += [f"\tchain {chain} {{", *(f"\t\t{rule}" for rule in rules), "\t}"]
-    return REMOVAL + "\n".join([*lines, "}", ""])
+    )
+    return table(TABLE, _HOOKS, rules)
 
 
-def _gateway(roles: Roles, networks: Networks) -> _Rules:
+def table(name: str, hooks: Mapping[str, str], rules: Iterable[tuple[str, str]]) -> str:
+    chains: dict[str, list[str]] = {}
+    for chain, rule in rules:
+        chains.setdefault(chain, [f"type {hooks[chain]};"] if chain in hooks else []).append(rule)
+    lines = [f"table {name}", f"delete table {name}", f"table {name} {{"]
+    for chain, body in chains.items():
+        lines += [f"\tchain {chain} {{", *(f"\t\t{rule}" for rule in body), "\t}"]
+    return "\n".join([*lines, "}", ""])
+
+
+def _gateway(roles: Roles, networks: Networks) -> Rules:
     if not roles.uplink:
         return
     uplink = f'"{roles.uplink}"'
@@ -72,29 +78,37 @@ def _gateway(roles: Roles, networks: Networks) -> _Rules:
         yield "output", f"oifname {uplink} {sources} ct direction original {_WITHOUT_NAT}"
 
 
-def _clients(roles: Roles) -> _Rules:
+def _clients(roles: Roles, networks: Networks) -> Rules:
+    own = [one.ip for radio in roles.mesh for one in networks.addresses.get(radio, ())]
+    first = {one.version: one for one in reversed(own) if not one.is_link_local}
     for name in roles.interfaces("clients"):
         yield "forward", f'oifname "{name}" iifname != "{name}" {_DROP_UNINVITED}'
-        # The queue's device has no address to masquerade as.
-        unreachable = "ct state new reject with icmpx host-unreachable"
-        yield "forward", f'iifname "{name}" oifname {_QUEUE} {unreachable}'
-        yield from _masquerade(f'iifname "{name}" oifname {_names(roles.mesh)}')
+        # The tunnel and the queue's device have no address to masquerade as.
+        if roles.private:
+            for version, address in first.items():
+                nat = f"meta nfproto ipv{version} snat {_HEADERS[version]} to {address}"
+                for exit_ in (f'"{TUNNEL}"', QUEUE):
+                    yield from _masquerade(f'iifname "{name}" oifname {exit_}', nat)
+        else:
+            unreachable = "ct state new reject with icmpx host-unreachable"
+            yield "forward", f'iifname "{name}" oifname {QUEUE} {unreachable}'
+        yield from _masquerade(f'iifname "{name}" oifname {names(roles.mesh)}')
 
 
-def _relay(roles: Roles) -> _Rules:
+def _relay(roles: Roles) -> Rules:
     """Others' packets are to pass over this node's private routes, which replies still need."""
     if roles.relays:
-        others = f"iifname {_names(roles.inside)} ct direction original ct status & dnat == 0"
+        others = f"iifname {names(roles.inside)} ct direction original ct status & dnat == 0"
         yield "relayed", f"{others} meta mark 0 meta mark set {RELAYED_MARK}"
 
 
-def _masquerade(packets: str) -> _Rules:
-    yield "postrouting", f"{packets} masquerade"
+def _masquerade(packets: str, nat: str = "masquerade") -> Rules:
+    yield "postrouting", f"{packets} {nat}"
     yield "forward", f"{packets} ct state invalid drop"  # NAT would pass these over.
     yield "forward", f"{packets} {_WITHOUT_NAT}"
 
 
-def _stale(roles: Roles) -> _Rules:
+def _stale(roles: Roles) -> Rules:
     """Linux settles NAT at a connection's first packet, which may have gone another way."""
     if roles.uplink or roles.interfaces("clients"):
         yield "stale", "tcp flags & (syn | rst) == 0 reject with tcp reset"
@@ -103,17 +117,17 @@ def _stale(roles: Roles) -> _Rules:
         yield "stale", "fib saddr type != local drop"  # A program of ours would get an error.
 
 
-def _closed_lan(roles: Roles, networks: Networks) -> _Rules:
+def _closed_lan(roles: Roles, networks: Networks) -> Rules:
     if not roles.closes_lan:
         return
-    inside = _names(roles.inside)
+    inside = names(roles.inside)
     outer = networks.addresses.keys() - {"lo", *roles.inside}
     unoffered = (a for a in networks.on(*outer) if not any(a in net for net in roles.offered))
     own = {*networks.on(roles.uplink or ""), *unoffered} - networks.on(*roles.inside)
     for addresses in _matches("daddr", (one for one in own if not one.is_link_local)):
         # A login that is open stays so.
         yield "prerouting", f"iifname {inside} {addresses} ct state != established {_REFUSE}"
-    yield "forward", f"iifname {inside} oifname != {inside} oifname != {_QUEUE} jump lan"
+    yield "forward", f"iifname {inside} oifname != {inside} oifname != {QUEUE} jump lan"
     yield "lan", "ct direction reply return"
     yield "lan", "ct status dnat return"
     for offered in _matches("daddr", roles.offered):
@@ -122,24 +136,24 @@ def _closed_lan(roles: Roles, networks: Networks) -> _Rules:
         yield "lan", f"{closed} {_REFUSE}"
 
 
-def _dns(roles: Roles, answers_mesh: bool) -> _Rules:
+def _dns(roles: Roles, answers_mesh: bool) -> Rules:
     askers = roles.inside if answers_mesh else roles.interfaces()
     for protocol in ("udp", "tcp"):
         handover = f"{protocol} dport 53 {protocol} dport set {DNS_PORT}"
         yield HANDOVER, f"ip daddr {LISTENER} {handover}"
         if askers:
-            yield HANDOVER, f"iifname {_names(askers)} {handover}"
+            yield HANDOVER, f"iifname {names(askers)} {handover}"
         yield "dns_answers", f"{protocol} sport {DNS_PORT} {protocol} sport set 53"
 
 
-def _names(interfaces: Iterable[str]) -> str:
+def names(interfaces: Iterable[str]) -> str:
     return _set(f'"{name}"' for name in interfaces)
 
 
 def _matches(field: str, places: Iterable[Ip | Network]) -> Iterator[str]:
     """One for each family that has any."""
     networks: list[Any] = list(map(ip_network, places))
-    for version, header in ((4, "ip"), (6, "ip6")):
+    for version, header in _HEADERS.items():
         if family := [one for one in networks if one.version == version]:
             yield f"{header} {field} {_set(map(str, collapse_addresses(family)))}"
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from dsdvd.daemon.config.model import TUNNEL, TUNNEL_PORT
 from dsdvd.host.programs import find, run
 from dsdvd.host.roles import Roles
 
@@ -26,6 +27,11 @@ def apply(roles: Roles) -> None:
 def _rules(roles: Roles) -> Iterator[str]:
     for name in roles.mesh:
         yield f"allow in on {name} to any port 26269,26270 proto udp"
+    if roles.private:
+        yield f"allow in on {TUNNEL} to any port 26270 proto udp"
+        for name in roles.mesh:
+            yield f"allow in on {name} to any port {TUNNEL_PORT} proto udp"
+            yield f"allow in on {name} to any port 26269,26270 proto tcp"
     for name in roles.inside if roles.uplink else roles.interfaces():
         yield f"allow in on {name} to any port 53"
     for name in roles.interfaces():

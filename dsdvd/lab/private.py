@@ -1,9 +1,13 @@
 """An owner and identities for a lab's nodes, as `dsdvctl setup --private` and `join` give them."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Literal
 
 from dsdvd.client.control import Client
+from dsdvd.host.private import render
+from dsdvd.host.roles import Roles
 from dsdvd.lab.mesh import Lab
 from dsdvd.lab.node import Node
 from dsdvd.members import layout
@@ -18,7 +22,7 @@ class PrivateMesh:
 
     def __init__(self, lab: Lab, nodes: list[Node] | None = None) -> None:
         self._first, *others = nodes or lab.nodes
-        self._key = generate_key()
+        self._lab, self._key = lab, generate_key()
         self._install(self._first, found_mesh(_addresses(self._first), None))
         self.owner = self.owner_at(self._first)
         for node in others:
@@ -41,6 +45,20 @@ class PrivateMesh:
     def config(self, node: Node, private: bool | str = True) -> str:
         """Top-level keys only, so that more may follow."""
         return f'private = {json.dumps(private)}\nkey_file = "{node.directory / "mesh.key"}"\n'
+
+    def seal(self, node: Node, private: bool | Literal["optional"] = True) -> None:
+        """Loads the firewall, as dsdvd-private.service does at boot."""
+        rules = render(Roles(tuple(node.radios), private=private))
+        node.run("nft", "-f", "-", input=rules)
+
+    def start(
+        self, configs: Mapping[Node, str], private: bool | Literal["optional"] = True
+    ) -> None:
+        """Each of these nodes, behind its firewall, and with that text added to its config."""
+        for node in configs:
+            self.seal(node, private)
+        whole = {node: self.config(node, private) + text for node, text in configs.items()}
+        self._lab.start(nodes=whole, configs=whole)
 
     def folder(self, node: Node) -> Path:
         return node.directory / "identity"

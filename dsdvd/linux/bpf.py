@@ -43,16 +43,20 @@ def attach_what_fits(sock: socket.socket, *choices: Sequence[Rule]) -> None:
     return None
 
 
-def attach(sock: socket.socket, rules: Sequence[Rule], *, keep: bool) -> None:
-    """Keeps, or else drops, exactly the packets that match every field of some rule."""
+def attach(
+    sock: socket.socket, rules: Sequence[Rule], *, keep: bool, unless: Sequence[Rule] = ()
+) -> None:
+    """Keeps, or else drops, exactly the packets that match every field of some rule, and of none
+    in `unless`.
+    """
     matched, unmatched = (0xFFFF_FFFF, 0) if keep else (0, 0xFFFF_FFFF)
     program = []
-    for rule in rules:
+    for number, rule in enumerate((*unless, *rules)):
         for position, (offset, value) in enumerate(rule):
             to_next_rule = 2 * (len(rule) - position) - 1
             program.append((_LOAD[len(value)], 0, 0, offset & 0xFFFF_FFFF))
             program.append((_JUMP_IF_EQUAL, 0, to_next_rule, int.from_bytes(value)))
-        program.append((_RETURN, 0, 0, matched))
+        program.append((_RETURN, 0, 0, unmatched if number < len(unless) else matched))
     program.append((_RETURN, 0, 0, unmatched))
     code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in program))
     pointer = struct.pack("HP", len(program), ctypes.addressof(code))

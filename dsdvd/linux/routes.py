@@ -145,10 +145,11 @@ def dump_routes(netlink: Netlink) -> Iterator[Route | None]:
     return map(read_route, netlink.snapshot(request(_AllRoutes(), rtnl.RTM_GETROUTE, NLM_F_DUMP)))
 
 
-def look_up(netlink: Netlink, address: Address) -> Route | None:
+def look_up(netlink: Netlink, address: Address, mark: int = 0) -> Route | None:
     """How the kernel would send a packet of this host's, by all its rules and tables."""
     family, attrs = FAMILIES[family_of(address)], [("RTA_DST", host_text(address))]
     question = request(rtmsg(), rtnl.RTM_GETROUTE, family=family, attrs=attrs)
+    question["attrs"].append(("RTA_MARK", mark))
     question.update(dst_len=length_of(address), flags=_NAME_THE_TABLE)
     if (answer := netlink.get(question)) is None:
         return None

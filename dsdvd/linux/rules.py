@@ -38,8 +38,8 @@ class Rule(NamedTuple):
     protocol: int
     suppress: int = _UNSET  # Routes this short, or shorter, are passed over.
     action: int = FR_ACT_TO_TBL
-    # These are only ever read.
     goto: int = 0
+    # These are only ever read.
     source: Prefix | None = None
     narrow: bool = False  # It is for some destinations, ports, users or the like.
 
@@ -116,6 +116,8 @@ def rule_request(rule: Rule, *, add: bool) -> Message:
         attrs.append(("FRA_IIFNAME", rule.selector.interface))
     if rule.selector.mark:
         attrs.append(("FRA_FWMARK", rule.selector.mark))
+    if rule.goto:
+        attrs.append(("FRA_GOTO", rule.goto))
     kind, flags = (RTM_NEWRULE, NLM_F_CREATE) if add else (RTM_DELRULE, 0)
     message = request(fibmsg(), kind, flags, family=FAMILIES[rule.family], attrs=attrs)
     message.update(action=rule.action, flags=_INVERT * rule.selector.inverted)

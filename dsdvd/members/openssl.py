@@ -55,6 +55,12 @@ def new_key() -> bytes:
     return _run("genpkey", "-algorithm", "ed25519", "-outform", "DER")
 
 
+def x25519_public_key(private: bytes) -> bytes:
+    """Both are raw, as WireGuard has them."""
+    pkcs8 = bytes.fromhex("302e020100300506032b656e04220420") + private  # RFC 8410.
+    return _run("pkey", "-inform", "DER", "-in", pkcs8, "-pubout", "-outform", "DER")[-32:]
+
+
 def certify_owner(key: bytes) -> bytes:
     return _certify(key, "/CN=owner", "1", ["basicConstraints=critical,CA:TRUE,pathlen:0"])
 

@@ -113,6 +113,12 @@ class RouterView:
         entry = self._forwarding.chosen.get(DEFAULT[family_of(self._context.identity)])
         return origin_of(entry.destination) if entry and entry.via else 0
 
+    def origins(self) -> dict[Prefix, Address]:
+        """For each network that is routed, the other node whose offer is in use."""
+        chosen = self._forwarding.chosen.items()
+        found = ((prefix, origin_of(entry.destination)) for prefix, entry in chosen if entry.via)
+        return {prefix: origin for prefix, origin in found if origin}
+
     def is_adopted(self, prefix: Prefix) -> bool:
         """Whether it is still routed as an earlier run left it."""
         return prefix in self._forwarding.adopted

@@ -9,7 +9,7 @@ from ipaddress import IPv4Interface
 from typing import Any, get_args
 
 from dsdvd.client.control import CommandError
-from dsdvd.host import choices, roles, ufw
+from dsdvd.host import choices, private, roles, ufw
 from dsdvd.host.choices import Choices, Kind
 from dsdvd.host.layout import CHOICES, DNS_SERVICE, FIREWALL_SERVICE, SHARING_CONF
 from dsdvd.host.programs import HostError
@@ -139,6 +139,8 @@ def protect(host: Host) -> None:
     _set_ufw(host, wanted=True)
     if systemd_is_running():
         host.run("systemctl", _verb(host), FIREWALL_SERVICE)
+    if not _has_choices():
+        _unseal(host)
 
 
 def serve(host: Host) -> None:
@@ -155,6 +157,7 @@ def stop(host: Host) -> None:
     if systemd_is_running():
         host.run("systemctl", "stop", DNS_SERVICE, FIREWALL_SERVICE)
     _set_ufw(host, wanted=False)
+    _unseal(host)
     for kind in _KINDS:
         profiles.suspend(host, kind)
 
@@ -171,6 +174,15 @@ def _set_ufw(host: Host, *, wanted: bool) -> None:
     if shutil.which("ufw") and host.step("bring ufw's rules into line"):
         try:
             ufw.apply((wanted and roles.load()) or roles.Roles())
+        except HostError as error:
+            raise CommandError(str(error)) from None
+
+
+def _unseal(host: Host) -> None:
+    """A private node's rules outlast their service, and would close the radio to any network."""
+    if private.SAVED.exists() and host.step("remove the private mesh's firewall"):
+        try:
+            private.apply(roles.Roles())
         except HostError as error:
             raise CommandError(str(error)) from None
 

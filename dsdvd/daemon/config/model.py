@@ -14,6 +14,7 @@ from dsdvd.wire.listeners import Group
 
 SYSTEM_CONFIG = Path("/etc/dsdvd/dsdvd.toml")
 DEFAULT_IDENTITY_DIR = SYSTEM_CONFIG.with_name("identity")
+TUNNEL, TUNNEL_PORT = "wg-dsdvd", 26272  # A private mesh's WireGuard interface, and its UDP port.
 DEFAULT_SOCKET = Path("/run/dsdvd/dsdvd.sock")
 DEFAULT_STATE_DIR = Path("/var/lib/dsdvd")
 # What the daemon and dsdvd-host agree on.
@@ -106,6 +107,11 @@ class Config:
     def carries_default(self) -> bool:
         """Whether others may send this node packets for any address."""
         return self.has_uplink or self.accept_default or self.relay_default
+
+    @property
+    def to_mesh(self) -> tuple[str, ...]:
+        """The interfaces by which other nodes' packets come."""
+        return (*self.interfaces, TUNNEL) if self.private else self.interfaces
 
     def options(self, interface: str) -> InterfaceConfig:
         return self.interface.get(interface) or InterfaceConfig()

@@ -47,8 +47,10 @@ class Fib:
         self.indexes: Mapping[str, int] = {}
         self._held: set[Prefix] = set()
         self._lengths: set[int] = set()  # Of every network that has had a route or a capture.
-        self._tun = 0
-        self._captures: Mapping[Prefix, Address] = {}
+        self.tun = 0
+        self.captures: Mapping[Prefix, Address] = {}
+        self.in_clear: set[Prefix] = set()  # What a private node reaches outside its tunnel.
+        self._tunnel: int | None = None
         self._guards: Mapping[Prefix, int] = {}
         self._owns = owns
         self._sources: Mapping[tuple[str, int], Sequence[Assigned]] = {}
@@ -105,6 +107,25 @@ class Fib:
             self.kernel.mark_stale(self.mesh)
         self._sources, self._in_transit, self._point_to_point = sources, in_transit, point_to_point
 
+    def set_tunnel(self, index: int | None) -> None:
+        """The interface that routes to networks lead into: 0 while it is missing, and None if
+        they take the radio. Routes to nodes always do, as they carry the tunnel.
+        """
+        if index != self._tunnel:
+            self._tunnel = index
+            self.kernel.mark(prefix for prefix in self.mesh if not is_host(prefix))
+
+    def set_in_clear(self, prefixes: set[Prefix]) -> None:
+        self.kernel.mark(prefixes ^ self.in_clear)
+        self.in_clear = prefixes
+
+    def by_radio(self, prefix: Prefix) -> Route | None:
+        """The route that the router has chosen."""
+        if not (hop := self.mesh.get(prefix)) or not (index := self.indexes.get(hop.interface)):
+            return None
+        slot, source = self._slot(prefix), self._source(prefix, hop)
+        return Route(prefix, slot, UNICAST, index, hop.address, source)
+
     def mesh_gateways(self) -> set[Address]:
         """The gateways of others' routes that have been seen to be nodes of the mesh."""
         gateways = {route.gateway for route in self.kernel.foreign} - {0}
@@ -120,9 +141,9 @@ class Fib:
     def set_fallbacks(
         self, tun: int, captures: Mapping[Prefix, Address], guards: Mapping[Prefix, int]
     ) -> None:
-        if (tun, captures, guards) != (self._tun, self._captures, self._guards):
-            self.kernel.mark([*captures, *guards, *self._held, *self._captures, *self._guards])
-            self._tun, self._captures, self._guards = tun, captures, guards
+        if (tun, captures, guards) != (self.tun, self.captures, self._guards):
+            self.kernel.mark([*captures, *guards, *self._held, *self.captures, *self._guards])
+            self.tun, self.captures, self._guards = tun, captures, guards
             self._lengths.update(map(length_of, captures))
 
     def clear(self) -> None:
@@ -135,7 +156,7 @@ class Fib:
         """The route of ours that takes this address to a link."""
         for prefix in (address, *self._covering(address)):
             if route := self.kernel.installed.get(prefix) or self.kernel.stand_ins.get(prefix):
-                return route if route.interface not in (0, self._tun) else None
+                return route if route.interface not in (0, self.tun) else None
         return None
 
     def view(self, prefix: Prefix) -> KernelView:
@@ -147,23 +168,29 @@ class Fib:
         waiting = prefix in self.kernel.dirty or prefix in self.kernel.stale
         if waiting and route != self._wanted(prefix):
             return _PENDING
-        if route is None or route.interface == self._tun != 0:
+        if route is None or route.interface == self.tun != 0:
             return KernelView("queued" if route or prefix in self._held else "absent")
         if route.kind != UNICAST:
             return KernelView("held")
         return _INSTALLED if route.gateway else KernelView("absent")
 
-    def _wanted(self, prefix: Prefix) -> Route | None:
-        slot = self.kernel.slot
-        hop = self.mesh.get(prefix)
+    def _slot(self, prefix: Prefix) -> Slot:
         if family_of(prefix) in self._in_transit and is_default_like(prefix):
-            slot = slot._replace(table=TRANSIT_TABLE)
-        if hop and (index := self.indexes.get(hop.interface)):
-            return Route(prefix, slot, UNICAST, index, hop.address, self._source(prefix, hop))
+            return self.kernel.slot._replace(table=TRANSIT_TABLE)
+        return self.kernel.slot
+
+    def _wanted(self, prefix: Prefix) -> Route | None:
+        if route := self.by_radio(prefix):
+            if self._tunnel is None or is_host(prefix) or prefix in self.in_clear:
+                return route
+            if self._tunnel:  # It keeps the next hop, which a restart then adopts.
+                return route._replace(interface=self._tunnel)
+            return Route(prefix, route.slot, ROUTE_UNREACHABLE)
+        slot, hop = self._slot(prefix), self.mesh.get(prefix)
         if index := self.indexes.get(name := self.on_link.get(prefix, "")):
             return Route(prefix, slot, UNICAST, index, 0, self._source(prefix, NextHop(name, 0)))
-        if prefix in self._captures:
-            return Route(prefix, slot, UNICAST, self._tun, source=self._captures[prefix])
+        if prefix in self.captures:
+            return Route(prefix, slot, UNICAST, self.tun, source=self.captures[prefix])
         if prefix in self._guards:
             return Route(prefix, slot, self._guards[prefix])
         if hop == UNREACHABLE and not self._falls_to_queue(prefix):
@@ -190,7 +217,7 @@ class Fib:
         for shorter in self._covering(prefix):
             if self.mesh.get(shorter, UNREACHABLE) != UNREACHABLE:
                 return False
-            if shorter in self._captures:
+            if shorter in self.captures:
                 return True
         return False
 

@@ -1,6 +1,7 @@
 """The packet queue at work: catches packets with no route, and sends them on or answers them."""
 
 import asyncio
+import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache
@@ -40,6 +41,8 @@ class QueueDevice:
         self.off: str | None = None
         self.lacks_device = False
         self.due_at = inf
+        # On a private node: the way that a packet takes in place of its route, or None to wait.
+        self.detour: Callable[[bytes, Route], Route | None] = lambda packet, route: route
         self._fib = fib
         self._counters = counters
         self._on_held = on_held
@@ -97,7 +100,9 @@ class QueueDevice:
         self._mac_of.cache_clear()
         for address in hosts if all(map(is_host, hosts)) else list(waiting):
             if route := self._fib.route_for(address):
-                self._forward(self.queue.release(address), address, route)
+                for packet in self.queue.release(address):
+                    if not self._forward(packet, address, route):
+                        self.queue.add(address, packet, len(packet), time.monotonic())
         if hosts:
             self._read()  # Those still in the device come next, before newer ones overtake.
 
@@ -133,23 +138,27 @@ class QueueDevice:
             destination = (endpoints(packet) or (0, 0))[1]
             if is_martian(destination):
                 continue  # The device's own multicast chatter.
-            if route := self._fib.route_for(destination):
-                self._forward([packet], destination, route)
+            route = self._fib.route_for(destination)
+            if route and self._forward(packet, destination, route):
                 continue
             if self.queue.add(destination, packet, len(packet), now):
                 self._counters["queue_held"] += 1
                 self.due_at = min(self.due_at, now + self.queue.settings.queue_time)
             else:
                 self._counters["queue_refused"] += 1
-            if destination not in wanted:  # Even if refused: a full queue must not hide a host.
+            # Even if it was refused: a full queue must not hide a host.
+            if not route and destination not in wanted:
                 wanted.add(destination)
                 self._on_held(destination, now)
 
-    def _forward(self, packets: Iterable[bytes], to: Address, route: Route) -> None:
-        link = self._links.get(route.interface)
-        mac = self._mac_of(route.interface, route.gateway or to) if link and link.arp else b""
-        for packet in packets:
-            self._send(packet, to, "queue_released", link, mac)
+    def _forward(self, packet: bytes, to: Address, route: Route) -> bool:
+        """False if it must wait."""
+        if (way := self.detour(packet, route)) is None:
+            return False
+        link = self._links.get(way.interface)
+        mac = self._mac_of(way.interface, way.gateway or to) if link and link.arp else b""
+        self._send(packet, to, "queue_released", link, mac)
+        return True
 
     def _send(
         self,

@@ -13,6 +13,7 @@ from dsdvd.linux.rules import EVERYTHING, Rule, Selector, dump_rules, rule_reque
 
 TRANSIT_TABLE = 26269
 BYPASS_TABLE, MARKED_TABLE = 26270, 26271  # See `bypass`.
+TUNNEL_TABLE, CLEAR_TABLE = TUNNEL_TABLES = 26272, 26273  # See `private.steering`.
 # After the owner's rules, and just before the main table.
 BYPASS_PRIORITY, _SPECIFIC, _DEFAULT, SEAL_PRIORITY = range(32_699, 32_703)
 _LONGEST_DEFAULT = {4: 7, 6: 6}
@@ -31,6 +32,7 @@ class TransitRules:
             rules, self._error = dump_rules(self._netlink), None
         except OSError as error:
             rules, self._error = [], error.strerror
+        rules = [rule for rule in rules if rule.table not in TUNNEL_TABLES]
         self._ours = [
             rule
             for rule in rules

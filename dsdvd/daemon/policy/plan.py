@@ -139,7 +139,7 @@ def make_plan(
         if family_of(route.prefix) == family and not is_martian(route.prefix)
     ]
     working = [route for route in routes if route.kind == UNICAST and not route.dead]
-    met = tuple(rules_met((r for r in rules if r.family == family), config.interfaces, addresses))
+    met = tuple(rules_met((r for r in rules if r.family == family), config.to_mesh, addresses))
     everywhere = [route for route in (*foreign, *elsewhere) if not is_martian(route.prefix)]
     uplink = find_uplink(config, family, everywhere, met, interfaces, mesh_nodes, trial)
     exits = _exits(_offered(config, family, working, uplink, subnets | explicit), working, uplink)

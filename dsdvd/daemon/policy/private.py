@@ -35,7 +35,7 @@ def find_private(
 ) -> Private:
     names = {link.index: link.name for link in interfaces}
     gateway = any(map(is_default_like, plan.offered))
-    shared = {*config.interfaces, *config.clients, "lo"}
+    shared = {*config.to_mesh, *config.clients, "lo"}
     shared.update(names.get(route.interface, "") for route in plan.uplink.exits if gateway)
     public = {*plan.filter.ranges, *(one for one in plan.offered if not is_default_like(one))}
     home = (MAIN_TABLE, config.kernel_table)

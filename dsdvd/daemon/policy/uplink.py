@@ -210,4 +210,4 @@ def use_default(config: Config, uplink: Uplink, *, offering: bool) -> DefaultUse
 
 
 def from_mesh(config: Config) -> frozenset[Selector]:
-    return frozenset(map(Selector, (*config.interfaces, *config.clients)))
+    return frozenset(map(Selector, (*config.to_mesh, *config.clients)))

@@ -124,7 +124,7 @@ class LoopCheck:
         size = _HEADERS[self._family] + len(token)
         while True:
             packet, (name, *_) = await asyncio.get_running_loop().sock_recvfrom(tap, size)
-            ours = packet.endswith(token) and name in self._daemon.config.interfaces
+            ours = packet.endswith(token) and name in self._daemon.config.to_mesh
             if ours and (ends := endpoints(packet)):
                 return ends[0]
             await asyncio.sleep(0)

@@ -1,0 +1,1 @@
+"""A private mesh's WireGuard tunnel. It follows the router, which knows nothing of it."""

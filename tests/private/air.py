@@ -1,0 +1,98 @@
+"""What an eavesdropper hears, and looking at a private node from outside its daemon."""
+
+import socket
+import struct
+
+from dsdvd.client.control import Client
+from dsdvd.lab import wait_for
+
+SECRET = b"the barn door's code is 4711"
+_SO_RCVBUFFORCE, _SOL_PACKET, _STATISTICS = 33, 263, 6
+
+
+class Capture:
+    """Every frame that these nodes' radios send or hear."""
+
+    def __init__(self, nodes):
+        self._taps = [node.call(_tap) for node in nodes]
+
+    def close(self):
+        for tap in self._taps:
+            tap.close()
+
+    def take(self):
+        """Since the last call, each with its kind."""
+        frames = []
+        for tap in self._taps:
+            try:
+                while True:
+                    packet, (_, ethertype, *_) = tap.recvfrom(0xFFFF)
+                    frames.append((kind_of(ethertype, packet), packet))
+            except BlockingIOError:
+                _, dropped = struct.unpack("II", tap.getsockopt(_SOL_PACKET, _STATISTICS, 8))
+                assert not dropped, "the capture has gaps"
+        return frames
+
+    def assert_private(self):
+        """Returns the kinds that it heard."""
+        frames = self.take()
+        assert [packet.hex() for kind, packet in frames if kind == "clear"] == []
+        assert not any(SECRET in packet for _, packet in frames)
+        return {kind for kind, _ in frames}
+
+
+def _tap():
+    tap = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK, 0)
+    tap.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 27)
+    tap.bind(("wlan0", 3))
+    return tap
+
+
+def kind_of(ethertype, packet):
+    if ethertype == 0x0806:
+        return "discovery"
+    protocol, body = (packet[9], packet[20:]) if ethertype == 0x0800 else (packet[6], packet[40:])
+    ports = {int.from_bytes(body[:2]), int.from_bytes(body[2:4])}
+    if protocol == socket.IPPROTO_UDP and ports in ({26269}, {26272}):
+        return "routing" if ports == {26269} else "wireguard"
+    if protocol == socket.IPPROTO_TCP and ports & {26269, 26270}:
+        return "tls"
+    if protocol in (socket.IPPROTO_ICMP, socket.IPPROTO_ICMPV6) and len(body) == 8:
+        return "probe"
+    if protocol == socket.IPPROTO_ICMPV6 and body[0] in (135, 136):
+        return "discovery"
+    return "discovery" if protocol == 0 and body[8] in (130, 131, 143) else "clear"
+
+
+def tell(node, address, port=9):
+    """Sends the secret, however that ends."""
+    with node.socket(version=6 if ":" in address else 4) as sock:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+        sock.setblocking(False)
+        try:
+            sock.sendto(SECRET, (address, port))
+        except OSError:
+            return False
+    return True
+
+
+def reaches(source, sink, address=None):
+    """Waits until the secret arrives. Returns whom it came from."""
+    address = address or sink.address
+    with sink.socket(version=6 if ":" in address else 4) as receiver:
+        receiver.bind(("", 0))
+        receiver.settimeout(0.2)
+
+        def arrives():
+            tell(source, address, receiver.getsockname()[1])
+            try:
+                data, (sender, *_) = receiver.recvfrom(99)
+            except TimeoutError:
+                return None
+            return data == SECRET and sender
+
+        return wait_for(arrives, f"{source.name} to reach {address}", 90)
+
+
+def status(node):
+    return Client(str(node.daemon.socket_path), 60).ask("status").result
