@@ -6,6 +6,15 @@ from contextlib import suppress
 from pathlib import Path
 
 
+def wipe_file(path: Path, most: int) -> None:
+    """A file system keeps the bytes of a file that is only deleted. Flash may even so."""
+    with path.open("r+b") as file:
+        file.write(bytes(min(path.stat().st_size, most)))
+        file.flush()
+        os.fsync(file.fileno())
+    path.unlink()
+
+
 def replace_file(
     path: Path,
     data: bytes,

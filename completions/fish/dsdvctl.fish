@@ -50,8 +50,8 @@ function _shtab_dsdvctl_using
   test "$_shtab_dsdvctl_cmdpath" = "$argv"
 end
 
-set -g _shtab_dsdvctl_commands setup invite join leave upgrade show 'show routes' 'show route' 'show nodes' 'show devices' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' trace map monitor top doctor reload keygen sim
-set -g _shtab_dsdvctl_opts_with_value --address --aerials --airtime-from --algorithm --announce --area --bitrate --bssid --channel --check-uplink --clients --clients-ssid --config --country --csv --cut --delay --devices --devices-range --devices-ssid --duplicate --duration --fade-time --fades --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --jobs --key-file --line --listen --loss --mesh-prefix --mobile --movement --name --output --packet-size --pause --plot --plot-to --profile --range --rate --reboot --reorder --restart --ring --room --save-movement --scatter --seed --seeds --set --share --skip --socket --spacing --speed --ssid --stop --sweep --table --topology --trace --transfer --user --village --wait --walls
+set -g _shtab_dsdvctl_commands setup invite join expel owner 'owner backup' 'owner restore' 'owner remove' leave upgrade show 'show routes' 'show route' 'show nodes' 'show members' 'show devices' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' trace map monitor top doctor reload keygen sim
+set -g _shtab_dsdvctl_opts_with_value --address --aerials --airtime-from --algorithm --announce --area --bitrate --bssid --channel --check-uplink --clients --clients-ssid --config --country --csv --cut --delay --devices --devices-range --devices-ssid --duplicate --duration --fade-time --fades --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --jobs --key-file --line --listen --loss --mesh-prefix --mobile --move --movement --name --output --packet-size --pause --plot --plot-to --profile --range --rate --reboot --reorder --restart --ring --room --save-movement --scatter --seed --seeds --set --share --skip --socket --spacing --speed --ssid --stop --sweep --table --topology --trace --transfer --user --village --wait --walls
 
 complete -c dsdvctl -e
 complete -c dsdvctl -f
@@ -74,6 +74,7 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l mesh-prefix -x -d 'the me
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l new-key -d 'make a key, unless there is one'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l key-file -xka "(__fish_complete_path (commandline -ct))" -d 'use the key in this file'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l no-key -d 'start an open mesh'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l private -l no-private -d 'encrypt all traffic and shut strangers out; a running mesh moves over in two steps'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l no-cell -d 'only route, and leave the interface'"'"'s set-up alone'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l name -x -d 'as in NAME.mesh (at first: the host name)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l internet -l no-internet -d 'reach it by the mesh'"'"'s gateways (at first: yes)'
@@ -98,6 +99,8 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 
 complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -s h -l help -d 'show this help message and exit'
 complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -l interface -xka "(ls /sys/class/net)" -d 'default: wlan0'
 complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -l address -x -d 'the new node'"'"'s (default: an unused one)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -l move -x -d 'make a node of this mesh a member of the private one'
+complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -l name -x -d 'the new node'"'"'s, in a private mesh'
 complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -l json -d 'print JSON'
 complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a join -d 'Join a mesh by an invitation.'
 complete -c dsdvctl -n '_shtab_dsdvctl_using join' -s h -l help -d 'show this help message and exit'
@@ -111,6 +114,25 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l wait -x -d 'if the radio i
 complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l dry-run -d 'only show what would change'
 complete -c dsdvctl -n '_shtab_dsdvctl_using join' -s y -l yes -d 'go on even if that may cut your connection'
 complete -c dsdvctl -n '_shtab_dsdvctl_using join; and test $_shtab_dsdvctl_npos -eq 0' -ka "(__fish_complete_path (commandline -ct))" -d 'default: standard input, or a prompt'
+complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a expel -d 'Shut a node or an invitation out of a private mesh.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using expel' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using expel' -l socket -xka "(__fish_complete_path (commandline -ct))" -d 'the daemon'"'"'s control socket (default: DSDVD_SOCKET, or /run/dsdvd/dsdvd.sock)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using expel' -l json -d 'print JSON'
+complete -c dsdvctl -n '_shtab_dsdvctl_using expel' -l hosts -xka "(__fish_complete_path (commandline -ct))" -d 'take names from this file (default: /etc/hosts)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using expel' -s n -l numeric -d 'show no names'
+complete -c dsdvctl -n '_shtab_dsdvctl_using expel' -l wait -x -d 'how long to go on asking nodes (default: 30)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using expel' -s y -l yes -d 'do not ask first'
+complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a owner -d 'Back up, restore or remove the key that invites and expels.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using owner' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using owner; and test $_shtab_dsdvctl_npos -eq 0' -a backup -d 'Write the owner'"'"'s key to a new file.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using owner backup' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using owner backup; and test $_shtab_dsdvctl_npos -eq 0' -ka "(__fish_complete_path (commandline -ct))" -d 'default: standard output'
+complete -c dsdvctl -n '_shtab_dsdvctl_using owner; and test $_shtab_dsdvctl_npos -eq 0' -a restore -d 'Make this member an owner, by a backup.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using owner restore' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using owner restore; and test $_shtab_dsdvctl_npos -eq 0' -ka "(__fish_complete_path (commandline -ct))" -d 'default: standard input'
+complete -c dsdvctl -n '_shtab_dsdvctl_using owner; and test $_shtab_dsdvctl_npos -eq 0' -a remove -d 'Take the owner'"'"'s key off this node.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using owner remove' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using owner remove' -s y -l yes -d 'do not ask first'
 complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a leave -d 'Stop routing, and give the radio back.'
 complete -c dsdvctl -n '_shtab_dsdvctl_using leave' -s h -l help -d 'show this help message and exit'
 complete -c dsdvctl -n '_shtab_dsdvctl_using leave' -l dry-run -d 'only show what would change'
@@ -149,6 +171,13 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using show nodes' -l json -d 'print JSON'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show nodes' -l hosts -xka "(__fish_complete_path (commandline -ct))" -d 'take names from this file (default: /etc/hosts)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show nodes' -s n -l numeric -d 'show no names'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show nodes' -l wait -x -d 'how long to go on asking nodes (default: 30)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show; and test $_shtab_dsdvctl_npos -eq 0' -a members -d 'Who belongs to a private mesh, and who has its latest settings.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show members' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show members' -l socket -xka "(__fish_complete_path (commandline -ct))" -d 'the daemon'"'"'s control socket (default: DSDVD_SOCKET, or /run/dsdvd/dsdvd.sock)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show members' -l json -d 'print JSON'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show members' -l hosts -xka "(__fish_complete_path (commandline -ct))" -d 'take names from this file (default: /etc/hosts)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show members' -s n -l numeric -d 'show no names'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show members' -l wait -x -d 'how long to go on asking nodes (default: 30)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show; and test $_shtab_dsdvctl_npos -eq 0' -a devices -d 'Cameras, printers and servers behind any node.'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show devices' -s h -l help -d 'show this help message and exit'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show devices' -l socket -xka "(__fish_complete_path (commandline -ct))" -d 'the daemon'"'"'s control socket (default: DSDVD_SOCKET, or /run/dsdvd/dsdvd.sock)'

@@ -51,6 +51,18 @@ def _run(argv: Sequence[str] | None) -> int:
             from dsdvd.ctl import upgrade
 
             return upgrade.run(client, _names(args), args)
+        case "expel":
+            from dsdvd.ctl import members
+
+            return members.expel(client, _names(args), args)
+        case "owner":
+            from dsdvd.ctl import members
+
+            return members.owner(client, args)
+        case "show" if args.subject == "members":
+            from dsdvd.ctl import members
+
+            return members.show(client, _names(args), args)
         case "show":
             from dsdvd.ctl import show
 

@@ -16,6 +16,8 @@ COMMANDS = {
     "setup": "start a mesh on this node, or change its settings",
     "invite": "print the secret line that adds a node",
     "join": "join a mesh by an invitation",
+    "expel": "shut a node or an invitation out of a private mesh",
+    "owner": "back up, restore or remove the key that invites and expels",
     "leave": "stop routing, and give the radio back",
     "upgrade": "install a package here or on every node, and go back if it fails",
     "show": "show routes, nodes, devices, neighbours, interfaces, the queue or status",
@@ -32,6 +34,7 @@ SHOWN = {
     "routes": "every destination, its next hop, and whether the kernel has it",
     "route": "where packets for one address go, and why",
     "nodes": "every node in the mesh, with its name and release",
+    "members": "who belongs to a private mesh, and who has its latest settings",
     "devices": "cameras, printers and servers behind any node",
     "neighbors": "nodes in range, link quality each way, and rejected senders",
     "interfaces": "each interface's state, addresses and traffic",
@@ -105,7 +108,7 @@ def _add_show(show: argparse.ArgumentParser) -> None:
         _add_shared(subject)
         if name == "route":
             subject.add_argument("address", metavar="ADDRESS", help=_NODE)
-        if name == "nodes":
+        if name in ("nodes", "members"):
             _add_wait(subject)
         if name == "routes":
             form = subject.add_mutually_exclusive_group()
@@ -121,6 +124,25 @@ def _add_upgrade(upgrade: argparse.ArgumentParser) -> None:
     add("--skip", metavar="NODE", action="append", help="leave this node out (repeatable)")
     text = "how long a new daemon may take to meet its neighbours (default: 120)"
     add("--wait", metavar="SECONDS", type=_seconds(1, 1800), default=PATIENCE, help=text)
+
+
+def _add_members(expel: argparse.ArgumentParser, owner: argparse.ArgumentParser) -> None:
+    _add_shared(expel)
+    expel.add_argument("nodes", nargs="+", metavar="NODE", help="a name, address or identity")
+    _add_wait(expel)
+    expel.add_argument("-y", "--yes", action="store_true", help="do not ask first")
+    actions = owner.add_subparsers(metavar="ACTION", required=True)
+    for name, text, default in (
+        ("backup", "write the owner's key to a new file", "standard output"),
+        ("restore", "make this member an owner, by a backup", "standard input"),
+        ("remove", "take the owner's key off this node", None),
+    ):
+        action = _add(actions, name, text)
+        action.set_defaults(action=name)
+        if default:
+            action.add_argument("file", nargs="?", metavar="FILE", help=f"default: {default}")
+        else:
+            action.add_argument("-y", "--yes", action="store_true", help="do not ask first")
 
 
 def _add_doctor(doctor: argparse.ArgumentParser) -> None:
@@ -166,6 +188,7 @@ def build_parser() -> argparse.ArgumentParser:
     setup.add_join(made["join"])
     setup.add_caution(made["leave"])
     _add_upgrade(made["upgrade"])
+    _add_members(made["expel"], made["owner"])
     _add_show(made["show"])
     _add_shared(made["trace"])
     made["trace"].add_argument("node", metavar="NODE", help=_NODE)

@@ -25,6 +25,7 @@ UNSHARED = dict.fromkeys(
         "devices_range",
         "devices_ssid",
         "fresh",
+        "private",
     )
 )
 
@@ -95,6 +96,8 @@ def _add_use(parser: argparse.ArgumentParser) -> None:
 def add_setup(parser: argparse.ArgumentParser) -> None:
     add_node(parser).add_argument("--no-key", action="store_true", help="start an open mesh")
     add = parser.add_argument
+    text = "encrypt all traffic and shut strangers out; a running mesh moves over in two steps"
+    add("--private", action=argparse.BooleanOptionalAction, help=text)
     _add_use(parser)
     for flag, text, undo in (
         ("share", "be a gateway, and share the Internet on this interface", "stop sharing it"),
@@ -131,7 +134,10 @@ def add_setup(parser: argparse.ArgumentParser) -> None:
 def add_invite(parser: argparse.ArgumentParser) -> None:
     _add_interface(parser)
     kind = checked(values.address)
-    parser.add_argument("--address", type=kind, help="the new node's (default: an unused one)")
+    either = parser.add_mutually_exclusive_group().add_argument
+    either("--address", type=kind, help="the new node's (default: an unused one)")
+    either("--move", metavar="NODE", help="make a node of this mesh a member of the private one")
+    parser.add_argument("--name", type=checked(node_name), help="the new node's, in a private mesh")
     parser.add_argument("--json", action="store_true", default=argparse.SUPPRESS, help="print JSON")
 
 

@@ -88,6 +88,14 @@ def sign(key: bytes, message: bytes) -> bytes:
     return _run("pkeyutl", "-sign", "-rawin", "-inkey", key, "-in", message)
 
 
+def is_key_of(certificate: bytes, key: bytes) -> bool:
+    try:
+        public = _run("pkey", "-in", key, "-pubout", "-passin", "pass:")
+    except _RefusedError:
+        return False
+    return public == _run("x509", "-in", certificate, "-pubkey", "-noout")
+
+
 def is_signed(certificate: bytes, message: bytes, signature: bytes) -> bool:
     try:
         _run(

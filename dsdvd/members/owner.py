@@ -7,22 +7,25 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from dsdvd.files import replace_file
+from dsdvd.files import replace_file, wipe_file
 from dsdvd.members import layout, openssl, signed
-from dsdvd.members.identity import Credentials, Member, read_pem, to_pem
-from dsdvd.members.settings import Settings, canonical
+from dsdvd.members.identity import Credentials, Member, from_pem, read_pem, to_pem
+from dsdvd.members.settings import Settings, canonical, owner_field
 from dsdvd.members.signed import Signed
 from dsdvd.protocol.addresses import Address, format_address
+from dsdvd.text import decode
 
 # With these the settings fit their line, and the expulsions fit an invitation.
 MAX_MEMBERS, MAX_EXPELLED = 1000, 400
+MAX_BACKUP = 16 * 1024
 
 
 def found_mesh(addresses: Sequence[Address], name: str | None) -> dict[str, str]:
     """The files of the first node's `identity_dir`."""
     key = openssl.new_key()
     member, credentials = _issue(key, openssl.certify_owner(key), addresses, name)
-    line = signed.sign(key, Settings(1, {member.identity: member}))
+    fields = {owner_field(member.identity): (1, canonical(True))}
+    line = signed.sign(key, Settings(1, {member.identity: member}, fields=fields))
     return credentials.files() | {
         layout.SETTINGS: line.decode() + "\n",
         layout.OWNER_KEY: to_pem(key, "PRIVATE KEY"),
@@ -36,6 +39,14 @@ def known_settings(folder: Path, state_dir: Path) -> Settings:
     with suppress(ValueError):  # The daemon drops it too, and asks its neighbours.
         known = known.adding(signed.read_file(state_dir / layout.SETTINGS))
     return known.settings
+
+
+def restore(folder: Path, state_dir: Path, backup: bytes) -> None:
+    key = from_pem(decode(backup, "replace").encode(), "PRIVATE KEY")
+    if not openssl.is_key_of(Credentials.read(folder).owner, key):
+        raise ValueError("that is not the key of this mesh's owner")
+    replace_file(folder / layout.OWNER_KEY, to_pem(key, "PRIVATE KEY").encode(), mode=0o600)
+    Owner(folder, state_dir).note_holding(True)
 
 
 def _issue(
@@ -79,6 +90,18 @@ class Owner:
     def expulsions(self) -> bytes:
         """For an invitation, so that a new node never trusts those who have gone."""
         return signed.sign(self._key, Settings(expelled=self.settings().expelled))
+
+    def backup(self) -> str:
+        mesh = Credentials.read(self._folder).mesh
+        return f"The owner's key of the dsdvd mesh {mesh}\n{to_pem(self._key, 'PRIVATE KEY')}"
+
+    def give_up(self) -> None:
+        self.note_holding(False)
+        wipe_file(self._folder / layout.OWNER_KEY, MAX_BACKUP)
+
+    def note_holding(self, holds: bool) -> None:
+        """So that expelling this node draws a warning."""
+        self.set(owner_field(Credentials.read(self._folder).check().identity), holds)
 
     def _publish(self, change: Settings) -> Settings:
         path, lock = self._folder / layout.SETTINGS, os.open(self._folder, os.O_RDONLY)

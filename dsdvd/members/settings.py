@@ -24,6 +24,11 @@ def canonical(value: object) -> str:
     return json.dumps(value, separators=(",", ":"), sort_keys=True, allow_nan=False)
 
 
+def owner_field(identity: str) -> str:
+    """True while that member holds the owner's key."""
+    return f"owner {identity}"
+
+
 @dataclass(frozen=True)
 class Settings:
     number: int = 0

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from dsdvd.client.control import CommandError
+from dsdvd.files import wipe_file
 from dsdvd.setup.host import Host, forgets_at_boot, query, say, systemd_is_running, wait_until
 from dsdvd.setup.invitation import MAX_SIZE
 from dsdvd.setup.layout import CONFIG
@@ -51,7 +52,7 @@ def join_by_card(host: Host, join: Callable[[bytes], str]) -> int:
         return status
     for path in files:
         if host.step(f"overwrite and remove {path}"):
-            _wipe(path)
+            wipe_file(path, 16 * MAX_SIZE)
     _report(host, files[0], outcome, "was removed from this partition")
     return status
 
@@ -60,12 +61,3 @@ def _report(host: Host, beside: Path, outcome: str, fate: str) -> None:
     report = f"{socket.gethostname()}: {outcome}\nThe invitation {fate}.\n"
     host.write(beside.with_name(_OUTCOME), report.replace("\n", "\r\n"))
     os.sync()
-
-
-def _wipe(path: Path) -> None:
-    """FAT keeps the bytes of a file that is only deleted."""
-    with path.open("r+b") as file:
-        file.write(bytes(min(path.stat().st_size, 16 * MAX_SIZE)))
-        file.flush()
-        os.fsync(file.fileno())
-    path.unlink()

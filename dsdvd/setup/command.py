@@ -6,14 +6,16 @@ import getpass
 import json
 import os
 import sys
+import termios
 import time
+from collections.abc import Iterator
 
 from dsdvd.client.control import VERSION, CommandError
-from dsdvd.setup import invitation, node, plan, service, settings, sharing, undo
+from dsdvd.setup import invitation, node, plan, private, service, settings, sharing, undo
 from dsdvd.setup.card import join_by_card
 from dsdvd.setup.cell import load_cells, radios_in_cells
 from dsdvd.setup.host import Host, changing_host, say, systemd_is_running
-from dsdvd.setup.inviting import invite
+from dsdvd.setup.inviting import invite, invite_running
 
 _GLANCE = 20.0  # To report a neighbour, where nothing depends on it.
 _DELIVERY_TIME = 2.0  # For printed invitations to cross the link that is about to go.
@@ -68,7 +70,7 @@ def _setup(host: Host, args: argparse.Namespace) -> None:
     with node.applied(host, change, print_invitations if args.invite else None):
         _prove(host, change, args.wait)
     if not host.dry_run:
-        say(_describe(wanted))
+        say("\n".join(filter(None, [_describe(wanted), private.describe(wanted.privacy)])))
         if wanted.shared:
             sharing.describe(wanted.shared)
         if change.switches_radio and not args.invite:
@@ -87,11 +89,14 @@ def _join(host: Host, args: argparse.Namespace, data: bytes, source: str) -> str
         _prove(host, change, args.wait)
     if wanted.shared and not host.dry_run:
         sharing.describe(wanted.shared)
-    if host.dry_run or not systemd_is_running():
-        return _describe(wanted, dry_run=host.dry_run)
+    if host.dry_run:
+        return _describe(wanted, dry_run=True)
+    outcome = "\n".join(filter(None, [_describe(wanted), private.describe(wanted.privacy)]))
+    if not systemd_is_running():
+        return outcome
     if met := node.await_neighbors(wanted.interface, _GLANCE):
-        return f"{_describe(wanted)}\nIt has met {', '.join(met)}."
-    return f"{_describe(wanted)}\nIt has met no neighbour yet; `sudo dsdvctl doctor` looks for why."
+        return f"{outcome}\nIt has met {', '.join(met)}."
+    return f"{outcome}\nIt has met no neighbour yet; `sudo dsdvctl doctor` looks for why."
 
 
 def _prepare(host: Host, wanted: plan.Plan, wait: float, *, agreed: bool) -> node.Change:
@@ -146,9 +151,22 @@ def _read_invitation(name: str | None) -> tuple[bytes, str]:
     if sys.stdin and not sys.stdin.isatty():
         return sys.stdin.buffer.read(invitation.MAX_SIZE + 1), "standard input"
     try:
-        return getpass.getpass("Paste the invitation (it is not shown): ").encode(), "that line"
+        with _long_lines():
+            return getpass.getpass("Paste the invitation (it is not shown): ").encode(), "that line"
     except EOFError:
         raise CommandError("no invitation was given") from None
+
+
+@contextlib.contextmanager
+def _long_lines() -> Iterator[None]:
+    """A terminal that edits lines cuts them at 4,095 bytes, and expulsions make one longer."""
+    before, changed = termios.tcgetattr(0), termios.tcgetattr(0)
+    changed[3] &= ~termios.ICANON
+    termios.tcsetattr(0, termios.TCSANOW, changed)
+    try:
+        yield
+    finally:
+        termios.tcsetattr(0, termios.TCSANOW, before)
 
 
 def _invite(args: argparse.Namespace) -> int:
@@ -156,10 +174,16 @@ def _invite(args: argparse.Namespace) -> int:
         raise CommandError("this needs root, to read the key: run it with sudo")
     # With no cell, any of the node's interfaces gives the same invitation.
     plain = [] if load_cells() else settings.interfaces_in(settings.read_config())
-    made = invite(plan.choose_interface(args.interface or next(iter(plain), None)), args.address)
+    if args.move:
+        made = invite_running(args.move)
+    else:
+        interface = plan.choose_interface(args.interface or next(iter(plain), None))
+        made = invite(interface, args.address, args.name)
     if args.json:
         address = made.cell and str(made.cell.address)
-        print(json.dumps({"version": VERSION, "address": address, "invitation": made.line()}))
+        identity = made.admission and made.admission.credentials.check().identity
+        fields = {"address": address, "identity": identity, "invitation": made.line()}
+        print(json.dumps({"version": VERSION, **fields}))
     else:
         _print(made)
     return 0
@@ -169,5 +193,12 @@ def _print(made: invitation.Invitation) -> None:
     secret = "It is a secret: it holds the mesh's key." if made.keys else "This mesh has no key."
     use = "with no cell or address, for `sudo dsdvctl join --no-cell --interface IFACE`"
     use = f"for one node, which will be {made.cell.address.ip}" if made.cell else use
+    if made.admission:
+        member = made.admission.credentials.check()
+        use = use if made.cell else f"for {member}"
+        secret = (
+            "It is a secret: whoever has it is a member. "
+            f"`sudo dsdvctl expel {member.identity}` takes it back."
+        )
     say(f"An invitation {use}. {secret}", error=True)
     print(made.line(), flush=True)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from ipaddress import IPv4Network, ip_address
 
 from dsdvd.client.control import CommandError
+from dsdvd.members.layout import LINK_PORT, PORT
 from dsdvd.setup.host import execute, ip, say
 from dsdvd.setup.layout import SYS_NET
 
@@ -42,9 +43,15 @@ def _leaves_by(peer: str, local: str) -> str | None:
     return routes[0].get("dev") if routes else None
 
 
-def _logins(interface: str) -> Iterator[str]:
-    own = addresses_of(interface)
+def logins_in_the_clear(interfaces: list[str]) -> list[str]:
+    """Those that use a mesh interface itself, and not the tunnel."""
+    return [login for name in interfaces for login in _logins(name, set())]
+
+
+def _logins(interface: str, own: set[str] | None = None) -> Iterator[str]:
+    own = addresses_of(interface) if own is None else own
     listening = {local[2] for local, _ in _sockets("--tcp", "--listening")}
+    listening -= {str(PORT), str(LINK_PORT)}
     for (local, bound, port), (peer, _, _) in _sockets("--tcp", "state", "established"):
         # An SSH session outlives its listener.
         if (port not in listening and port != "22") or peer == local:

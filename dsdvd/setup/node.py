@@ -3,11 +3,9 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
-from dsdvd.client.control import Client, CommandError, Json
-from dsdvd.daemon.config.model import DEFAULT_SOCKET
-from dsdvd.setup import channel, lockout, ports, radio, service, settings, sharing
+from dsdvd.client.control import CommandError, Json
+from dsdvd.setup import channel, lockout, ports, private, radio, service, settings, sharing
 from dsdvd.setup.cell import load_cells, radios_in_cells, save_cells, unit_path
 from dsdvd.setup.host import Host, forgets_at_boot, read, say, systemd_is_running, wait_until
 from dsdvd.setup.layout import CELLS, CONFIG, RADIO_NAMES, SYS_NET
@@ -81,10 +79,13 @@ def applied(host: Host, change: Change, invite: Callable[[], None] | None = None
     new_unit, was_enabled = service.install(host, programs), service.is_enabled()
     paths = [CONFIG, CELLS, *([] if invite and not plan.key_path.exists() else [plan.key_path])]
     paths += sharing.FILES if plan.shared else []
+    config, privacy = settings.read_config(), plan.privacy
+    paths += [path for path in private.paths(privacy, config) if not invite or path.exists()]
     switched = plan.interface if change.switches_radio else None
     with undone_on_failure(host, paths, switched, programs.folder / "dsdvctl"):
         if plan.keys:
             settings.write_keys(host, plan.key_path, plan.keys)
+        private.save(host, privacy, config)
         if plan.config:
             host.write(CONFIG, plan.config)
         had = load_cells().get(plan.interface)
@@ -99,10 +100,10 @@ def applied(host: Host, change: Change, invite: Callable[[], None] | None = None
             radio.join(host, plan.interface, plan.cell, programs.cell_script)
             if had and had.channel != used and systemd_is_running() and not host.dry_run:
                 channel.tune(plan.interface, plan.cell.channel, hold=_TIME_TO_FOLLOW)
-        guards_first = plan.shared and plan.shared.choices.share
+        guards_first = plan.shared and (plan.shared.choices.share or privacy.mode is True)
         if guards_first:  # Or else last, once the uplink is not offered.
             sharing.protect(host)
-        service.start(host, again=bool(new_unit or plan.config or plan.keys))
+        service.start(host, again=bool(new_unit or plan.config or plan.keys or privacy.files))
         if plan.shared and not guards_first:
             sharing.protect(host)
         if reshares:
@@ -112,8 +113,7 @@ def applied(host: Host, change: Change, invite: Callable[[], None] | None = None
 
 
 def ask_daemon(command: str) -> list[Json]:
-    socket = Path(CONFIG.parent, str(settings.read_config().get("socket", DEFAULT_SOCKET)))
-    return Client(str(socket)).ask(command).items
+    return settings.client(settings.read_config()).ask(command).items
 
 
 def await_neighbors(interface: str, seconds: float) -> list[str]:

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from dsdvd.client.control import CommandError
-from dsdvd.setup import lockout, settings, sharing
+from dsdvd.host.choices import Choices
+from dsdvd.setup import lockout, private, settings, sharing
 from dsdvd.setup.cell import Cell, load_cells
 from dsdvd.setup.host import read, say
 from dsdvd.setup.invitation import Invitation
+from dsdvd.setup.private import Privacy
 from dsdvd.setup.radio import radio_names
 from dsdvd.setup.values import FIRST_ADDRESS
 from dsdvd.wire.keys import Key, generate_key
@@ -31,6 +33,7 @@ class Plan:
     changes_key: bool
     reroutes: bool  # Whether what is routed, and so a way in, may change.
     shared: sharing.Sharing | None
+    privacy: Privacy
     remarks: Sequence[str] = ()  # Where the outcome is not what an option suggests.
 
 
@@ -75,7 +78,10 @@ def for_setup(options: argparse.Namespace) -> Plan:
             )
         cell = Cell.parse(fields)
     ranges = [str(options.mesh_prefix)] if options.mesh_prefix else []
-    plan = _plan(options, config, interface, cell, ranges, keys, write_keys=is_new)
+    privacy = private.for_setup(options, config, interface, cell)
+    plan = _plan(options, config, interface, cell, ranges, keys, privacy, write_keys=is_new)
+    if privacy.was and not privacy.mode:  # The key in use goes into the key file.
+        plan = replace(plan, keys=private.changed_key(config))
     if options.new_key and not is_new:
         remark = (
             f"No new key was made: {plan.key_path} is kept, since another would cut this node off. "
@@ -87,8 +93,9 @@ def for_setup(options: argparse.Namespace) -> Plan:
 
 
 def for_join(invitation: Invitation, options: argparse.Namespace) -> Plan:
-    config, keys = settings.read_config(), invitation.keys
-    if not (invitation.cell or options.no_cell):
+    config, keys, admission = settings.read_config(), invitation.keys, invitation.admission
+    stays = bool(admission and config and not invitation.cell)  # It is only to become a member.
+    if not (invitation.cell or options.no_cell or stays):
         raise CommandError(
             "this invitation has no cell or address: set the interface up yourself, "
             "then join with --no-cell --interface IFACE"
@@ -98,16 +105,20 @@ def for_join(invitation: Invitation, options: argparse.Namespace) -> Plan:
     path = settings.key_path(config)
     is_new = not path.exists() or settings.read_keys(path) != list(keys)
     ranges = list(invitation.ranges)
-    interface = choose_interface(options.interface)
+    routed = settings.interfaces_in(config) if stays else []
+    interface = choose_interface(options.interface or next(iter(routed), None))
     cell = None if options.no_cell else invitation.cell
-    return _plan(options, config, interface, cell, ranges, keys, write_keys=is_new)
+    privacy = private.for_join(admission, config, interface, cell)
+    ranges = [] if stays else ranges
+    return _plan(options, config, interface, cell, ranges, keys, privacy, write_keys=is_new)
 
 
 def _keys(options: argparse.Namespace, config: Mapping[str, Any]) -> tuple[list[Key], bool]:
     """The keys that the node is to use, and whether they are new to it."""
     path = settings.key_path(config)
     given = settings.read_keys(options.key_file) if options.key_file else []
-    if not (given or options.new_key or "key_file" in config or not (config or options.no_key)):
+    asked = given or options.new_key or options.private
+    if not (asked or "key_file" in config or not (config or options.no_key)):
         return [], False
     if not path.exists():
         if "key_file" in config and not (given or options.new_key):
@@ -131,6 +142,7 @@ def _plan(
     cell: Cell | None,
     ranges: list[str],
     keys: Sequence[Key],
+    privacy: Privacy,
     *,
     write_keys: bool,
 ) -> Plan:
@@ -151,18 +163,23 @@ def _plan(
     for network in [*_ipv4(ranges), *([cell.address.network] if cell else [])]:
         lockout.refuse_overlap(network, interfaces)
     written = keys if write_keys else ()
-    changes_key = bool(config) and (bool(written) or "key_file" in changes)
-    reroutes = bool(changes) or options.internet is False
+    changes_key = bool(config) and (bool(written) or "key_file" in changes) and not privacy.unsigned
+    reroutes = bool(changes.keys() - {"key_file"}) or options.internet is False
     shared, more = sharing.wanted(options, config, interfaces, cell.address if cell else None)
-    if options.name:
-        more["name"] = options.name
+    if name := options.name or ("name" not in config and privacy.name):
+        more["name"] = name
+    more |= privacy.config()
+    if privacy.mode or privacy.was:  # The firewall's unit runs only where there are choices.
+        shared = shared or sharing.Sharing(Choices(resolver=False))
     if options.check_uplink:
         if options.share == "" and any(options.check_uplink):
             say("Warning: --check-uplink has no effect until this node shares.", error=True)
         more["uplink_check"] = [target for target in options.check_uplink if target] or None
     changes |= {key: value for key, value in more.items() if config.get(key) != value}
     text = settings.edited_config(changes)
-    return Plan(interface, interfaces, cell, text, path, written, changes_key, reroutes, shared)
+    return Plan(
+        interface, interfaces, cell, text, path, written, changes_key, reroutes, shared, privacy
+    )
 
 
 def _ipv4(prefixes: list[str]) -> list[IPv4Network]:

@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dsdvd.client.control import CommandError
+from dsdvd.client.control import Client, CommandError
+from dsdvd.daemon.config.model import DEFAULT_SOCKET
 from dsdvd.daemon.config.toml import read_toml
 from dsdvd.setup import editing
 from dsdvd.setup.host import Host, read
@@ -27,6 +28,11 @@ def read_keys(path: Path) -> list[Key]:
 
 def key_path(config: Mapping[str, Any]) -> Path:
     return CONFIG.parent / str(config.get("key_file", KEY))
+
+
+def client(config: Mapping[str, Any], wait: float = 0) -> Client:
+    path = CONFIG.parent / str(config.get("socket", DEFAULT_SOCKET))
+    return Client(str(path), Client.timeout + wait)
 
 
 def read_config() -> dict[str, Any]:

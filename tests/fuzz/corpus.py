@@ -11,7 +11,7 @@ from dsdvd.wire import survey
 from dsdvd.wire.native import NativeCodec
 from dsdvd.wire.ns3 import Ns3Codec
 from tests.auth.pair import KEY, OTHER_KEY
-from tests.fuzz import targets
+from tests.fuzz import members, targets
 from tests.fuzz.control import control
 from tests.wire.examples import EXAMPLES, SURVEY_EXAMPLES
 
@@ -75,6 +75,9 @@ TARGETS = {
     "keys": (targets.keys, _key_files, 3000),
     "config": (targets.config, _configs, 1000),
     "control": (control, _requests, 300),
+    "settings": (members.settings, members.settings_seeds, 600),
+    "invitations": (members.invitations, members.invitation_seeds, 100),
+    "members": (members.requests, members.request_seeds, 30),
 }
 
 

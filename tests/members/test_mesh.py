@@ -1,20 +1,125 @@
 """Real daemons that spread the owner's settings, and change their routing key."""
 
+import json
+import shutil
+import socket
+from contextlib import ExitStack
+
 from dsdvd.client.control import Client
+from dsdvd.daemon.members.listeners import MAX_PER_ADDRESS
 from dsdvd.lab import wait_for
 from dsdvd.lab.private import PrivateMesh
+from dsdvd.members.layout import LINK_PORT
+from dsdvd.protocol.addresses import parse_address
 from dsdvd.topology.generate import line
+from dsdvd.topology.model import Link, Topology
+
+TIME = 120
 
 
-def members(node, wait=0):
-    return Client(str(node.daemon.socket_path), 120).ask("members", wait=wait)
+def ask(node, command, **arguments):
+    return Client(str(node.daemon.socket_path), 2 * TIME).ask(command, **arguments)
 
 
-def test_an_expulsion_reaches_all_but_the_expelled(make_lab):
-    lab = make_lab(line(4))
-    mesh = PrivateMesh(lab)
-    lab.start(configs={node: mesh.config(node) for node in lab.nodes})
-    wait_for(lambda: members(lab.nodes[3]).result["number"] == 4, "the settings", 90)
-    mesh.expel(lab.nodes[3])
-    wait_for(lambda: members(lab.nodes[2]).result["number"] == 5, "the news", 90)
-    assert members(lab.nodes[3], 30).result["number"] == 4
+def expelled(node):
+    return {item["identity"] for item in ask(node, "members").items if item["expelled"]}
+
+
+def roll(node):
+    return {item["identity"]: item for item in ask(node, "members", wait=TIME).items}
+
+
+def start(lab, mesh, *nodes):
+    configs = {node: mesh.config(node) + "hello_interval = 0.5\n" for node in nodes}
+    lab.start(nodes=nodes, configs=configs)
+
+
+def wait_for_one_new_key(*nodes):
+    wait_for(lambda: all(n.daemon.events("routing_key_changed") for n in nodes), "new keys", TIME)
+
+
+def test_a_member_that_was_off_catches_up_and_the_expelled_node_cannot(make_lab):
+    """The thief is in range of both the relay and the node that was off."""
+    links = [Link(0, 1), Link(1, 2), Link(1, 3), Link(2, 3)]
+    topology = Topology(["owner", "relay", "off", "stolen"], links)
+    lab = make_lab(topology)
+    mesh, (owner, relay, off, stolen) = PrivateMesh(lab), lab.nodes
+    unused = mesh.owner.issue([parse_address("10.0.0.99")], "shed").check().identity
+    gone = {mesh.identity(stolen), unused}
+    start(lab, mesh, owner, relay, stolen)
+    lab.wait_routed([owner, relay, stolen], timeout=TIME)
+    wait_for(lambda: len(ask(stolen, "members").items) == 5, "the settings to spread", TIME)
+    stolen.daemon.stop()
+
+    done = owner.daemon.ctl("expel", stolen.address, "shed", "--wait", TIME, "--json", timeout=200)
+    report = {item["identity"]: item for item in json.loads(done.stdout)["members"]}
+    assert {identity for identity, item in report.items() if item["expelled"]} == gone
+    assert report[mesh.identity(off)]["reason"] == "no-route"
+    wait_for_one_new_key(owner, relay)
+    assert roll(owner)[mesh.identity(relay)]["current"]
+
+    start(lab, mesh, off)
+    lab.wait_routed([owner, relay, off], timeout=TIME)
+    assert expelled(off) == gone
+    wait_for_one_new_key(off)
+
+    start(lab, mesh, stolen)
+
+    def refused(node):
+        return ask(node, "neighbors").result["rejected"]
+
+    wait_for(lambda: len(refused(stolen)) == 2, "the thief to hear only another key", TIME)
+    wait_for(lambda: stolen.daemon.events("shut_out"), "the thief to try, and be told", TIME)
+    assert not expelled(stolen) and not (stolen.daemon.state_directory / "routing.key").exists()
+    assert stolen.address not in relay.next_hops()
+
+    relay.daemon.stop()  # It must not fall back to the old key even while it starts.
+    start(lab, mesh, relay)
+    assert (
+        ask(relay, "status").result["key_fingerprints"]
+        == ask(owner, "status").result["key_fingerprints"]
+    )
+    assert expelled(relay) == gone and not relay.daemon.events("routing_key_changed")
+
+
+def test_owners_who_were_apart_agree_and_strangers_hold_nothing_up(make_lab):
+    lab = make_lab(line(3), family="ipv6", addressing="/32")
+    first, second, other = lab.nodes
+    mesh = PrivateMesh(lab, [first, second])
+    PrivateMesh(lab, [other])
+    shutil.copy(first.directory / "mesh.key", other.directory)  # So it routes, as if moving over.
+    start(lab, mesh, *lab.nodes)
+    lab.wait_routed(timeout=TIME)
+    (outsider,) = ask(second, "members", wait=TIME).result["outsiders"]
+    assert outsider["address"] == other.address and "not from this mesh" in outsider["error"]
+    assert "does not hold" in second.daemon.ctl("expel", first.address, check=False).stderr
+
+    backup = first.daemon.ctl("owner", "backup").stdout
+    second.daemon.ctl("owner", "restore", input=backup)
+    lab.air.cut(first, second)
+    mesh.owner.expel(["4" * 16])
+    mesh.owner_at(second).expel(["5" * 16])
+    for node in (first, second):
+        ask(node, "members")
+    wait_for_one_new_key(first, second)
+    assert (
+        ask(first, "status").result["key_fingerprints"]
+        != ask(second, "status").result["key_fingerprints"]
+    )
+
+    with ExitStack() as idle:
+        socks = [other.socket(socket.SOCK_STREAM, 6) for _ in range(MAX_PER_ADDRESS + 1)]
+        for sock in map(idle.enter_context, socks):
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"wlan0")
+            sock.settimeout(TIME)
+            sock.connect((second.link_locals[0], LINK_PORT))
+        assert socks[0].recv(1) == b""
+        lab.air.link(first, second)
+
+        def agreed():
+            keys = [ask(node, "status").result["key_fingerprints"] for node in (first, second)]
+            return keys[0] == keys[1] and len(keys[0]) == 1
+
+        wait_for(agreed, "one key", TIME)
+    lab.wait_routed([first, second], timeout=TIME)
+    assert "has held the owner's key" in first.daemon.ctl("expel", second.address).stderr

@@ -59,7 +59,7 @@ def test_the_first_format_stays_readable_with_fields_from_later_releases():
         (LINE[:-3].encode(), "cut short"),
         (LINE[:90].encode(), "cut short"),
         ((LINE[:50] + LINE[58:]).encode(), "mistyped"),
-        (LINE.replace("dsdvd1", "dsdvd3").encode(), "later release"),
+        (LINE.replace("dsdvd1", "dsdvd4").encode(), "later release"),
         (f"{LINE}\n{Invitation(CELL).line()}".encode(), "2 invitations"),
         (LINE.encode() * 1000, "larger than 64 KiB"),
         (encoded(["no", "object"]), "cannot be used"),

@@ -2,11 +2,13 @@
 
 import asyncio
 import random
+import socket
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from dsdvd.daemon.logs import log
 from dsdvd.daemon.members.channel import Body, RequestError
@@ -26,13 +28,22 @@ from dsdvd.protocol.airtime import Priority
 from dsdvd.protocol.events import NeighborChanged, NextHop
 from dsdvd.wire.keys import MAX_KEYS, Key
 
-KEY_OVERLAP = 60.0  # For which the old routing key serves too, while the neighbours get the news.
+_OVERLAP = 4  # Hello intervals for which the old routing key serves too, while the news spreads.
 _LOOK_TIME = 3.0  # Between looks at who is being refused, which makes no event.
 _JITTER = 0.3
 _ASK_TIME = 10.0
 _HEARD_TIME = 30.0
 _AT_ONCE = 4
 _STORED = "stored settings"
+
+
+class Standing(NamedTuple):
+    """Which settings a member has, and its config's `private`."""
+
+    member: Member
+    number: int
+    digest: bytes
+    private: bool | str
 
 
 class Membership:
@@ -85,8 +96,8 @@ class Membership:
 
     async def compare(
         self, address: Address, timeout: float = _ASK_TIME, link: str | None = None
-    ) -> tuple[Member, int, bool]:
-        """Brings both up to date. Returns its number, and whether it has all that we have."""
+    ) -> Standing:
+        """Brings both up to date. Raises RequestError."""
         body: Body = {}
         for _ in range(2):
             body |= {"has": self.settings.digest, "number": self.settings.number}
@@ -95,14 +106,14 @@ class Membership:
             if contact.digest == self.settings.digest:
                 break
             body = {"signed": self._signed.data}
-        number = reply.get("number")
-        current = contact.digest == self.settings.digest
-        return contact.member, number if type(number) is int else 0, current
+        number = reply["number"] if type(reply.get("number")) is int else 0
+        private = "optional" if reply.get("private") == "optional" else True
+        return Standing(contact.member, number, contact.digest, private)
 
     async def _answer_settings(self, peer: Member, body: Body) -> Body:
         await self._take(body)
         ours, number = self.settings, body.get("number")
-        reply: Body = {"number": ours.number}
+        reply: Body = {"number": ours.number, "private": self._daemon.config.private}
         # One with a higher number most likely has all of ours, and will send its own next.
         behind = "signed" in body or type(number) is not int or number <= ours.number
         if body.get("has") != ours.digest and behind:
@@ -171,11 +182,13 @@ class Membership:
 
     async def _listen(self) -> None:
         daemon = self._daemon
-        if not self.ready.is_set():
-            await self._load()
+
+        async def serve(sock: socket.socket, address: Address, link: str | None) -> None:
+            await self.ready.wait()  # A closed port would say that this node is not private.
+            await self._requests.serve(sock, address, link)
+
         listeners = Listeners(
-            self._requests.serve,
-            lambda address: any(address in plan.addresses for plan in daemon.plans.values()),
+            serve, lambda address: any(address in plan.addresses for plan in daemon.plans.values())
         )
         try:
             while True:
@@ -185,7 +198,7 @@ class Membership:
                     for family in view.families
                 ]
                 listeners.configure([*map(Place, daemon.routers), *links])
-                await daemon.next_change()
+                await (daemon.next_change() if self.ready.is_set() else self._load())
         except OSError as error:
             cause = f"TCP ports {layout.LINK_PORT} and {layout.PORT}: {error.strerror}"
             raise TaskError(cause, "stop whatever else has them", "membership_off") from None
@@ -249,8 +262,8 @@ class Membership:
                 keys = keys if len(keys) <= MAX_KEYS else (*keys[: MAX_KEYS - 1], keys[-1])
                 self._set_keys(keys)
             await self._store(keys if key else ())
-            overlaps = key is not None and len(keys) > 1
-            if not await wait(self._changed, KEY_OVERLAP if overlaps else None) and key:
+            overlap = _OVERLAP * self._daemon.config.settings.hello_interval
+            if not await wait(self._changed, overlap if key and keys[1:] else None) and key:
                 self._set_keys((key,))
                 log.info("routing_key_changed", fingerprint=key.fingerprint)
 

@@ -1,6 +1,7 @@
 """Requests between members: one to a connection, with both ends' certificates checked."""
 
 import asyncio
+import os
 import socket
 import ssl
 import time
@@ -43,6 +44,7 @@ class Requests:
         on_contact: Callable[[Contact], None],
     ) -> None:
         self.handlers: dict[str, Handler] = {}
+        self._shut_out = False
         self._daemon, self._settings, self._on_contact = daemon, settings, on_contact
         self._contexts: dict[bool, ssl.SSLContext] = {}
 
@@ -66,9 +68,10 @@ class Requests:
         except ConnectionRefusedError:
             raise RequestError("closed", "it is not private, or its dsdvd is stopped") from None
         except TimeoutError:
-            raise RequestError("unreachable", f"no answer within {timeout:g} s") from None
+            raise RequestError("unreachable", f"it did not answer within {timeout:g} s") from None
         except OSError as error:
-            raise RequestError("unreachable", (error.strerror or "it hung up").lower()) from None
+            cause = os.strerror(error.errno).lower() if error.errno else "it hung up"
+            raise RequestError("unreachable", f"the connection failed: {cause}") from None
 
     async def _ask(
         self, sock: socket.socket, address: Address, link: str | None, request: Body
@@ -83,6 +86,9 @@ class Requests:
         self._refuse_expelled(peer)
         if "error" in reply:
             text = clean(str(reply.get("text"))[:200])
+            if reply["error"] == "expelled" and not self._shut_out:
+                self._shut_out = True
+                log.error("shut_out", by=str(peer), cause=text, cure="join with a new invitation")
             unknown = reply["error"] == "unknown-request"
             raise RequestError("unknown-request" if unknown else "refused", text)
         contact, body = self._open(reply, peer, address, link)
