@@ -130,6 +130,8 @@ def _check_cases(cases: Sequence[Case], args: argparse.Namespace) -> None:
         progress.clear()
     if args.seed and args.seeds:
         notes.append("--seed has no effect with --seeds")
+    if args.seeds and len(args.seeds) == 1 < args.seeds[0]:
+        notes.append(f"--seeds: that is one seed; for so many, use 1-{args.seeds[0]}")
     last = argparse.Namespace(**vars(cases[-1].args) | {"algorithm": args.algorithm})
     for note in dict.fromkeys([*notes, *unused_options(last)]):
         _complain(note)

@@ -11,7 +11,7 @@ from typing import Any
 
 from dsdvd.ctl.sim import limits
 from dsdvd.ctl.sim.channel_options import build_channel, on_channel
-from dsdvd.ctl.sim.parser import DEFAULT_RANGE, OptionError, seconds
+from dsdvd.ctl.sim.parser import DEFAULT_DURATION, DEFAULT_RANGE, OptionError, seconds
 from dsdvd.protocol.addresses import family_of, length_of, parse_prefix
 from dsdvd.protocol.settings import PROFILES, Settings
 from dsdvd.sim.algorithms.bellman_ford import RIP, Remedies
@@ -142,6 +142,9 @@ def _movement(args: argparse.Namespace, tell: Callable[[str], None]) -> tuple[li
     if args.movement is not None:
         names, movement = load_movement(args.movement, reach, tell)
         limits.check_nodes(len(names), args.movement)
+        last = max(time for track in movement.tracks(0) for time in track.times[-2:-1] or [0])
+        if args.duration == DEFAULT_DURATION < last:
+            tell(f"{args.movement}: it goes on past {last:.0f} s; raise --duration to run it all")
         return names, movement
     limits.check_nodes(args.mobile, "--mobile")
     width, height = args.area

@@ -36,6 +36,8 @@ def check_outputs(args: argparse.Namespace, inputs: Iterable[str | None]) -> Non
             continue
         if not Path(path).parent.is_dir():
             raise OptionError(f"{option}: there is no folder {Path(path).parent}")
+        if Path(path).is_dir():
+            raise OptionError(f"{option}: {path!r} is a folder")
         if (real := os.path.realpath(path)) in taken:
             raise OptionError(f"{option}: {path} is {taken[real]}")
         taken[real] = f"given to {option} too"

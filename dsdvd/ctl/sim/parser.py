@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dsdvd.daemon.config.values import seconds_in
 from dsdvd.sim.algorithms import ALGORITHMS
 
+DEFAULT_DURATION = 120.0
 DEFAULT_RANGE = 250.0
 MAX_DURATION = 7 * 86_400.0
 MAX_RUNS = 10_000
@@ -125,7 +126,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     names = f"{', '.join(ALGORITHMS)} or all; several are compared (dsdv)"
     flags = "--algorithm", "--profile"
     add(*flags, type=_algorithms, action="extend", metavar="NAME[,NAME]", help=names)
-    add("--duration", type=seconds, default=120.0, metavar="TIME", help="virtual time (120s)")
+    add(
+        "--duration",
+        type=seconds,
+        default=DEFAULT_DURATION,
+        metavar="TIME",
+        help="virtual time (120s)",
+    )
     add("--seed", type=int, default=0, metavar="N", help="the same seed repeats a run (0)")
     add("--set", action="append", metavar="KEY=VALUE", help="a protocol setting for DSDV")
 

@@ -44,7 +44,7 @@ def draw(summary: Summary, path: str) -> None:
                 axes = next(panels)
                 axes.set(title=title, xlabel=_LABELS.get(swept, swept), ylabel=measure.title)
                 by_x = {x: {a: m[place] for a, m in group.items()} for x, group in points.items()}
-                _draw_panel(axes, measure, by_x)
+                _draw_panel(axes, measure, by_x, ordered=swept == "speed")
         figure.suptitle(summary.caption)
         handles, _ = axes.get_legend_handles_labels()
         figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
@@ -52,8 +52,9 @@ def draw(summary: Summary, path: str) -> None:
 
 
 def _draw_panel(
-    axes: Axes, measure: Measure, points: Mapping[Any, Mapping[str, Mean | None]]
+    axes: Axes, measure: Measure, points: Mapping[Any, Mapping[str, Mean | None]], *, ordered: bool
 ) -> None:
+    """Values that are not numbers are joined by lines only if `ordered`, as 1-5 and 1-20 are."""
     numeric = not any(isinstance(value, str) for value in points)
     values = sorted(points) if numeric else list(points)
     places = values if numeric else list(range(len(values)))
@@ -67,7 +68,7 @@ def _draw_panel(
             [mean.value if mean else math.nan for mean in means],
             [mean.margin if mean and mean.margin else math.nan for mean in means],
             marker=_MARKERS[number],
-            linestyle=("-" if algorithm in COLOURS else "--") if numeric else "",
+            linestyle=("-" if algorithm in COLOURS else "--") if numeric or ordered else "",
             color=COLOURS.get(algorithm) or next(spare),
             label=algorithm,
             capsize=3,

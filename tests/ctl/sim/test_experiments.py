@@ -149,6 +149,21 @@ def test_a_swept_option_does_not_hide_the_result_of_the_same_name(result):
     ]
 
 
+@pytest.mark.parametrize(
+    ("line", "remark"),
+    [
+        ("--line 2 --seeds 10", "for so many, use 1-10"),
+        ("--line 2 --sweep pause=0,30", "--pause has no effect without --mobile"),
+        ("--movement long.ns2", "goes on past 899 s"),
+    ],
+)
+def test_a_likely_slip_gets_a_remark(sim, line, remark):
+    start = "$node_(0) set X_ 0\n$node_(0) set Y_ 0\n"
+    Path("long.ns2").write_text(f'{start}$ns_ at 899 "$node_(0) setdest 50 0 1"')
+    status, _, err = sim(f"{line} --algorithm rip")
+    assert (status, err.count(remark)) == (0, 1)
+
+
 def die(case):
     os.kill(os.getpid(), signal.SIGKILL)
 
@@ -191,6 +206,7 @@ def test_a_sweep_that_is_stopped_keeps_its_rows_and_leaves_no_worker(number):
         ("--topology kept --csv ./kept", "is an input of the run"),
         ("--csv kept --trace kept", "given to --csv too"),
         ("--seeds 1-2 --csv absent/runs.csv", "no folder absent"),
+        ("--csv .", "is a folder"),
         ("--seeds 5-1", "not of the form 1-10"),
         ("--seeds 1-999999999999", "limit of 10000"),
         ("--seeds 1-9000 --algorithm all", "limit of 10000"),
