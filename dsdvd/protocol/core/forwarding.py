@@ -41,6 +41,7 @@ class Forwarding:
         self._dirty: dict[Prefix, None] = {}
         self._changes: dict[Prefix, NextHop | None] = {}
         self._before: dict[Prefix, NextHop | None] = {}
+        self._covers: set[Prefix] = set()  # New routes, round lost prefixes that may need holding.
         self._unreachable = UnreachableRoutes(context, keeps_offers=ask is not None)
         self._lost: set[Prefix] = set()
         self._held = {prefix for prefix, hop in adopted.items() if hop == UNREACHABLE}
@@ -129,11 +130,17 @@ class Forwarding:
             self._poll_at = now + max(self._context.timing.retry, (now - self._held_at) / 8)
 
     def take_changes(self) -> dict[Prefix, NextHop | None]:
+        """A new cover goes last, once all that it covers has been decided."""
         if not self._changes:
             return {}
-        changes = {p: hop for p, hop in self._changes.items() if hop != self._before[p]}
-        self._changes, self._before = {}, {}
-        return changes
+        changes, before = self._changes, self._before
+        covers = {prefix: changes.pop(prefix) for prefix in self._covers}
+        if self._dirty:
+            self._changes, self._before = covers, {prefix: before[prefix] for prefix in covers}
+        else:
+            changes.update(covers)
+            self._changes, self._before, self._covers = {}, {}, set()
+        return {prefix: hop for prefix, hop in changes.items() if hop != before[prefix]}
 
     def clear(self) -> None:
         for prefix in list(self.routes):
@@ -187,5 +194,8 @@ class Forwarding:
             for entry in self.entries_for(prefix):
                 entry.refused = False
         if self._unreachable.note_route(prefix, routed):
-            inside = self._lost if routed else self._held
-            self._dirty.update({p: None for p in inside if p != prefix and contains(prefix, p)})
+            affected = self._lost if routed else self._held
+            inside = {p: None for p in affected if p != prefix and contains(prefix, p)}
+            self._dirty.update(inside)
+            if routed and inside:
+                self._covers.add(prefix)

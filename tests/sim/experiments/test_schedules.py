@@ -7,6 +7,7 @@ import networkx as nx
 import pytest
 
 from dsdvd.node.stations import Stations
+from dsdvd.protocol.core import forwarding, table
 from dsdvd.protocol.settings import PROFILES
 from dsdvd.sim.checks.reachability import least_costs
 from dsdvd.sim.experiments import campaign
@@ -48,6 +49,13 @@ def test_a_loop_between_origins_is_judged_only_once_the_router_has_had_the_news(
 )
 def test_a_lost_prefix_is_held_while_a_neighbour_may_still_route_it_here(seed):
     assert not check_schedule(make_schedule(seed), PROFILES["default"], networkx_costs)
+
+
+@pytest.mark.parametrize(("seed", "profile"), [(83, "classic"), (84, "default")])
+def test_a_table_that_is_worked_through_in_slices_never_loops(seed, profile, monkeypatch):
+    for module in (forwarding, table):
+        monkeypatch.setattr(module, "_AT_ONCE", 1)
+    assert not check_schedule(make_schedule(seed), PROFILES[profile], networkx_costs)
 
 
 def test_a_lossy_link_that_died_at_both_ends_is_taken_up_again_once_it_is_clean():
