@@ -14,12 +14,13 @@ from dsdvd.protocol.airtime import is_load
 FRAME = 1514
 LEAST_RATE = 8000.0
 
-_TARGET = 0.022  # The delay to aim for; on a slow radio, the time that a full frame takes,
-_LONGEST_TARGET = 0.06  # within reason.
-# Delays, in targets.
-_EMPTY = 0.4  # As good as none.
-_STANDING = 12.0  # It brings a limit on. TCP seldom queues so much, and does better with none.
-_STALLED = 24.0  # It shuts the limit to the least rate.
+_TARGET = 0.022  # The delay to aim for,
+_TARGET_FRAMES = 3.5  # or on a slow radio, the time that so many full frames take,
+_LONGEST_TARGET = 0.2  # within reason.
+_EMPTY = 0.4  # So much of the target is as good as no delay.
+# Delays beyond the target.
+_STANDING = 0.24  # It brings a limit on. TCP seldom queues so much, and does better with none.
+_STALLED = 0.5  # It shuts the limit to the least rate.
 
 # In seconds.
 _STEP = 0.1  # Half of it while there is a limit.
@@ -83,7 +84,7 @@ class Controller:
             self._queued_at = now
         if self.rate is None:
             # One late probe proves nothing. It takes a second, and a twin that is not late.
-            needed = self._doubt and gauge.proven_delay(now) > _STANDING * target
+            needed = self._doubt and gauge.proven_delay(now) > target + _STANDING
         else:
             needed = delay > target or sending > _IN_USE * self.rate
         if needed:
@@ -98,14 +99,15 @@ class Controller:
 
     @property
     def _target(self) -> float:
-        return min(max(_TARGET, FRAME / self._peak if self._peak else 0), _LONGEST_TARGET)
+        frames = _TARGET_FRAMES * FRAME / self._peak if self._peak else 0
+        return min(max(_TARGET, frames), _LONGEST_TARGET)
 
     def _next_rate(self, delay: float, sending: float, passed: float, now: float) -> float:
         drain, empty_for = self._gauge.drain or sending, now - self._queued_at
         expected = delay
         if self._gauge.drain and not empty_for:  # A probe's delay is old news, but not its place.
             expected = self._gauge.backlog(self._sent, now) / drain
-        if max(delay, expected) > _STALLED * self._target:
+        if max(delay, expected) > self._target + _STALLED:
             return 0
         following = drain * max(_FLOOR, 1 + _LEAD * (1 - expected / self._target))
         if not (self.rate and empty_for):
