@@ -2,8 +2,10 @@
 
 import argparse
 import json
+import time
 from pathlib import Path
 
+from dsdvd.client import documents
 from dsdvd.client.control import Client, CommandError
 from dsdvd.client.names import Names
 from dsdvd.client.wording import count
@@ -25,7 +27,8 @@ def run(client: Client, names: Names, args: argparse.Namespace) -> int:
     nodes = asking.everyone(client, names, args.wait)
     if not nodes or nodes[0]["hops"] != 0:
         raise CommandError("this node has no address in the mesh; `dsdvctl doctor` says why")
-    graph = network_graph(nodes, client.ask("routes").items, client.ask("status").result)
+    routes, status = client.ask("routes").items, client.ask("status").result
+    graph = network_graph(nodes, documents.missing(client, names), routes, status, time.time())
     if output:
         text = json.dumps(graph, indent=2) if output.suffix.lower() == ".json" else page(graph)
         try:
@@ -36,7 +39,9 @@ def run(client: Client, names: Names, args: argparse.Namespace) -> int:
         print_json(graph)
         return 0
     if output:
-        say(f"Wrote {output}: {count(len(nodes), 'node')}, {count(len(graph['links']), 'link')}.")
+        gone = f", {len(graph['missing'])} missing" if graph["missing"] else ""
+        totals = f"{count(len(nodes), 'node')}, {count(len(graph['links']), 'link')}{gone}"
+        say(f"Wrote {output}: {totals}.")
     else:
         draw(graph, terminal_width() or 100)
     if late := sum(node["outcome"] == "late" for node in nodes):

@@ -8,7 +8,9 @@ from typing import NamedTuple
 from rich.cells import cell_len, chop_cells, set_cell_size
 
 from dsdvd.client.control import Json
-from dsdvd.client.wording import count
+from dsdvd.client.wording import ago, cost, count, moment
+from dsdvd.ctl.map.labels import shorten
+from dsdvd.ctl.map.splits import Split
 from dsdvd.ctl.map.survey import FAIR, GOOD, Survey, Way
 from dsdvd.ctl.text import FEW_SAMPLES, clean, paint, say
 
@@ -20,6 +22,7 @@ _LONGEST_ADDRESS = 15  # A longer one goes among the notes.
 _NOTES = 18  # Columns that the tree leaves for them, if it can.
 _SHALLOWEST = 3
 _LISTED = 8
+_WEAKEST = 5
 
 
 class _Glyphs(NamedTuple):
@@ -48,7 +51,9 @@ def draw(graph: Json, width: int) -> None:
     _Tree(survey, pen).print()
     say()
     _summary(survey, pen)
-    _weak_links(survey, pen)
+    _missing(survey, pen)
+    _weak_links("The weakest links in the tree:", survey.weakest, pen)
+    _weak_links("The weakest links that the tree avoids:", survey.avoided, pen)
     _splits(survey, pen)
 
 
@@ -59,7 +64,8 @@ class _Pen:
         self.width = width
         self._encoding = sys.stdout.encoding or "ascii"
         self.glyphs = _UNICODE if "utf" in self._encoding.lower() else _ASCII
-        self.short = {node: self._clip(self.safe(survey.name(node))) for node in survey.nodes}
+        whole = {node: self.safe(survey.name(node)) for node in survey.nodes}
+        self.short = shorten(whole, min(_LONGEST_NAME, width // 4 + 5), self.glyphs.cut)
         uses = Counter(self.short.values())
         # For where no address stands beside the name.
         self.names = {
@@ -69,12 +75,6 @@ class _Pen:
 
     def safe(self, text: str) -> str:
         return clean(text).encode(self._encoding, "backslashreplace").decode(self._encoding)
-
-    def _clip(self, name: str) -> str:
-        longest = min(_LONGEST_NAME, self.width // 4 + 5)
-        if cell_len(name) <= longest:
-            return name
-        return set_cell_size(name, longest - 1).rstrip() + self.glyphs.cut
 
     def listing(self, nodes: Sequence[str]) -> str:
         names = [self.names[node] for node in nodes]
@@ -164,7 +164,7 @@ class _Tree:
         line = self._columns(self._title(row), pen.safe(row.node))
         line += self._link(self._survey.arrival[row.node])
         marks = self._marks(row)
-        style = "yellow" if row.node in self._survey.silent else "cyan"
+        style = "yellow" if row.node in self._survey.unheard else "cyan"
         if cell_len(marks) > room or room < len("+99 links"):
             print(line.rstrip())
             room = pen.width - cell_len(row.under)
@@ -198,6 +198,7 @@ class _Tree:
             "this node": node == survey.own,
             "gateway": node in survey.gateways,
             "no answer": node in survey.silent,
+            "not asked": node in survey.unasked,
             "more below": row.deferred,
         }
         return ", ".join(mark for mark, applies in marks.items() if applies)
@@ -235,23 +236,46 @@ def _summary(survey: Survey, pen: _Pen) -> None:
         )
     if few := sum(way.few_samples for way in survey.links):
         pen.paragraph(f"{count(few, 'link')} may yet be graded otherwise, having few samples.")
-    if _is_marked(survey):
+    if _is_marked(survey) or any(way.few_samples for way in survey.avoided[:_WEAKEST]):
         pen.paragraph(FEW_SAMPLES)
     if survey.gateways:
         pen.paragraph(f"Gateway{'s' * (len(survey.gateways) > 1)}: {pen.listing(survey.gateways)}.")
     if survey.silent:
         pen.paragraph(f"No answer from {pen.listing(survey.silent)}.", "yellow")
+    if survey.unasked:
+        pen.paragraph(f"Not asked: {pen.listing(survey.unasked)}.", "yellow")
 
 
-def _weak_links(survey: Survey, pen: _Pen) -> None:
-    if not survey.weakest:
+def _missing(survey: Survey, pen: _Pen) -> None:
+    if not survey.missing:
         return
     say()
-    pen.paragraph("The weakest links in the tree:", "bold")
-    for way in survey.weakest:
-        ends = f"{pen.names[way.start]} to {pen.names[way.end]}"
+    pen.paragraph(f"{count(len(survey.missing), 'node')} missing:", "bold")
+    for node in survey.missing:
+        who = f"{node['name']} ({node['address']})" if node["name"] else node["address"]
+        since = "about " * (not node["exact"]) + moment(node["since"])
+        text = f"{who}: since {since} ({ago(node['lost_ago'])})"
+        if node["via"] in node["addresses"]:
+            text += ", last reached directly"
+        elif node["via"]:
+            text += f", last reached by way of {node['via_name'] or node['via']}"
+        pen.paragraph(pen.safe(text), "red", item=True)
+
+
+def _weak_links(heading: str, ways: list[Way], pen: _Pen) -> None:
+    if not ways:
+        return
+    say()
+    pen.paragraph(heading, "bold")
+    for way in ways[:_WEAKEST]:
         out, back = way.percents
-        pen.paragraph(f"{ends}: {out} out, {back} back", _COLORS[way.grade], item=True)
+        figures = f"{out} out, {back} back"
+        if way.quality is None:
+            figures = f"its loss is unknown, but it costs {cost(way.cost)} hops"
+        ends = f"{pen.names[way.start]} to {pen.names[way.end]}"
+        pen.paragraph(f"{ends}: {figures}", _COLORS[way.grade], item=True)
+    if len(ways) > _WEAKEST:
+        pen.paragraph(f"and {len(ways) - _WEAKEST} more", item=True)
 
 
 def _splits(survey: Survey, pen: _Pen) -> None:
@@ -262,9 +286,21 @@ def _splits(survey: Survey, pen: _Pen) -> None:
         whole = "the nodes whose links are known" if survey.apart else "the mesh"
         pen.paragraph(f"No single node's loss would split {whole}.")
         return
-    verb = "may" if survey.silent else "would"
-    pen.paragraph(f"Nodes whose loss {verb} split the mesh, and whom it {verb} cut off:", "bold")
-    for node, lost in survey.splits.items():
-        pen.paragraph(f"{pen.names[node]}: {pen.listing(lost)}", item=True)
-    if survey.silent:
-        pen.paragraph("A node that did not answer may have links that this map lacks.")
+    pen.paragraph(f"What one node's loss {'may' if survey.unheard else 'would'} do:", "bold")
+    for node, split in survey.splits.items():
+        pen.paragraph(f"{pen.names[node]}: {_harm(split, survey, pen)}", item=True)
+    if survey.unheard:
+        pen.paragraph("A node that gave no answer may have links that this map lacks.")
+
+
+def _harm(split: Split, survey: Survey, pen: _Pen) -> str:
+    def lose(nodes: list[str], what: str) -> str:
+        if len(nodes) == len(survey.nodes) - 1:
+            return f"all others lose {what}"
+        return f"{pen.listing(nodes)} lose{'s' * (len(nodes) == 1)} {what}"
+
+    whom = "this node" if split.from_here else "the rest"
+    if split.cut_off == split.offline:
+        return lose(split.cut_off, f"{whom} and the Internet")
+    losses = (split.cut_off, whom), (split.offline, "the Internet")
+    return "; ".join(lose(nodes, what) for nodes, what in losses if nodes)

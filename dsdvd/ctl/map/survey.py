@@ -10,7 +10,15 @@ from dsdvd.ctl.map.splits import splits
 
 # Percent of broadcasts that arrive. Under FAIR, a link is priced as if at the lowest bitrate.
 GOOD, FAIR = 90, 75
-_WEAKEST = 5
+_UNASKED = ("late", "unreachable")
+_DEAR = 8  # What a link costs at about GOOD, for those whose loss is unknown.
+
+
+def grade(quality: float | None) -> str:
+    if quality is None:
+        return "unknown"
+    shown = round(quality * 100)
+    return "good" if shown >= GOOD else "fair" if shown >= FAIR else "weak"
 
 
 class Way(NamedTuple):
@@ -35,10 +43,7 @@ class Way(NamedTuple):
 
     @property
     def grade(self) -> str:
-        if self.quality is None:
-            return "unknown"
-        shown = round(self.quality * 100)
-        return "good" if shown >= GOOD else "fair" if shown >= FAIR else "weak"
+        return grade(self.quality)
 
 
 class Survey:
@@ -49,7 +54,11 @@ class Survey:
         nodes = sorted(graph["nodes"], key=lambda node: _order(node["id"]))
         self.nodes: dict[str, Json] = {node["id"]: node for node in nodes}
         self.place = {node: at for at, node in enumerate(self.nodes)}
-        self.silent = [node["id"] for node in nodes if not node["properties"]["answered"]]
+        # Those whose own links are unknown: they did not answer, or were not asked.
+        self.unheard = [node["id"] for node in nodes if not node["properties"]["answered"]]
+        self.unasked = [n["id"] for n in nodes if n["properties"].get("outcome") in _UNASKED]
+        self.silent = [node for node in self.unheard if node not in self.unasked]
+        self.missing: list[Json] = sorted(graph["missing"], key=lambda node: node["lost_ago"])
         self.gateways = [node["id"] for node in nodes if node["properties"].get("gateway")]
         # Each node's links, cheapest first.
         self.ways = self._ways(graph["links"])
@@ -62,14 +71,16 @@ class Survey:
         # The last link of the cheapest path to each node; None where a tree starts.
         self.arrival: dict[str, Way | None] = {}
         self._grow(self.own)
-        in_use = filter(None, self.arrival.values())
-        lossy = (way for way in in_use if way.grade in ("fair", "weak"))
-        self.weakest = sorted(lossy, key=lambda way: way.quality or 0)[:_WEAKEST]
+        in_use = list(filter(None, self.arrival.values()))
+        used = {frozenset(way[:2]) for way in in_use}
+        self.weakest = _poor(in_use)
+        self.avoided = _poor([way for way in self.links if frozenset(way[:2]) not in used])
         self.apart = [node for node in self.nodes if node not in self.arrival]
         for node in self.apart:
             self._grow(node)
         found = splits({**graph, "nodes": nodes})
-        self.splits = dict(sorted(found.items(), key=lambda item: -len(item[1])))
+        harm = {node: len({*split.cut_off, *split.offline}) for node, split in found.items()}
+        self.splits = {node: found[node] for node in sorted(found, key=lambda node: -harm[node])}
 
     def name(self, node: str) -> str:
         return str(self.nodes[node].get("label") or node)
@@ -100,6 +111,13 @@ class Survey:
                 if way.end not in self.arrival:
                     entry = cost + way.cost, hops + 1, self.place[node], way.end, way
                     heapq.heappush(heap, entry)
+
+
+def _poor(ways: list[Way]) -> list[Way]:
+    """The weakest first."""
+    lossy = [way for way in ways if way.grade in ("fair", "weak")]
+    dear = [way for way in ways if way.quality is None and way.cost >= _DEAR]
+    return sorted(lossy, key=lambda way: way.quality or 0) + sorted(dear, key=lambda w: -w.cost)
 
 
 def _order(node: str) -> tuple[tuple[int, ...], str]:

@@ -8,6 +8,7 @@ from dsdvd.protocol.core.estimator import Estimator
 from dsdvd.protocol.messages import HOP_COST
 from dsdvd.topology import layouts
 
+MADE_AT = 1_758_464_000  # 21 September 2025, 14:13 UTC.
 PLACES = ("house", "barn", "mast", "mill", "school", "pump", "chapel", "bakery", "orchard", "pi")
 HOSTILE = (
     "</script><script>document.title='run'</script>",
@@ -31,6 +32,7 @@ def node(number, label, **properties):
     answered = label is not None
     known = {
         "answered": answered,
+        "outcome": "answered" if answered else "silent",
         "release": "1.1.0" if answered else None,
         "gateway": False,
         "offers": [],
@@ -60,7 +62,22 @@ def link(a, b, forward=0.0, back=0.0):
 
 def graph(nodes, links):
     head = {"type": "NetworkGraph", "protocol": "DSDV", "version": "1.1.0", "metric": "loss"}
-    return {**head, "router_id": nodes[0]["id"], "nodes": nodes, "links": links}
+    body = {"nodes": nodes, "links": links, "time": MADE_AT, "missing": []}
+    return {**head, "router_id": nodes[0]["id"], **body}
+
+
+def gone(number, name, via, lost_ago=720, exact=True):
+    """`via` is the number and name of the neighbour by which it was last reached."""
+    return {
+        "address": address(number),
+        "addresses": [address(number)],
+        "name": name,
+        "since": MADE_AT - lost_ago,
+        "lost_ago": lost_ago,
+        "exact": exact,
+        "via": via and address(via[0]),
+        "via_name": via and via[1],
+    }
 
 
 def plain(size, pairs):
@@ -80,6 +97,18 @@ def farm():
     return graph(nodes, [*links, link(3, 4, None, None)])
 
 
+def bereft():
+    """The farm, of which one node was not asked, with three that are missing."""
+    mesh = farm()
+    mesh["nodes"][5]["properties"]["outcome"] = "late"
+    mesh["missing"] = [
+        gone(8, None, None, 200_000, exact=False),
+        gone(6, "rover", (1, "barn")),
+        gone(7, "shed", (7, "shed"), 4000),
+    ]
+    return mesh
+
+
 def young(graph, *places):
     """These of its links, or all, rest on few samples."""
     for at, one in enumerate(graph["links"]):
@@ -89,7 +118,8 @@ def young(graph, *places):
 
 def hostile():
     nodes = [node(n, name, release=name, offers=[name]) for n, name in enumerate(HOSTILE)]
-    return graph(nodes, chain(len(nodes))["links"])
+    missing = [gone(20 + n, name, (n, name)) for n, name in enumerate(HOSTILE)]
+    return graph(nodes, chain(len(nodes))["links"]) | {"missing": missing}
 
 
 def village(size, seed=1):

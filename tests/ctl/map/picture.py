@@ -15,11 +15,16 @@ FLAGS = (
     *("--no-first-run", "--disable-background-networking", "--disable-component-update"),
     *("--disable-sync", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND"),
 )
+CHOSEN = "(cy.$('.chosen').id() ?? '')"
 WHERE = """
-const at = mesh.nodes.findIndex((node) => [node.name, node.address].includes(arguments[0]));
-if (at < 0) throw new Error(`no node is called ${arguments[0]}`);
-const {x, y} = cy.$id(`n${at}`).renderedPosition(), frame = cy.container().getBoundingClientRect();
-return [Math.round(frame.left + x), Math.round(frame.top + y)];
+const points = [...arguments].map((name) => {
+  const at = mesh.nodes.findIndex((node) => [node.name, node.address].includes(name));
+  if (at < 0) throw new Error(`no node is called ${name}`);
+  return cy.$id(`n${at}`).renderedPosition();
+});
+const frame = cy.container().getBoundingClientRect();
+const mean = (axis) => points.reduce((sum, point) => sum + point[axis], 0) / points.length;
+return [Math.round(frame.left + mean("x")), Math.round(frame.top + mean("y"))];
 """
 
 
@@ -34,22 +39,29 @@ class Browser(webdriver.Chrome):
         super().__init__(options, webdriver.ChromeService(find_program("chromedriver")))
 
     def show(self, html_path, size=DESKTOP, scale=1):
-        metrics = {"width": size[0], "height": size[1], "deviceScaleFactor": scale}
-        self.execute_cdp_cmd(
-            "Emulation.setDeviceMetricsOverride", {**metrics, "mobile": size == PHONE}
-        )
+        self.resize(size, scale)
+        self.prefer("light")
         self.get(Path(html_path).resolve().as_uri())
         self.until("document.body.dataset.drawn")
+
+    def resize(self, size, scale=1):
+        metrics = {"width": size[0], "height": size[1], "deviceScaleFactor": scale}
+        mobile = sorted(size) == sorted(PHONE)
+        self.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", {**metrics, "mobile": mobile})
+
+    def prefer(self, scheme):
+        features = [{"name": "prefers-color-scheme", "value": scheme}]
+        self.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": features})
 
     def until(self, condition):
         WebDriverWait(self, 30, 0.05).until(
             lambda _: self.execute_script(f"return {condition}"), condition
         )
 
-    def click_node(self, name, pointer="mouse"):
-        """Presses where the node with that name or address is drawn."""
-        x, y = self.execute_script(WHERE, name)
-        before = self.execute_script("return find.value")
+    def click_on(self, *names, pointer="mouse"):
+        """Presses where the node with that name or address is drawn, or midway between two."""
+        x, y = self.execute_script(WHERE, *names)
+        before = self.execute_script(f"return {CHOSEN}")
         if pointer == "touch":
             for kind, points in (("touchStart", [{"x": x, "y": y}]), ("touchEnd", [])):
                 event = {"type": kind, "touchPoints": points}
@@ -58,7 +70,7 @@ class Browser(webdriver.Chrome):
             actions = ActionBuilder(self, duration=0)
             actions.pointer_action.move_to_location(x, y).click()
             actions.perform()
-        self.until(f"find.value !== '{before}'")
+        self.until(f"{CHOSEN} !== '{before}'")
 
 
 def screenshot(html_path, png_path, click=None, *, size=DESKTOP, scale=1):
@@ -66,7 +78,7 @@ def screenshot(html_path, png_path, click=None, *, size=DESKTOP, scale=1):
     with Browser() as browser:
         browser.show(html_path, size, scale)
         if click:
-            browser.click_node(click)
+            browser.click_on(click)
         browser.execute_async_script(
             "requestAnimationFrame(() => requestAnimationFrame(arguments[0]))"
         )

@@ -12,17 +12,21 @@ def test_it_agrees_with_networkx(links_per_node):
     for seed in range(100):
         size = random.Random(seed).randint(1, 30)
         mesh = nx.gnm_random_graph(size, int(size * links_per_node), seed)
+        graph, gateways = plain(size, mesh.edges), set(range(1 + seed % 3, size, 9))
+        for node in gateways:
+            graph["nodes"][node]["properties"]["gateway"] = True
         expected = {}
-        for node in nx.articulation_points(mesh):
-            rest = nx.node_connected_component(mesh, node) - {node}
-            parts = nx.connected_components(mesh.subgraph(rest))
-            kept = max(parts, key=lambda part: (len(part), -min(part)))
-            expected[address(node)] = [address(n) for n in sorted(rest - kept)]
-        assert splits(plain(size, mesh.edges)) == expected
-
-
-def test_of_equal_parts_this_nodes_remains():
-    assert splits({**chain(3), "router_id": address(2)}) == {address(1): [address(0)]}
+        for node in mesh:
+            whole = nx.node_connected_component(mesh, node)
+            parts = list(nx.connected_components(mesh.subgraph(whole - {node})))
+            kept = max(parts, key=lambda part: (0 in part, len(part), -min(part)), default=set())
+            offline = [
+                n for part in parts if whole & gateways and not part & gateways for n in part
+            ]
+            lost = [[*map(address, sorted(some))] for some in (whole - kept - {node}, offline)]
+            if any(lost):
+                expected[address(node)] = (*lost, 0 in kept)
+        assert splits(graph) == expected
 
 
 def test_a_link_that_loses_nearly_everything_is_a_link():
@@ -32,4 +36,4 @@ def test_a_link_that_loses_nearly_everything_is_a_link():
 def test_a_chain_longer_than_the_recursion_limit():
     found = splits(chain(1024))
     assert len(found) == 1022
-    assert found[address(1021)] == [address(1022), address(1023)]
+    assert found[address(1021)].cut_off == [address(1022), address(1023)]
