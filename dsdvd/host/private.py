@@ -12,8 +12,7 @@ from dsdvd.host.programs import attempt, find, read, run
 from dsdvd.host.roles import Roles
 from dsdvd.host.ruleset import QUEUE, Rules, names, table
 from dsdvd.members.layout import LINK_PORT, OUTSIDE_MARK, PORT
-from dsdvd.wire import survey
-from dsdvd.wire.native import NativeCodec
+from dsdvd.wire.ports import QUESTIONS_PORT, ROUTING_PORT
 
 TABLE = "inet dsdvd_private"
 SAVED = SYSTEM_CONFIG.with_name("private.nft")  # For a boot at which the config cannot be read.
@@ -32,7 +31,7 @@ _DISCOVERY = "nd-neighbor-solicit, nd-neighbor-advert"
 _GROUPS = "mld-listener-query, mld-listener-report, mld2-listener-report"
 _PROBE = "ip length 28 ip dscp cs6"  # Shaping's pings, which have no payload.
 _ON_THE_AIR = (
-    f"udp dport {{ {NativeCodec.port}, {TUNNEL_PORT} }}",
+    f"udp dport {{ {ROUTING_PORT}, {TUNNEL_PORT} }}",
     f"tcp dport {_TLS}",
     f"tcp sport {_TLS}",
     f"icmpv6 type {{ {_DISCOVERY}, {_GROUPS} }}",
@@ -88,7 +87,7 @@ def _closed(roles: Roles) -> Rules:
     for chain in ("heard", "sent"):
         yield from ((chain, f"{packets} accept") for packets in _ON_THE_AIR)
     for everyone in ("ip daddr 255.255.255.255", "ip6 daddr ff02::1"):  # For `dsdvctl aim`.
-        yield "heard", f"{everyone} udp dport {survey.PORT} accept"
+        yield "heard", f"{everyone} udp dport {QUESTIONS_PORT} accept"
     yield "heard", "counter drop"
     yield "sent", "counter drop"
     # Anyone can choose a source port.

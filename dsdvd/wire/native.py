@@ -41,6 +41,7 @@ from dsdvd.wire.native_rows import (
     write_age,
     write_wide,
 )
+from dsdvd.wire.ports import ROUTING_PORT
 
 MAGIC = b"DV"
 VERSION = 1
@@ -56,7 +57,7 @@ _ADOPTING, _TAKES_NACKS, _LOADED = 1, 2, 4
 
 
 class NativeCodec(Codec):
-    port = 26269
+    port = ROUTING_PORT
 
     def __init__(self, family: int = 4) -> None:
         self.family = family

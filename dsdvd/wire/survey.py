@@ -27,6 +27,7 @@ from dsdvd.wire.auth_trailer import MAC_SIZE, mac
 from dsdvd.wire.codec import MalformedError
 from dsdvd.wire.keys import MAX_KEYS, Key
 from dsdvd.wire.native_rows import Rows, read_array, read_number
+from dsdvd.wire.ports import QUESTIONS_PORT
 from dsdvd.wire.records import (
     MAX_RECORDS,
     Recall,
@@ -37,7 +38,7 @@ from dsdvd.wire.records import (
     write_record,
 )
 
-PORT = 26270
+PORT = QUESTIONS_PORT
 NONCE_SIZE = COOKIE_SIZE = 8
 NO_COOKIE = bytes(COOKIE_SIZE)
 MAX_ADDRESSES, MAX_LINKS, MAX_OFFERS, MAX_TOWARD = 8, 128, 16, 2

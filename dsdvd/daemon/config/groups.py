@@ -6,7 +6,7 @@ from ipaddress import ip_address
 from dsdvd.daemon.config.values import several, show
 from dsdvd.linux.sockets import BROADCAST, GROUP
 from dsdvd.protocol.addresses import family_of, format_address, from_bytes
-from dsdvd.wire.listeners import MAX_GROUPS, Group
+from dsdvd.wire.ports import MAX_GROUPS, Group
 
 NAMES = {
     "ros2": ("239.255.0.1",),

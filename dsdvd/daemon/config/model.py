@@ -10,7 +10,7 @@ from dsdvd.protocol.addresses import Prefix
 from dsdvd.protocol.airtime import BROADCAST_BITRATE
 from dsdvd.protocol.settings import Settings
 from dsdvd.wire.keys import Key
-from dsdvd.wire.listeners import Group
+from dsdvd.wire.ports import Group
 
 SYSTEM_CONFIG = Path("/etc/dsdvd/dsdvd.toml")
 DEFAULT_IDENTITY_DIR = SYSTEM_CONFIG.with_name("identity")
