@@ -50,8 +50,8 @@ function _shtab_dsdvctl_using
   test "$_shtab_dsdvctl_cmdpath" = "$argv"
 end
 
-set -g _shtab_dsdvctl_commands setup invite join expel owner 'owner backup' 'owner restore' 'owner remove' leave upgrade show 'show routes' 'show route' 'show nodes' 'show members' 'show devices' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' trace map monitor top doctor reload keygen sim
-set -g _shtab_dsdvctl_opts_with_value --address --aerials --airtime-from --algorithm --announce --area --bitrate --bssid --channel --check-uplink --clients --clients-ssid --config --country --csv --cut --delay --devices --devices-range --devices-ssid --duplicate --duration --fade-time --fades --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --jobs --key-file --line --listen --loss --mesh-prefix --mobile --move --movement --name --output --packet-size --pause --plot --plot-to --profile --range --rate --reboot --reorder --restart --ring --room --save-movement --scatter --seed --seeds --set --share --skip --socket --spacing --speed --ssid --stop --sweep --table --topology --trace --transfer --user --village --wait --walls
+set -g _shtab_dsdvctl_commands setup invite join expel owner 'owner backup' 'owner restore' 'owner remove' leave upgrade channel backup restore show 'show routes' 'show route' 'show nodes' 'show members' 'show devices' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' trace map monitor top doctor reload keygen sim
+set -g _shtab_dsdvctl_opts_with_value --address --aerials --airtime-from --algorithm --announce --area --bitrate --bssid --channel --check-uplink --clients --clients-ssid --config --country --csv --cut --delay --devices --devices-range --devices-ssid --duplicate --duration --fade-time --fades --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --jobs --key-file --line --listen --loss --mesh-prefix --mobile --move --movement --name --output --packet-size --pause --plot --plot-to --profile --range --rate --reboot --reorder --replace --restart --ring --room --save-movement --scatter --seed --seeds --set --share --skip --socket --spacing --speed --ssid --stop --sweep --table --topology --trace --transfer --user --village --wait --walls
 
 complete -c dsdvctl -e
 complete -c dsdvctl -f
@@ -100,7 +100,8 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -s h -l help -d 'show this 
 complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -l interface -xka "(ls /sys/class/net)" -d 'default: wlan0'
 complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -l address -x -d 'the new node'"'"'s (default: an unused one)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -l move -x -d 'make a node of this mesh a member of the private one'
-complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -l name -x -d 'the new node'"'"'s, in a private mesh'
+complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -l replace -x -d 'give the new node this lost one'"'"'s address and name'
+complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -l name -x -d 'the new node'"'"'s'
 complete -c dsdvctl -n '_shtab_dsdvctl_using invite' -l json -d 'print JSON'
 complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a join -d 'Join a mesh by an invitation.'
 complete -c dsdvctl -n '_shtab_dsdvctl_using join' -s h -l help -d 'show this help message and exit'
@@ -144,6 +145,20 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using upgrade' -l user -x -d 'log in as t
 complete -c dsdvctl -n '_shtab_dsdvctl_using upgrade' -l skip -x -d 'leave this node out (repeatable)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using upgrade' -l wait -x -d 'how long a new daemon may take to meet its neighbours (default: 120)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using upgrade; and test $_shtab_dsdvctl_npos -eq 0' -ka "(__fish_complete_path (commandline -ct))" -d 'the package, dsdvd_VERSION_all.deb'
+complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a channel -d 'Move a private mesh to another channel, and go back if it is not whole there.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using channel' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using channel' -l serve -d 'answer one request of the daemon, for systemd'
+complete -c dsdvctl -n '_shtab_dsdvctl_using channel' -l wait -x -d 'how long the mesh may take to be whole again (default: 120)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using channel' -s y -l yes -d 'move although some members have not heard'
+complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a backup -d 'Save this node'"'"'s settings and keys in one file.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using backup' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using backup; and test $_shtab_dsdvctl_npos -eq 0' -ka "(__fish_complete_path (commandline -ct))" -d 'a new file, or - to print it'
+complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a restore -d 'Give this node the settings from such a file.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using restore' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using restore' -l wait -x -d 'if the radio is the only link, give it back unless a neighbour is met in this time (default: 3m; 0 keeps it)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using restore' -l dry-run -d 'only show what would change'
+complete -c dsdvctl -n '_shtab_dsdvctl_using restore' -s y -l yes -d 'go on even if that may cut your connection'
+complete -c dsdvctl -n '_shtab_dsdvctl_using restore; and test $_shtab_dsdvctl_npos -eq 0' -ka "(__fish_complete_path (commandline -ct))" -d 'from `dsdvctl backup`, or - to read it'
 complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a show -d 'Show routes, nodes, devices, neighbours, interfaces, the queue or status.'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show' -s h -l help -d 'show this help message and exit'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show' -l socket -xka "(__fish_complete_path (commandline -ct))" -d 'the daemon'"'"'s control socket (default: DSDVD_SOCKET, or /run/dsdvd/dsdvd.sock)'

@@ -51,6 +51,14 @@ def _run(argv: Sequence[str] | None) -> int:
             from dsdvd.ctl import upgrade
 
             return upgrade.run(client, _names(args), args)
+        case "channel":
+            from dsdvd.ctl import channel
+
+            return channel.run(client, _names(args), args)
+        case "backup" | "restore":
+            from dsdvd.setup import restoring
+
+            return restoring.save(args) if args.command == "backup" else restoring.restore(args)
         case "expel":
             from dsdvd.ctl import members
 

@@ -10,6 +10,7 @@ from dsdvd import __version__
 from dsdvd.ctl import setup_parser as setup
 from dsdvd.ctl.sim import parser as sim
 from dsdvd.daemon.config.model import DEFAULT_SOCKET
+from dsdvd.setup import values
 from dsdvd.upgrade import PATIENCE
 
 COMMANDS = {
@@ -20,6 +21,9 @@ COMMANDS = {
     "owner": "back up, restore or remove the key that invites and expels",
     "leave": "stop routing, and give the radio back",
     "upgrade": "install a package here or on every node, and go back if it fails",
+    "channel": "move a private mesh to another channel, and go back if it is not whole there",
+    "backup": "save this node's settings and keys in one file",
+    "restore": "give this node the settings from such a file",
     "show": "show routes, nodes, devices, neighbours, interfaces, the queue or status",
     "trace": "follow the path to a node and back, and find its weakest link",
     "map": "draw the whole mesh, in the terminal or as a web page",
@@ -145,6 +149,17 @@ def _add_members(expel: argparse.ArgumentParser, owner: argparse.ArgumentParser)
             action.add_argument("-y", "--yes", action="store_true", help="do not ask first")
 
 
+def _add_channel(channel: argparse.ArgumentParser) -> None:
+    either = channel.add_mutually_exclusive_group(required=True).add_argument
+    either(
+        "channel", nargs="?", metavar="N", type=setup.checked(values.channel), help="the new one"
+    )
+    either("--serve", action="store_true", help="answer one request of the daemon, for systemd")
+    add, text = channel.add_argument, "how long the mesh may take to be whole again (default: 120)"
+    add("--wait", metavar="SECONDS", type=_seconds(5, 480), default=120.0, help=text)
+    add("-y", "--yes", action="store_true", help="move although some members have not heard")
+
+
 def _add_doctor(doctor: argparse.ArgumentParser) -> None:
     _add_shared(doctor, names=False)
     doctor.add_argument(
@@ -188,6 +203,9 @@ def build_parser() -> argparse.ArgumentParser:
     setup.add_join(made["join"])
     setup.add_caution(made["leave"])
     _add_upgrade(made["upgrade"])
+    _add_channel(made["channel"])
+    made["backup"].add_argument("file", metavar="FILE", help="a new file, or - to print it")
+    setup.add_restore(made["restore"])
     _add_members(made["expel"], made["owner"])
     _add_show(made["show"])
     _add_shared(made["trace"])

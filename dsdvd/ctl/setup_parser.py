@@ -137,8 +137,15 @@ def add_invite(parser: argparse.ArgumentParser) -> None:
     either = parser.add_mutually_exclusive_group().add_argument
     either("--address", type=kind, help="the new node's (default: an unused one)")
     either("--move", metavar="NODE", help="make a node of this mesh a member of the private one")
-    parser.add_argument("--name", type=checked(node_name), help="the new node's, in a private mesh")
+    either("--replace", metavar="NODE", help="give the new node this lost one's address and name")
+    parser.add_argument("--name", type=checked(node_name), help="the new node's")
     parser.add_argument("--json", action="store_true", default=argparse.SUPPRESS, help="print JSON")
+
+
+def add_restore(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="from `dsdvctl backup`, or - to read it")
+    _add_wait(parser, JOIN_WAIT, "default: 3m; 0 keeps it")
+    add_caution(parser)
 
 
 def add_join(parser: argparse.ArgumentParser) -> None:

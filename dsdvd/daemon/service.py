@@ -96,9 +96,13 @@ async def _serve(config: Config, load: Callable[[], Config]) -> int:
         upkeep = Upkeep(daemon, survey)
         stack.callback(upkeep.close)
         if members:
+            from dsdvd.daemon.moving import Moving
             from dsdvd.daemon.private import tunnel
 
+            moving = Moving(daemon, members)
+            control.ask_movers = moving.ask_all
             members.start()
+            moving.start()
             tunnel.start(daemon, members)
         else:
             remove_tunnel(daemon)

@@ -16,6 +16,7 @@ from dsdvd.setup.card import join_by_card
 from dsdvd.setup.cell import load_cells, radios_in_cells
 from dsdvd.setup.host import Host, changing_host, say, systemd_is_running
 from dsdvd.setup.inviting import invite, invite_running
+from dsdvd.setup.replacing import invite_in_place_of
 
 _GLANCE = 20.0  # To report a neighbour, where nothing depends on it.
 _DELIVERY_TIME = 2.0  # For printed invitations to cross the link that is about to go.
@@ -81,7 +82,9 @@ def _setup(host: Host, args: argparse.Namespace) -> None:
 
 def _join(host: Host, args: argparse.Namespace, data: bytes, source: str) -> str:
     try:
-        wanted = plan.for_join(invitation.parse(data), args)
+        invited = invitation.parse(data)
+        args.name = args.name or invited.name
+        wanted = plan.for_join(invited, args)
     except ValueError as error:
         raise CommandError(f"{source}: {error}") from None
     change = _prepare(host, wanted, args.wait, agreed=args.yes or args.boot)
@@ -107,15 +110,8 @@ def _prepare(host: Host, wanted: plan.Plan, wait: float, *, agreed: bool) -> nod
 
 
 def _prove(host: Host, change: node.Change, seconds: float) -> None:
-    """Fails, and so has all undone, if the node gave up its only link and finds nobody."""
-    name = change.plan.interface
-    if seconds and change.only_link and host.step(f"wait {seconds:g} s for a neighbour"):
-        say(f"Waiting up to {seconds:g} s for a neighbour.")
-        if not node.await_neighbors(name, seconds):
-            raise CommandError(
-                f"no neighbour was met in {seconds:g} s, so {name} went back to its network; "
-                "bring it nearer to a node that is running"
-            )
+    if change.only_link:
+        node.require_neighbor(host, change.plan.interface, seconds)
 
 
 def _describe(wanted: plan.Plan, *, dry_run: bool = False) -> str:
@@ -178,7 +174,10 @@ def _invite(args: argparse.Namespace) -> int:
         made = invite_running(args.move)
     else:
         interface = plan.choose_interface(args.interface or next(iter(plain), None))
-        made = invite(interface, args.address, args.name)
+        if args.replace:
+            made = invite_in_place_of(args.replace, interface, args.name)
+        else:
+            made = invite(interface, args.address, args.name)
     if args.json:
         address = made.cell and str(made.cell.address)
         identity = made.admission and made.admission.credentials.check().identity
@@ -193,6 +192,7 @@ def _print(made: invitation.Invitation) -> None:
     secret = "It is a secret: it holds the mesh's key." if made.keys else "This mesh has no key."
     use = "with no cell or address, for `sudo dsdvctl join --no-cell --interface IFACE`"
     use = f"for one node, which will be {made.cell.address.ip}" if made.cell else use
+    use += f", called {made.name}" if made.name else ""
     if made.admission:
         member = made.admission.credentials.check()
         use = use if made.cell else f"for {member}"

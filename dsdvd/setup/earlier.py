@@ -19,7 +19,12 @@ from dsdvd.setup.layout import (
 
 _HOME, _BIN = Path("/opt/dsdvd"), Path("/usr/local/bin")
 _SHARING_SCRIPT = WHEEL_SCRIPTS / "sharing"
-_RADIO_UNITS = ("dsdvd-radio@.service", "dsdvd-names@.service")
+_RADIO_UNITS = (
+    "dsdvd-radio@.service",
+    "dsdvd-names@.service",
+    "dsdvd-channel@.service",
+    "dsdvd-channel.socket",
+)
 _HEADERS = ("# scripts/install replaces this file on upgrade", HEADER)
 _SHARED = (
     *("man/man5/dsdvd.toml.5", "man/man8/dsdvd.8", "man/man8/dsdvctl.8"),

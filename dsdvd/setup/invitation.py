@@ -17,7 +17,7 @@ from typing import Any
 
 from dsdvd.members.identity import Credentials
 from dsdvd.setup.cell import Cell
-from dsdvd.text import decode
+from dsdvd.text import decode, to_label
 from dsdvd.wire.keys import Key, parse_keys
 
 MAX_SIZE = 64 * 1024
@@ -61,6 +61,7 @@ class Invitation:
     keys: Sequence[Key] = ()
     ranges: Sequence[str] = ()  # The config's mesh_prefix.
     admission: Admission | None = None  # To a private mesh.
+    name: str | None = None  # The new node's, where no certificate gives it.
 
     def line(self) -> str:
         extras = {"keys": [key.secret.hex() for key in self.keys], "ranges": list(self.ranges)}
@@ -68,6 +69,8 @@ class Invitation:
         version = 3 if self.admission else 1 if self.cell else 2
         if self.admission:
             fields["private"] = self.admission.fields()
+        if self.name:
+            fields["name"] = self.name
         whole = fields | {name: value for name, value in extras.items() if value or not self.cell}
         data = json.dumps(whole, separators=(",", ":")).encode()
         body = base64.b32encode(data).decode().rstrip("=").lower()
@@ -103,6 +106,7 @@ def parse(file: bytes) -> Invitation:
         ranges = [str(ip_network(str(prefix))) for prefix in fields.get("ranges", ())]
         admission = Admission.parse(fields.get("private", {})) if version == "3" else None
         has_cell = version == "1" or (admission and "address" in fields)
-        return Invitation(Cell.parse(fields) if has_cell else None, keys, ranges, admission)
+        name = to_label(str(fields["name"])) if "name" in fields else None
+        return Invitation(Cell.parse(fields) if has_cell else None, keys, ranges, admission, name)
     except (ValueError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"the invitation cannot be used: {error}") from None

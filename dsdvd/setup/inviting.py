@@ -54,9 +54,7 @@ def invite(
 ) -> Invitation:
     config = settings.read_config()
     if not config.get("private"):
-        if name:
-            raise CommandError("only a private mesh's invitation has a name; use `join --name`")
-        return _invite(config, interface, address, ())
+        return replace(_invite(config, interface, address, ()), name=name)
     with private.explained():
         known = private.owner_of(config).settings()
     members = (one for one in known.members.values() if one.identity not in known.expelled)

@@ -130,6 +130,17 @@ def await_neighbors(interface: str, seconds: float) -> list[str]:
     return met
 
 
+def require_neighbor(host: Host, name: str, seconds: float) -> None:
+    """Fails, and so has all undone, if the node gave up its only link and finds nobody."""
+    if seconds and host.step(f"wait {seconds:g} s for a neighbour"):
+        say(f"Waiting up to {seconds:g} s for a neighbour.")
+        if not await_neighbors(name, seconds):
+            raise CommandError(
+                f"no neighbour was met in {seconds:g} s, so {name} went back to its network; "
+                "bring it nearer to a node that is running"
+            )
+
+
 def leave(host: Host, *, agreed: bool) -> None:
     radios = radios_in_cells()
     try:

@@ -32,7 +32,7 @@ Mode: TypeAlias = bool | Literal["optional"]
 
 _ROLL_TIME = 60.0
 _SHOWN = 8
-_MODES = {
+FILES = {
     layout.OWNER_CERTIFICATE: (0o644, None),
     layout.CERTIFICATE: (0o644, None),
     layout.KEY: (0o600, USER),
@@ -171,7 +171,7 @@ def for_join(
 
 
 def _is_used(folder: Path) -> bool:
-    return any((folder / name).exists() for name in _MODES)
+    return any((folder / name).exists() for name in FILES)
 
 
 def _refuse(action: str, reasons: list[str], cure: str, *, agreed: bool) -> None:
@@ -205,7 +205,7 @@ def _refuse_opening(config: Mapping[str, Any], *, agreed: bool) -> None:
 def paths(privacy: Privacy, config: Mapping[str, Any]) -> list[Path]:
     """All that `save` may change."""
     folder, state = folders(config)
-    own = [folder / name for name in _MODES if privacy.retires or name in privacy.files]
+    own = [folder / name for name in FILES if privacy.retires or name in privacy.files]
     return own + [state / layout.SETTINGS, state / layout.ROUTING_KEY] * privacy.retires
 
 
@@ -214,13 +214,13 @@ def save(host: Host, privacy: Privacy, config: Mapping[str, Any]) -> None:
     if privacy.retires:  # It may hold the only copy of an owner's key.
         names = (folder.with_name(f"{folder.name}.old{n or ''}") for n in range(1 << 20))
         aside = next(name for name in names if not name.exists())
-        for name in _MODES:
+        for name in FILES:
             if text := read(folder / name):
                 host.write(aside / name, text, 0o600)
         for path in paths(privacy, config):
             host.remove(path)
     for name, text in privacy.files.items():
-        host.write(folder / name, text, *_MODES[name])
+        host.write(folder / name, text, *FILES[name])
 
 
 def describe(privacy: Privacy) -> str | None:

@@ -60,7 +60,7 @@ def install(host: Host, programs: Programs) -> bool:
         unit.name: host.write(
             UNITS / unit.name, HEADER + unit_for(unit, programs.folder).replace(*scripts)
         )
-        for unit in sorted(BUNDLED.glob("*.service"))
+        for unit in sorted([*BUNDLED.glob("*.service"), *BUNDLED.glob("*.socket")])
     }
     host.run("systemctl", "enable", BOOT_SERVICE)
     return changed[SERVICE]

@@ -11,6 +11,7 @@ from dsdvd.files import replace_file
 from dsdvd.setup.host import say
 
 FILE = Path("/run/dsdvd-upgrade/progress.json")
+_LONGEST_PAUSE = 15.0
 _SILENCE = 3600.0  # Longer than any step, or than the way back after it.
 
 
@@ -51,7 +52,10 @@ def follow(look: Callable[[], Progress | None], pause: float, indent: str = "") 
     shown: list[str] = []
     deadline = time.monotonic() + _SILENCE
     while time.monotonic() < deadline:
-        if progress := look():
+        began = time.monotonic()
+        progress = look()
+        took = time.monotonic() - began
+        if progress:
             known = len(shown) if progress.lines[: len(shown)] == shown else 0  # After a reboot.
             for line in progress.lines[known:]:
                 say(indent + line.replace("\n", f"\n{indent}"))
@@ -59,7 +63,7 @@ def follow(look: Callable[[], Progress | None], pause: float, indent: str = "") 
             shown = progress.lines
             if progress.ended:
                 return progress.failure
-        time.sleep(pause)
+        time.sleep(min(max(pause, 4 * took), _LONGEST_PAUSE))  # A slow node needs its CPU.
     raise CommandError(
         "there has been no news for an hour; see `journalctl -u dsdvd-upgrade` there"
     )

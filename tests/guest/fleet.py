@@ -4,10 +4,10 @@ a ---- b ---- c        The owner works on a.
 """
 
 import shlex
+import subprocess
 
 from tests.guest import mesh
 from tests.guest.mesh import INSTALL_TIMEOUT
-from tests.install import packages
 
 ADDRESS = {"a": "10.77.0.1", "b": "10.77.0.2", "c": "10.77.0.3"}
 LINE = [("a", "b"), ("b", "c")]
@@ -20,11 +20,19 @@ if {when}:
     socket.socket.sendto = _mute(socket.socket.sendto)
     socket.socket.sendmsg = _mute(socket.socket.sendmsg)
 """
+_PATIENT = """cd /etc/systemd/system; mkdir -p dsdvd.service.d dsdvd-firewall.service.d
+printf '%s\\n' [Service] TimeoutStartSec=15min > dsdvd-firewall.service.d/slow.conf
+printf '%s\\n' [Service] TimeoutStartSec=15min WatchdogSec=5min > dsdvd.service.d/slow.conf"""
 
 
 def on(name, command):
     init = f"$(pgrep -P $(systemctl show --value -p MainPID fleet-{name}))"
     return f"nsenter --all --target {init} bash -ec {shlex.quote(command)}"
+
+
+def until(guest, name, condition):
+    """Seldom, since each look costs the nodes emulated time."""
+    guest.run(f"until {on(name, condition)} >/dev/null 2>&1; do sleep 5; done", INSTALL_TIMEOUT)
 
 
 def power_on(guest, name):
@@ -33,7 +41,7 @@ def power_on(guest, name):
         f"nsenter --net=/run/netns/{name} unshare --fork --pid --mount --uts --ipc --cgroup "
         f"/share/container {name}"
     )
-    guest.until(on(name, "systemctl is-active --quiet multi-user.target") + " 2>/dev/null", 900)
+    until(guest, name, "systemctl is-active multi-user.target")
 
 
 def power_off(guest, name):
@@ -49,11 +57,11 @@ def power_off(guest, name):
 
 def wait_whole(guest, names="bc"):
     for name in names:
-        guest.until(on("a", f"ping -n -c1 -W2 {ADDRESS[name]} >/dev/null"), 900)
+        until(guest, "a", f"ping -n -c1 -W5 {ADDRESS[name]}")
 
 
 def released_fleet(guest):
-    """three nodes of release 1.1.0, installed by plain dpkg, route for each other"""
+    """three nodes of release 1.1.0, installed by plain dpkg, boot"""
     mesh.make_peers(guest)
     mesh.set_range(guest, LINE)
     guest.run(
@@ -68,6 +76,12 @@ def released_fleet(guest):
         guest.run(f"mkdir -p /var/fleet/{name}/{{upper,work,root}}")
         guest.run(f"ip -n {name} link set wlan{mesh.RADIOS[name]} name wlan0")
         power_on(guest, name)
+
+
+def released_mesh(guest):
+    """they make a mesh"""
+    for name in ADDRESS:  # Three nodes share one emulated core.
+        guest.run(on(name, _PATIENT))
     guest.run(on("a", "dsdvctl setup --country GB --bssid 02:00:00:00:00:aa"), 900)
     for name in "bc":
         guest.run(f"{on('a', 'dsdvctl invite')} | {on(name, 'dsdvctl join --yes')}", 900)
@@ -75,8 +89,44 @@ def released_fleet(guest):
 
 
 def add_packages(package, share):
+    """With bytecode, which would take each node a quarter of an hour to make."""
+    tree = share / "sometimes-mute"
+    subprocess.run(["dpkg-deb", "--raw-extract", package, tree], check=True)
     when = 'os.path.exists("/run/dsdvd/mute") and sys.argv[0] == "/usr/bin/dsdvd"'
-    packages.later_package(package, share / "sometimes-mute", MUTE.format(when=when))
+    with (tree / "usr/share/dsdvd/dsdvd/__init__.py").open("a") as file:
+        file.write(MUTE.format(when=when))
+    subprocess.run(["/usr/bin/python3", "-m", "compileall", "-q", tree / "usr"], check=True)
+    build = ["dpkg-deb", "--root-owner-group", "-Zgzip", "-z1", "--build", tree, share / "new.deb"]
+    subprocess.run(build, check=True, stdout=subprocess.DEVNULL)
 
 
-STEPS = [released_fleet]
+def _has_upgrade(guest):
+    test = "test -d /usr/share/dsdvd/dsdvd/upgrade; dpkg -l dsdvd | grep ^ii"
+    return [name for name in ADDRESS if not guest.attempt(on(name, test))[0]]
+
+
+def _as_owner(guest, command):
+    return guest.attempt(on("a", f"cd /home/pi; sudo -u pi sudo {command}"), 3 * INSTALL_TIMEOUT)
+
+
+def broken_in_the_middle(guest):
+    """--all, run from the unpacked package, stops at a node where it is mute, which goes back"""
+    guest.run(on("b", "touch /run/dsdvd/mute"))
+    command = "/share/sometimes-mute/usr/bin/dsdvctl upgrade /share/new.deb --all"
+    status, said = _as_owner(guest, command)
+    assert status == 1 and "so 1.1.0 is back" in said and "with 1 of 3 done" in said, said
+    assert _has_upgrade(guest) == ["a"]
+    guest.run(on("b", "rm /run/dsdvd/mute; test ! -e /var/lib/dsdvd-upgrade; dpkg --audit"))
+    wait_whole(guest)
+    return said
+
+
+def upgrade_the_rest(guest):
+    """run again, it passes over the node that has the package"""
+    status, said = _as_owner(guest, "dsdvctl upgrade /share/new.deb --all")
+    assert status == 0 and said.count("already") == 1, said
+    assert _has_upgrade(guest) == [*ADDRESS]
+    return said
+
+
+STEPS = [released_fleet, released_mesh, broken_in_the_middle, upgrade_the_rest]

@@ -12,22 +12,28 @@ from tests import debian, released
 from tests.install.packages import CHECKOUT
 
 CONFIG = 'interfaces = ["wlan0"]\nhello_interval = 0.5\nhold_time = 3\n'
-RESTART = "systemctl restart dsdvd.service || true"
-_EQUIP = """
-rm -rf /var/lib/dpkg /etc/dsdvd /etc/ssh/ssh_config.d /usr/share/dsdvd /var/lib/dsdvd-upgrade
-mkdir -p /var/lib/dpkg /etc/dsdvd /run/sshd /run/systemd/system /run/dsdvd /run/code
-cp "$1" /usr/bin/systemctl
-for pair in "checkout $2" "released $3" "libraries $4"; do
+RESTART = "[ ! -d /run/systemd/system ] || systemctl restart dsdvd.service || true"
+_INSTALL = """
+rm -rf /var/lib/dpkg /etc/dsdvd /usr/share/dsdvd /var/lib/dsdvd*
+mkdir -p /var/lib/dpkg /run/dsdvd /run/code
+for pair in "checkout $1" "released $2" "libraries $3"; do
     mkdir "/run/code/${pair%% *}"; mount --bind "${pair#* }" "/run/code/${pair%% *}"
 done
-for user in sshd dsdvd; do id $user || useradd --system $user; done
+id dsdvd || useradd --system dsdvd
+dpkg --install "$4"
+"""
+_EQUIP = """
+rm -rf /etc/ssh/ssh_config.d
+mkdir -p /etc/dsdvd /run/sshd /run/systemd/system
+cp "$1" /usr/bin/systemctl
+id sshd || useradd --system sshd
 useradd --create-home --home-dir /var/owner --password '*' owner
 echo 'owner ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers
 echo "127.0.0.1 localhost $(hostname)" >/etc/hosts
 ssh-keygen -q -t ed25519 -N '' -f /run/host_key
 install -d -o owner /var/owner/.ssh
-install -o owner "$5.pub" /var/owner/.ssh/authorized_keys
-install -o owner -m 600 "$5" /var/owner/key
+install -o owner "$2.pub" /var/owner/.ssh/authorized_keys
+install -o owner -m 600 "$2" /var/owner/key
 echo StrictHostKeyChecking accept-new >/var/owner/.ssh/config
 """
 
@@ -59,13 +65,19 @@ def package(folder, version, code="checkout", daemon="", **scripts):
     return folder / f"{version}.deb"
 
 
-def equip(node, deb, key):
-    """As plain dpkg leaves it, with an owner who can log in and use sudo."""
-    debian.overlay(node, debian.unpacked("openssh-client", "openssh-server", "sudo"))
+def install(node, deb, *trees):
+    """By plain dpkg, on a node where systemd does not run."""
+    debian.overlay(node, *trees)
     code = (CHECKOUT, released.executable("1.1.0").parents[1], sysconfig.get_path("purelib"))
-    node.run("sh", "-ec", _EQUIP, "sh", Path(__file__).with_name("systemctl"), *code, key)
+    node.run("sh", "-ec", _INSTALL, "sh", *code, deb)
+
+
+def equip(node, deb, key):
+    """With a running daemon, and an owner who can log in and use sudo."""
+    install(node, deb, debian.unpacked("openssh-client", "openssh-server", "sudo"))
+    node.run("sh", "-ec", _EQUIP, "sh", Path(__file__).with_name("systemctl"), key)
     node.run("tee", "/etc/dsdvd/dsdvd.toml", input=CONFIG)
-    node.run("dpkg", "--install", deb)
+    node.run("sh", "-c", RESTART)
     options = ["-De", "-f/dev/null", "-h/run/host_key", "-oPidFile=none"]
     sshd = Daemon(node, node.directory, ["env", "/usr/sbin/sshd", *options])
     wait_for(lambda: "listening" in sshd.log(), "sshd")

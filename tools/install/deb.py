@@ -25,6 +25,7 @@ _COMMANDS = {
 }
 _COPIED = {
     "systemd/*.service": "usr/lib/systemd/system",
+    "systemd/*.socket": "usr/lib/systemd/system",
     "completions/bash/*": "usr/share/bash-completion/completions",
     "completions/zsh/*": "usr/share/zsh/vendor-completions",
     "completions/fish/*": "usr/share/fish/vendor_completions.d",

@@ -40,6 +40,7 @@ COMMANDS = (
     "ask",
     "aim",
     "members",
+    "channel",
     "multicast",
     "reload",
     "monitor",
@@ -123,6 +124,7 @@ class ControlServer(BoundedServer):
         self._path = path
         self.call_roll: Callable[[float], Awaitable[tuple[list[Json], Json]]] | None = None
         self.multicast: Callable[[], Awaitable[Reply]] | None = None
+        self.ask_movers: Callable[[Json, float], Awaitable[list[Json]]] | None = None
         self._listener: Listener | None = None
         self._monitors = 0
         self._turn = asyncio.Lock()
@@ -153,6 +155,9 @@ class ControlServer(BoundedServer):
                 return
             if request["command"] in _REMEMBERING:
                 await self._remember(request, writer)
+                return
+            if request["command"] == "channel":
+                await self._channel(request, writer)
                 return
             if request["command"] == "reload":
                 await self._reload(writer)
@@ -241,6 +246,13 @@ class ControlServer(BoundedServer):
         elif not (address and history.forget(address)):
             raise _RefusedError("bad-request", "no missing node has that address")
         await self._send(writer, _encode([{"version": VERSION, "result": result}]))
+
+    async def _channel(self, request: Json, writer: asyncio.StreamWriter) -> None:
+        if not self.ask_movers:
+            raise _RefusedError("config", "this mesh is not private, so it cannot move by itself")
+        items = await self.ask_movers(request, _seconds(request, "wait", _ASK_TIME))
+        await self._stream(writer, ({"item": item} for item in items))
+        await self._send(writer, _encode([{"version": VERSION, "result": {}}]))
 
     async def _answer(self, request: Json) -> Reply:
         if request["command"] == "route":

@@ -1,0 +1,1 @@
+"""Moving a private mesh to another channel. No I/O or clock."""
