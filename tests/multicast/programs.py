@@ -45,9 +45,9 @@ class Channel:
     def leave(self, node):
         self.sockets.pop(node).close()
 
-    def send(self, node, size=0, interface="wlan0"):
+    def send(self, node, size=0, interface="wlan0", text=b"datagram"):
         """With the TTL that a program gets unless it asks, which is 1. Returns what was sent."""
-        data = f"datagram {next(_serials)};".encode().ljust(size, b".")
+        data = (b"%s %d;" % (text, next(_serials))).ljust(size, b".")
         with node.socket(version=self.version) as sock:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
             if interface:
@@ -95,3 +95,11 @@ def traces(node):
     commands = "ip -o link; tc qdisc; ip -4 route; ip -6 route show table all"
     lines = node.run("sh", "-c", commands).stdout.splitlines()
     return [line for line in lines if any(word in line for word in ("dsmc", "clsact", "26276"))]
+
+
+def fail_relay(lab, source, sink):
+    """The first of the two relays between them loses power."""
+    _, relay, beyond, _ = wait_for(lambda: lab.path(source, sink), "a path")
+    lab.air.cut(source, relay)
+    lab.air.cut(relay, beyond)
+    relay.daemon.kill()

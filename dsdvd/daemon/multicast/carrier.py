@@ -11,12 +11,11 @@ from dsdvd.daemon.multicast.copier import Copier, Copy, Lane, Wanted, mac_of
 from dsdvd.daemon.multicast.exchange import Exchange
 from dsdvd.daemon.multicast.filters import PREFERENCES
 from dsdvd.daemon.multicast.watch import Multicast
-from dsdvd.daemon.policy.plan import broadcast_of
 from dsdvd.daemon.tasks import TaskError, in_thread, wait
 from dsdvd.daemon.views import RouteChanged
 from dsdvd.linux.guard import Guard
 from dsdvd.linux.memberships import is_ethernet, joined
-from dsdvd.protocol.addresses import Address, family_of, format_address, network_of, origin_of
+from dsdvd.protocol.addresses import Address, family_of, format_address, origin_of
 from dsdvd.protocol.pacing import NEVER
 from dsdvd.wire.listeners import Group
 
@@ -76,7 +75,7 @@ class Carrier:
             guard.close()
 
     async def _inherit(self) -> None:
-        copies = await in_thread(self._copier.inherit)
+        copies = await in_thread(partial(self._copier.inherit, self._radios().values()))
         groups = self._multicast.carried(self._family)
         for listener in {copy.listener for copy in copies}:
             macs = {copy.mac for copy in copies if copy.listener == listener}
@@ -107,7 +106,7 @@ class Carrier:
         self._note_groups(list(radios.values()), now)
         self._listeners.advance(now)
         wanted = self._plan(radios)
-        self._keep_guards(radios if wanted.lanes else {})
+        self._keep_guards(radios if wanted.lanes and not wanted.private else {})
         if recheck or wanted != self._wanted:
             await in_thread(partial(self._copier.apply, wanted, recheck=recheck))
             if wanted.lanes.keys() != self._wanted.lanes.keys():
@@ -140,12 +139,11 @@ class Carrier:
         daemon, interfaces = self._daemon, list(radios.values())
         if not (self._groups and interfaces):
             return Wanted()
-        views = daemon.interface_views()
-        indexes = {view.name: view.index for view in views}
+        indexes = {view.name: view.index for view in daemon.interface_views()}
         hops = daemon.routers[self._family].next_hops
         copies = {
-            # Tied to the mesh, a copy cannot follow a default route out of an uplink.
-            Copy(mac_of(group), listener, index)
+            # Tied to its link, a copy cannot leave by an uplink. A private one takes the tunnel.
+            Copy(mac_of(group), listener, 0 if daemon.config.private else index)
             for group, to_all in self._groups.items()
             for listener in self._listeners.wanting(group, to_all=to_all)
             if (hop := hops.get(listener)) and (index := indexes.get(hop.interface))
@@ -155,9 +153,7 @@ class Carrier:
             entrance = self._joined.get(group, (0, 0))[0]
             entrance = entrance if entrance in interfaces else interfaces[0]
             lanes[group] = Lane(entrance, self._share(mac_of(group), copies))
-        subnets = {one for view in views if view.name in radios for one in view.addresses}
-        broadcasts = {broadcast_of(network_of(a, n)) for a, n in subnets if n < 31 and a < 1 << 32}
-        return Wanted(interfaces, sorted(broadcasts), lanes, copies)
+        return Wanted(interfaces, lanes, copies, daemon.config.private is True)
 
     def _share(self, mac: str, copies: set[Copy]) -> float:
         """The cap, over the number of times that one datagram is sent on the way to everyone."""
@@ -165,7 +161,10 @@ class Carrier:
         return self._daemon.config.multicast_rate * 1000 / 8 / max(1, round(sendings))
 
     def _keep_guards(self, radios: dict[str, int]) -> None:
-        """If the daemon dies, datagrams must reach neighbours again, and not just old listeners."""
+        """If the daemon dies, datagrams must reach neighbours again, and not just old listeners.
+
+        A private node's must not, so there the copying goes on.
+        """
         for name, guard in list(self._guards.items()):
             if name not in radios or not guard.reassure():
                 self._guards.pop(name).close()

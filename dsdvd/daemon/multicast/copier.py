@@ -21,7 +21,8 @@ from pyroute2.netlink.rtnl.ifinfmsg import IFF_MULTICAST, IFF_NOARP, IFF_UP, ifi
 from pyroute2.netlink.rtnl.tcmsg import sched_htb, tcmsg
 
 from dsdvd.daemon.multicast import filters
-from dsdvd.daemon.multicast.filters import EGRESS, INGRESS, Filter, Hook
+from dsdvd.daemon.multicast.filters import EGRESS, INGRESS, Filter, Hook, Key
+from dsdvd.daemon.multicast.gate import MASKS, gate_for, is_gate
 from dsdvd.daemon.multicast.watch import DEVICES
 from dsdvd.daemon.tasks import TaskError
 from dsdvd.linux import routes
@@ -43,6 +44,7 @@ _LEAST_RATE = 50  # Bytes a second. Less would overflow the burst's clock ticks.
 _ETHERNET = 1  # Given the link layer, the kernel needs no rate tables.
 _NO_IPV6 = 1279  # An MTU that keeps IPv6 off the device. Redirected packets are not held to it.
 _STATIC = 4
+_KIND = "vxlan"
 
 
 class Lane(NamedTuple):
@@ -60,9 +62,9 @@ class Copy(NamedTuple):
 
 class Wanted(NamedTuple):
     interfaces: Sequence[int] = ()
-    broadcasts: Sequence[Address] = ()  # Of their subnets.
     lanes: Mapping[Group, Lane] = {}
     copies: Collection[Copy] = ()
+    private: bool = False
 
 
 class Traffic(NamedTuple):
@@ -82,9 +84,11 @@ def mac_of(group: Group) -> str:
 class Copier:
     """Raises TaskError if the kernel refuses."""
 
+    _lock = threading.Lock()  # The two families share each radio's qdisc and device group.
+
     def __init__(self, family: int) -> None:
         self._family, self._name = family, DEVICES[family]
-        self._netlink, self._lock = Netlink(), threading.Lock()
+        self._netlink = Netlink()
         self._slot = routes.Slot(
             routes.MAIN_TABLE if family == 4 else routes.LOCAL_TABLE, _STATIC, COPIES_PORT
         )
@@ -95,13 +99,14 @@ class Copier:
         self._tapped: dict[int, list[Filter]] = {}  # By interface.
         self._routes: set[routes.Route] = set()
 
-    def inherit(self) -> Collection[Copy]:
+    def inherit(self, radios: Collection[int]) -> Collection[Copy]:
         """Takes over what an earlier run has left."""
         with self._lock:
             self._routes = {r for r in routes.dump_routes(self._netlink) if r and self._is_ours(r)}
             names = dict(socket.if_nameindex())
-            self._tapped = {i: [] for i in names if filters.exist(self._netlink, self._exit(i))}
             self._index = next((i for i in names if names[i] == self._name), 0)
+            tapped = [i for i in names if filters.exist(self._netlink, self._exit(i))]
+            self._tapped = {i: [] for i in (*tapped, *(radios if self._index else ()))}
             question = request(
                 ndmsg.ndmsg(), rtnl.RTM_GETNEIGH, NLM_F_DUMP, family=socket.AF_BRIDGE
             )
@@ -151,7 +156,7 @@ class Copier:
                 if number in sent
             }
 
-    def close(self, *, keep: bool) -> None:
+    def close(self, *, keep: bool = False) -> None:
         with self._lock:
             if not keep:
                 self._clear()
@@ -173,7 +178,7 @@ class Copier:
             ("IFLA_VXLAN_TOS", 1),  # The datagram's own.
             *([("IFLA_VXLAN_LOCAL6", "::")] * (self._family == 6)),
         ]
-        info = {"attrs": [("IFLA_INFO_KIND", "vxlan"), ("IFLA_INFO_DATA", {"attrs": options})]}
+        info = {"attrs": [("IFLA_INFO_KIND", _KIND), ("IFLA_INFO_DATA", {"attrs": options})]}
         attrs = [("IFLA_IFNAME", self._name), ("IFLA_MTU", _NO_IPV6), ("IFLA_TXQLEN", _QUEUE)]
         creation = request(
             ifinfmsg(), rtnl.RTM_NEWLINK, _NEW, attrs=[*attrs, ("IFLA_LINKINFO", info)]
@@ -185,7 +190,7 @@ class Copier:
         self._write("HTB", _tc(rtnl.RTM_NEWQDISC, _NEW, self._index, _ROOT, TC_H_ROOT, "htb", htb))
         self._add_clsact(self._index)
         # Not every kernel has an action to drop with, so what is in no group is sent that way.
-        self._hang(Hook(self._index, INGRESS, 0), [Filter(["0x0/0x0+0"], 0, self._index)])
+        self._hang(Hook(self._index, INGRESS, 0), [Filter((Key(0, 0, 0),), 0, self._index)])
         flags = {"flags": IFF_UP | IFF_NOARP, "change": IFF_UP | IFF_NOARP | IFF_MULTICAST}
         start = request(ifinfmsg(), rtnl.RTM_SETLINK, index=self._index)
         start.update(flags)
@@ -219,7 +224,7 @@ class Copier:
         entrances = [
             Filter(keys, number, lane.entrance, "ingress")
             for number, (group, lane) in enumerate(wanted.lanes.items(), _ROOT + 1)
-            for keys in filters.selectors(group, wanted.broadcasts)
+            for keys in filters.selectors(group)
         ]
         if entrances != self._entrances:
             sorters = [Filter(one.keys, one.class_id) for one in entrances]
@@ -241,20 +246,44 @@ class Copier:
 
     def _set_taps(self, wanted: Wanted, recheck: bool) -> None:
         for index in self._tapped.keys() - set(wanted.interfaces):
+            self._set_gate(index, 0)
             filters.remove(self._netlink, self._exit(index))
             hooks = (Hook(index, parent, 0) for parent in (INGRESS, EGRESS))
             if not any(filters.exist(self._netlink, hook, anyones=True) for hook in hooks):
                 self._netlink.write([_tc(rtnl.RTM_DELQDISC, 0, index, 0, TC_H_CLSACT, "clsact")])
             del self._tapped[index]
         taps = [Filter(one.keys, one.class_id, self._index) for one in self._entrances]
+        gate = gate_for(self._family, wanted.lanes) * wanted.private
         for index in wanted.interfaces:
             hook = self._exit(index)
             if self._tapped.get(index) != taps or (
                 recheck and not filters.exist(self._netlink, hook)
             ):
+                # After a restart with the same groups, it can stay open.
+                if (
+                    self._tapped.get(index)
+                    or self._device_group(index) & MASKS[self._family] != gate
+                ):
+                    self._set_gate(index, 0)
                 self._add_clsact(index)
                 self._tapped[index] = taps
                 self._hang(hook, taps)
+                self._set_gate(index, gate)
+            elif gate and recheck:
+                self._set_gate(index, gate)
+
+    def _device_group(self, index: int) -> int:
+        link = self._netlink.get(request(ifinfmsg(), rtnl.RTM_GETLINK, index=index))
+        return link.get_attr("IFLA_GROUP") if link else 0
+
+    def _set_gate(self, index: int, gate: int) -> None:
+        """A device group of the owner's stays, unless a gate must take its place."""
+        old = self._device_group(index)
+        if (gate or is_gate(self._family, old)) and (
+            new := old & ~MASKS[self._family] | gate
+        ) != old:
+            attrs = [("IFLA_GROUP", new)]
+            self._netlink.write([request(ifinfmsg(), rtnl.RTM_SETLINK, index=index, attrs=attrs)])
 
     def _set_routes(self, wanted: Wanted, recheck: bool) -> None:
         """A program that names no interface would otherwise use the uplink, or fail."""

@@ -2,15 +2,15 @@
 
 import socket
 import struct
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL
 from pyroute2.netlink.rtnl import RTM_DELTFILTER, RTM_GETTFILTER, RTM_NEWTFILTER
 from pyroute2.netlink.rtnl.tcmsg import cls_u32, tcmsg
 
 from dsdvd.linux.netlink import Message, Netlink, request
-from dsdvd.protocol.addresses import Address, family_of, to_bytes
+from dsdvd.protocol.addresses import family_of, to_bytes
 from dsdvd.wire.listeners import Group
 
 INGRESS, EGRESS = 0xFFFF_FFF2, 0xFFFF_FFF3  # The two hooks of a clsact qdisc.
@@ -18,11 +18,22 @@ PREFERENCES = {4: 26274, 6: 26276}  # dsdvd.service knows them too. The next of 
 ESTIMATOR = ("TCA_RATE", struct.pack("bB", 0, 3))  # The kernel averages a rate over about 8 s.
 
 _ETHERTYPES = {4: 0x0800, 6: 0x86DD, 0: 0x0003}
-_UDP, _FRAGMENT = bytes([socket.IPPROTO_UDP]), bytes([socket.IPPROTO_FRAGMENT])
+_ALL, _TERMINAL = 0xFFFF_FFFF, 1
+_U32 = cls_u32.options.nla_map
+
+
+class Key(NamedTuple):
+    offset: int  # From the IP header.
+    value: int
+    mask: int = _ALL
+
+
+Selector: TypeAlias = tuple[Key, ...]
+_UDP = Key(8, socket.IPPROTO_UDP << 16, 0xFF << 16)
 
 
 class Filter(NamedTuple):
-    keys: Sequence[str]  # Each is value/mask+offset, in the IP header.
+    keys: Selector
     class_id: int
     device: int = 0  # The index of the one that takes the packet,
     direction: str = "egress"  # as if to send it, or as if it had come in there.
@@ -40,21 +51,26 @@ class Hook(NamedTuple):
         return PREFERENCES.get(self.family, max(PREFERENCES.values()) + 2)
 
 
-def selectors(group: Group, broadcasts: Iterable[Address]) -> Iterator[list[str]]:
+class _Message(tcmsg):  # type: ignore[misc]
+    """With a selector that is packed already: pyroute2's cannot look before the IP header."""
+
+    class options(cls_u32.options):  # type: ignore[misc]
+        nla_map = tuple((name, kind.replace("u32_sel", "cdata")) for name, kind in _U32)
+
+    nla_map = tuple((name, kind.replace("get_options", "options")) for name, kind in tcmsg.nla_map)
+
+
+def selectors(group: Group) -> list[Selector]:
     """Only UDP, so that neighbour discovery and membership reports stay on their link."""
     if group.port:  # Only a first fragment shows its port, so fragments are left alone.
-        whole = [*_keys(0, b"\x45"), "0x0/0x3fff+6", *_keys(9, _UDP)]
-        for address in (group.address, *broadcasts):
-            yield [*whole, *_keys(16, to_bytes(address)), *_keys(22, group.port.to_bytes(2))]
-    elif family_of(group.address) == 4:
-        yield [*_keys(9, _UDP), *_keys(16, to_bytes(group.address))]
-    else:
-        for next_header in (_UDP, _FRAGMENT):
-            yield [*_keys(6, next_header), *_keys(24, to_bytes(group.address))]
-
-
-def _keys(offset: int, value: bytes) -> list[str]:
-    return [f"{byte:#x}/0xff+{at}" for at, byte in enumerate(value, offset)]
+        whole = Key(0, 0x45 << 24, 0xFF << 24), Key(4, 0, 0x3FFF)
+        return [(Key(-14, _ALL), *whole, _UDP, Key(20, group.port, 0xFFFF))]
+    if family_of(group.address) == 4:
+        return [(_UDP, Key(16, group.address))]
+    words = struct.unpack("!4I", to_bytes(group.address))
+    to = [Key(24 + 4 * place, word) for place, word in enumerate(words)]
+    kinds = socket.IPPROTO_UDP, socket.IPPROTO_FRAGMENT
+    return [(Key(4, kind << 8, 0xFF00), *to) for kind in kinds]
 
 
 def replace(netlink: Netlink, hook: Hook, filters: Sequence[Filter]) -> int:
@@ -92,7 +108,9 @@ def statistics(netlink: Netlink, hook: Hook) -> Iterator[tuple[int, Message]]:
 def _addition(hook: Hook, preference: int, one: Filter) -> Message:
     mirred = {"kind": "mirred", "action": "redirect", "direction": one.direction}
     action = mirred | {"ifindex": one.device} if one.device else None
-    options = cls_u32.get_parameters({"target": one.class_id, "keys": one.keys, "action": action})
+    options = cls_u32.get_parameters({"target": one.class_id, "action": action})
+    keys = (struct.pack("!II", k.mask, k.value) + struct.pack("i4x", k.offset) for k in one.keys)
+    options["attrs"][-1][1] = struct.pack("BxB13x", _TERMINAL, len(one.keys)) + b"".join(keys)
     message = _request(RTM_NEWTFILTER, NLM_F_CREATE | NLM_F_EXCL, hook, preference)
     message["attrs"] = [("TCA_KIND", "u32"), ("TCA_OPTIONS", options)]
     if one.direction == "ingress":
@@ -102,4 +120,4 @@ def _addition(hook: Hook, preference: int, one: Filter) -> Message:
 
 def _request(kind: int, flags: int, hook: Hook, preference: int) -> Message:
     info = preference << 16 | socket.htons(_ETHERTYPES[hook.family])
-    return request(tcmsg(), kind, flags, index=hook.interface, parent=hook.parent, info=info)
+    return request(_Message(), kind, flags, index=hook.interface, parent=hook.parent, info=info)

@@ -157,7 +157,7 @@ def _multicast(name: str) -> list[Figure]:
         _row(name, "flood_delivered", "delivered by flooding", "%"),
         _row(name, "flood_airtime", "airtime of flooding", "%"),
         _row(name, "ratio", "airtime against flooding", "times", half if judged else None),
-        _row(name, "chatty_airtime", "airtime with one chatty program", "%"),
+        _row(name, "chatty_airtime", "airtime with every node over its cap", "%"),
     ]
 
 

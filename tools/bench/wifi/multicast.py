@@ -18,7 +18,7 @@ from tools.bench.wifi.run import VILLAGE_CORES, Phase, Run, settled
 
 _CARRIED, _FLOODED = "239.255.0.1", "239.255.0.2"
 _SIZE, _PERIOD = 500, 3.0
-_CHATTY_PERIOD = 0.02
+_CHATTY_PERIOD = 0.05
 _WARM_UP, _MEASURED = 15, 30  # Seconds. Minstrel needs traffic to find each link's bitrate.
 _JITTER = 0.05  # Before a flooding node repeats, lest all that heard it collide.
 _DRAIN = 1.5
@@ -46,11 +46,11 @@ class _Crowd(contextlib.ExitStack):
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 0)
         return sock
 
-    def plan(self, seconds: float, period: float = _PERIOD, senders: int | None = None) -> None:
+    def plan(self, seconds: float, period: float = _PERIOD) -> None:
         """Each sender keeps its own time, so some fall together."""
         self._seen.clear()
         self._sent, began = 0, time.monotonic()
-        for place in range(senders or len(self._sockets)):
+        for place in range(len(self._sockets)):
             first = began + self._rng.uniform(0, period)
             for step in range(round(seconds / period)):
                 self._serial, self._sent = self._serial + 1, self._sent + 1
@@ -110,11 +110,11 @@ def village(trial: Trial, conditions: Conditions, *, size: int = 16) -> Values:
 
 
 def _chatter(run: Run, crowd: _Crowd) -> float:
-    """The airtime while one node sends far more than the cap, once its burst is spent."""
-    crowd.plan(12, _CHATTY_PERIOD, senders=1)
-    crowd.run(2)
+    """The airtime while every node sends far more than the cap, once its burst is spent."""
+    crowd.plan(14, _CHATTY_PERIOD)
+    crowd.run(4)
     phase = Phase(run, "the chatty program")
     crowd.run(10)
     usage = phase.end()
-    crowd.run(6)  # For what waits behind the cap.
+    crowd.run(10)  # For what waits behind the cap.
     return 100 * usage.total.all / usage.seconds
