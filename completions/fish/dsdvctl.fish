@@ -50,7 +50,7 @@ function _shtab_dsdvctl_using
   test "$_shtab_dsdvctl_cmdpath" = "$argv"
 end
 
-set -g _shtab_dsdvctl_commands setup invite join expel owner 'owner backup' 'owner restore' 'owner remove' leave upgrade channel backup restore show 'show routes' 'show route' 'show nodes' 'show members' 'show devices' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' trace map monitor top doctor reload keygen sim
+set -g _shtab_dsdvctl_commands setup invite join expel owner 'owner backup' 'owner restore' 'owner remove' leave upgrade channel backup restore show 'show routes' 'show route' 'show nodes' 'show members' 'show devices' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' trace aim map monitor top doctor reload keygen sim
 set -g _shtab_dsdvctl_opts_with_value --address --aerials --airtime-from --algorithm --announce --area --bitrate --bssid --channel --check-uplink --clients --clients-ssid --config --country --csv --cut --delay --devices --devices-range --devices-ssid --duplicate --duration --fade-time --fades --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --jobs --key-file --line --listen --loss --mesh-prefix --mobile --move --movement --name --output --packet-size --pause --plot --plot-to --profile --range --rate --reboot --reorder --replace --restart --ring --room --save-movement --scatter --seed --seeds --set --share --skip --socket --spacing --speed --ssid --stop --sweep --table --topology --trace --transfer --user --village --wait --walls
 
 complete -c dsdvctl -e
@@ -235,6 +235,14 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using trace' -l socket -xka "(__fish_comp
 complete -c dsdvctl -n '_shtab_dsdvctl_using trace' -l json -d 'print JSON'
 complete -c dsdvctl -n '_shtab_dsdvctl_using trace' -l hosts -xka "(__fish_complete_path (commandline -ct))" -d 'take names from this file (default: /etc/hosts)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using trace' -s n -l numeric -d 'show no names'
+complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a aim -d 'Watch one link live, while you turn or move an aerial.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using aim' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using aim' -l socket -xka "(__fish_complete_path (commandline -ct))" -d 'the daemon'"'"'s control socket (default: DSDVD_SOCKET, or /run/dsdvd/dsdvd.sock)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using aim' -l json -d 'print JSON'
+complete -c dsdvctl -n '_shtab_dsdvctl_using aim' -l hosts -xka "(__fish_complete_path (commandline -ct))" -d 'take names from this file (default: /etc/hosts)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using aim' -s n -l numeric -d 'show no names'
+complete -c dsdvctl -n '_shtab_dsdvctl_using aim' -l interface -xka "(ls /sys/class/net)" -d 'the radio, if the node has several'
+complete -c dsdvctl -n '_shtab_dsdvctl_using aim' -l duration -x -d 'stop after this long (default: at Ctrl-C)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a map -d 'Draw the whole mesh, in the terminal or as a web page.'
 complete -c dsdvctl -n '_shtab_dsdvctl_using map' -s h -l help -d 'show this help message and exit'
 complete -c dsdvctl -n '_shtab_dsdvctl_using map' -l socket -xka "(__fish_complete_path (commandline -ct))" -d 'the daemon'"'"'s control socket (default: DSDVD_SOCKET, or /run/dsdvd/dsdvd.sock)'

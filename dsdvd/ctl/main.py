@@ -79,6 +79,10 @@ def _run(argv: Sequence[str] | None) -> int:
             from dsdvd.ctl import trace
 
             return trace.run(client, _names(args), args)
+        case "aim":
+            from dsdvd.ctl import aim
+
+            return aim.run(client, _names(args), args)
         case "map":
             from dsdvd.ctl.map import command as mapping
 

@@ -26,6 +26,7 @@ COMMANDS = {
     "restore": "give this node the settings from such a file",
     "show": "show routes, nodes, devices, neighbours, interfaces, the queue or status",
     "trace": "follow the path to a node and back, and find its weakest link",
+    "aim": "watch one link live, while you turn or move an aerial",
     "map": "draw the whole mesh, in the terminal or as a web page",
     "monitor": "print route and neighbour changes as they happen",
     "top": "watch neighbours, routes and changes on one screen",
@@ -160,6 +161,19 @@ def _add_channel(channel: argparse.ArgumentParser) -> None:
     add("-y", "--yes", action="store_true", help="move although some members have not heard")
 
 
+def _add_aim(aim: argparse.ArgumentParser) -> None:
+    _add_shared(aim)
+    aim.add_argument("node", metavar="NEIGHBOUR", help="the other end's name or address")
+    aim.add_argument("--interface", metavar="IFACE", help="the radio, if the node has several")
+    aim.add_argument(
+        "--duration",
+        metavar="SECONDS",
+        type=_seconds(0, 86_400),
+        default=float("inf"),
+        help="stop after this long (default: at Ctrl-C)",
+    )
+
+
 def _add_doctor(doctor: argparse.ArgumentParser) -> None:
     _add_shared(doctor, names=False)
     doctor.add_argument(
@@ -210,6 +224,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_show(made["show"])
     _add_shared(made["trace"])
     made["trace"].add_argument("node", metavar="NODE", help=_NODE)
+    _add_aim(made["aim"])
     _add_shared(made["map"])
     _add_wait(made["map"])
     made["map"].add_argument(

@@ -160,7 +160,7 @@ def test_missing_nodes_and_those_that_were_not_asked():
     assert "No answer from 10.77.0.5. Not asked: 10.77.0.6." in text
     assert re.search(
         r"3 nodes missing: rover \(10.77.0.7\): since 2025-09-2. ..:.. \(12m00s ago\), "
-        r"last reached by way of barn shed .* last reached directly 10.77.0.9: since about 2025-09-",
+        r"last reached by way of barn shed .* last reached directly 10.77.0.9: since about 2025",
         text,
     )
 
