@@ -48,7 +48,9 @@ def everyone(client: Client, names: Names, timeout: float) -> list[Json]:
     for item in sorted(answers, key=lambda item: item["outcome"] != "answered"):
         if not any(address in nodes for address in item["addresses"]):
             node = {
-                key: value for key, value in item.items() if key not in ("remaining", "lookups")
+                key: value
+                for key, value in item.items()
+                if key not in ("remaining", "lookups", "node")
             }
             node["address"] = item["addresses"][0]
             node["name"] = next(filter(None, map(names.get, item["addresses"])), None)
@@ -58,26 +60,41 @@ def everyone(client: Client, names: Names, timeout: float) -> list[Json]:
 
 
 def _group_addresses(client: Client, answers: list[Json], ends_at: float) -> None:
-    """A node that does not answer cannot list its addresses, but its neighbours can."""
+    """A node that gave no answer has an item for each of its addresses, of which one remains."""
     answered = [item for item in answers if item["outcome"] == "answered"]
     told = {address for item in answered for address in item["addresses"]}
     unknown = {item["address"]: item for item in answers if item["address"] not in told}
-    links = [(link, item) for item in answered for link in item["links"]]
-    witnesses: dict[str, str] = {}
-    for link, item in sorted(links, key=lambda pair: (pair[1]["hops"] or 0, pair[0]["cost"])):
-        if link["neighbor"] in unknown:
-            witnesses.setdefault(link["neighbor"], item["address"])
-    loose = unknown.keys() - witnesses.keys()  # Neighbours list a node by only one address.
-    for address, witness in witnesses.items():
-        if not loose:
+    node_of = {address: item.get("node", address) for address, item in unknown.items()}
+    node_of |= _ask_neighbors(client, answered, set(unknown), ends_at)
+    groups: dict[str, list[Json]] = {}
+    for address in sorted(unknown, key=address_order):
+        groups.setdefault(node_of[address], []).append(unknown[address])
+    answers[:] = answered
+    for group in groups.values():
+        offers = {prefix for item in group for prefix in item["offers"]}
+        together = {
+            "addresses": [item["address"] for item in group],
+            "offers": sorted(offers, key=address_order),
+            "gateway": any(item["gateway"] for item in group),
+        }
+        answers.append(group[0] | together)
+
+
+def _ask_neighbors(
+    client: Client, answered: list[Json], unknown: set[str], ends_at: float
+) -> dict[str, str]:
+    """The node that each address belongs to. A node's links name only one of them."""
+    links = [
+        (item["hops"] or 0, link["cost"], link, item) for item in answered for link in item["links"]
+    ]
+    links.sort(key=lambda one: one[:2], reverse=True)
+    nearest = {link["neighbor"]: item["address"] for *_, link, item in links}
+    loose, node_of = unknown - nearest.keys(), dict[str, str]()
+    for address in sorted(unknown - loose):
+        if loose <= node_of.keys():
             break
         left = max(0, ends_at - time.monotonic())
-        (item,) = ask(client, left, addresses=[witness], toward=[address])
-        listed = [one for lookup in item["lookups"] for one in lookup.get("addresses", ())]
-        group = [address, *(one for one in listed if one in loose)]
-        loose.difference_update(group)
-        members = [unknown[one] for one in group]
-        offers = sorted({prefix for one in members for prefix in one["offers"]}, key=address_order)
-        gateway = any(one["gateway"] for one in members)
-        members[0].update(addresses=group, offers=offers, gateway=gateway)
-        answers[:] = [one for one in answers if one["address"] not in group[1:]]
+        (item,) = ask(client, left, addresses=[nearest[address]], toward=[address])
+        for lookup in item["lookups"]:
+            node_of |= dict.fromkeys(lookup.get("addresses", ()), address)
+    return node_of

@@ -30,9 +30,9 @@ def test_a_silent_gateway_with_several_addresses_is_one_node_until_it_goes_missi
     assert [link["target"] for link in graph["links"]] == ["10.0.0.2", "10.0.0.3"]
 
     hurried = text(house, "map", "--wait", 0)
-    assert "Not asked: barn" in hurried and "No answer" not in hurried
+    assert "Not asked: barn and 10.0.0.3" in hurried and "No answer" not in hurried
 
     mast.daemon.stop()
     wait_for(lambda: ask(house, "missing").items, "mast to be missed")
-    gone = json.loads(text(house, "map", "--json"))["missing"][0]
+    (gone,) = json.loads(text(house, "map", "--json"))["missing"]
     assert (gone["address"], gone["via_name"]) == ("10.0.0.3", "barn")

@@ -99,7 +99,8 @@ async def ask(
         known = [
             prefix for address in {answer.address, *own} for prefix in offered.get(address, ())
         ]
-        return {**_node(daemon, answer, known), "remaining": len(left)}
+        node = format_address(survey.directory.node_of(answer.address))
+        return {**_node(daemon, answer, known), "node": node, "remaining": len(left)}
 
     ask_all = partial(survey.ask_all, links=not toward, toward=toward)
     own = [address for address in identity(daemon).addresses if address in left]

@@ -48,6 +48,13 @@ class Directory:
             self.put(one, Listing(addresses[0], identity.name))
         return addresses, had.difference(addresses)
 
+    def group(self, addresses: Iterable[Address]) -> None:
+        """A neighbour says that these are one node's. What a node has said of itself stands."""
+        routed = [address for address in addresses if self._is_node(address)]
+        known = next((self.listings[a] for a in routed if a in self.listings), None)
+        for address in (address for address in routed if address not in self.listings):
+            self.put(address, known or Listing(routed[0], None))
+
     def names(self) -> dict[Address, str]:
         """Nodes with one name are told apart by the ends of their addresses."""
         claims = self._claims()

@@ -144,9 +144,11 @@ class Survey:
         question = Question(b"", NO_COOKIE, asker, links, toward, devices_from, recall)
         if family in daemon.plans and address in daemon.plans[family].addresses:
             own = self._report(question, family, time.monotonic())
+            self._group(own)
             return Answer(address, "answered", own, 0.0)
         answer = await self._sockets.ask(address, question)
         if answer.report:
+            self._group(answer.report)
             self._learn(address, answer.report.identity, asker)
         elif answer.outcome == "silent":
             self.schedule.note_silence(address, time.monotonic())
@@ -174,6 +176,12 @@ class Survey:
         for one in dropped:
             self.schedule.doubt(one)
         self.on_change()
+
+    def _group(self, report: Report) -> None:
+        for lookup in report.lookups:
+            if lookup.addresses:
+                self.directory.group(lookup.addresses)
+                self.on_change()
 
     def _lacks_devices(self, address: Address) -> bool:
         return self.rosters.lacks(self.directory.node_of(address))
