@@ -118,10 +118,9 @@ def _print(events: list[Json], links: list[Json], result: Json, names: Names) ->
     width, day = max((len(short(event["address"])) for event in events), default=0), None
     lost_at: dict[str, float] = {}
     for event in events:
-        local = time.localtime(event["time"])
-        if day != (day := time.strftime("%A %Y-%m-%d", local)):
+        if day != (day := time.strftime("%A %Y-%m-%d", time.localtime(event["time"]))):
             say(day, "bold")
-        stamp = ("~", " ")[event["exact"]] + time.strftime("%H:%M:%S", local)
+        stamp = ("~", " ")[event["exact"]] + _clock(event["time"])
         words = _headline(event, names, lost_at.pop(event["address"], None))
         say(f"{stamp}  {short(event['address']):{width}}  {words}", _STYLES.get(event["type"]))
         if event["type"] == "lost":
@@ -140,15 +139,14 @@ def _print(events: list[Json], links: list[Json], result: Json, names: Names) ->
 
 
 def _headline(event: Json, names: Names, lost_at: float | None) -> str:
-    via = event.get("via")
-    way = f" by way of {names.get(via) or via}" if via and via != event["address"] else ""
     kind: str = event["type"]
     match kind:
         case "lost":
             cause = _CAUSES.get(event["cause"], (event["cause"],))[0]
-            return ", ".join(filter(None, ("lost", cause, way and f"last reached{way}")))
+            heard = event["last_heard"] and f"last heard {_clock(event['last_heard'])}"
+            return "; ".join(filter(None, (", ".join(filter(None, ("lost", cause))), heard)))
         case "returned":
-            return f"returned{way}" + (
+            return f"returned{_way(event, names)}" + (
                 f", after {duration(event['time'] - lost_at)}" if lost_at else ""
             )
         case "restarted" if not event["clean"]:
@@ -168,9 +166,19 @@ def _headline(event: Json, names: Names, lost_at: float | None) -> str:
     return kind
 
 
+def _clock(at: float) -> str:
+    return time.strftime("%H:%M:%S", time.localtime(at))
+
+
+def _way(event: Json, names: Names) -> str:
+    via = event["via"]
+    return f" by way of {names.get(via) or via}" if via and via != event["address"] else ""
+
+
 def _account(event: Json, names: Names) -> Iterator[str]:
     why = _CAUSES.get(event["cause"], ("", ""))[1].format(behind=names.label(event["behind"]))
-    text = " ".join(filter(None, (why, _MEANWHILE.get(event["meanwhile"]))))
+    way = (way := _way(event, names)) and f"It was last reached{way}."
+    text = " ".join(filter(None, (why, way, _MEANWHILE.get(event["meanwhile"]))))
     yield from textwrap.wrap(text, max(20, (terminal_width() or sys.maxsize) - 11))
     witnesses = event["witnesses"][:_MOST_WITNESSES]
     width = max((len(one["name"] or one["address"] or "") for one in witnesses), default=0)
@@ -178,9 +186,8 @@ def _account(event: Json, names: Names) -> Iterator[str]:
         # Each picture ends when the last of them heard it.
         late = round((event["last_heard"] - one["last_heard"]) / one["step"])
         picture = (_bars(one) + " " * late)[-len(one["rx_quality"]) :]
-        heard = time.strftime("%H:%M:%S", time.localtime(one["last_heard"]))
-        name = one["name"] or one["address"] or ""
-        yield f"{name:{width}} |{picture}| {percent(one['quality_at_end']):>4}, last heard {heard}"
+        heard, name = _clock(one["last_heard"]), one["name"] or one["address"] or ""
+        yield f"{name:{width}} |{picture}| {percent(one['quality_at_end']):>4}, until {heard}"
 
 
 def _pictures(links: list[tuple[str, Json]]) -> Iterator[str]:

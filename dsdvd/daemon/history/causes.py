@@ -14,7 +14,7 @@ Cause: TypeAlias = Literal[
 ]
 
 TOGETHER = 60.0  # One event's effects are all noticed within this time.
-_END = 20.0  # The last seconds of a node, by which its links are judged.
+_END, _VERY_END = 20.0, 8.0  # A link is judged by the worse of these last stretches.
 _GOOD, _POOR, _FALL = 0.8, 0.5, 0.15
 
 
@@ -22,8 +22,8 @@ class Witness(NamedTuple):
     address: Address
     loss: Record
     heard_at: float
-    before: float | None  # Its link's delivery, the worse way, before the end
-    at_end: float | None  # and then.
+    at_best: float | None  # Its link's delivery, the worse way, in its last minutes
+    at_end: float | None  # and at their end.
 
 
 class Verdict(NamedTuple):
@@ -46,13 +46,14 @@ def judge(node: Address, losses: Mapping[Address, Record], gone: Collection[Addr
     for ending in ("stopped", "hung"):
         if any(one.loss.note == ending and one.heard_at >= last - _END for one in witnesses):
             return Verdict(ending, witnesses)
-    best = max((one.at_end for one in witnesses if one.at_end is not None), default=None)
-    if best is not None and best >= _GOOD:
+    at_end = max((one.at_end or 0.0 for one in witnesses), default=0.0)
+    if at_end >= _GOOD:
         return Verdict("sudden", witnesses)
+    if max((one.at_best or 0.0 for one in witnesses), default=0.0) >= max(_GOOD, at_end + _FALL):
+        return Verdict("faded", witnesses)
     # A node that only overheard it, from afar, cannot say what became of its real links.
-    if best is not None and any(one.loss.via == node for one in witnesses):
-        fell = best <= max(one.before or 0.0 for one in witnesses) - _FALL
-        return Verdict("faded" if fell or best < _POOR else "weak", witnesses)
+    if any(one.loss.via == node and one.at_end is not None for one in witnesses):
+        return Verdict("faded" if at_end < _POOR else "weak", witnesses)
     behind = next((loss.via for loss in losses.values() if loss.via in gone), 0)
     return Verdict("cut-off" if behind else "unknown", witnesses, behind)
 
@@ -77,10 +78,15 @@ def _witness(address: Address, loss: Record, heard_at: float, last: float) -> Wi
         0.0 if here == UNKNOWN else min(here, there) / 100
         for here, there in zip(rx[first:], tx[first:], strict=True)
     ]
-    if shares and last - heard_at > loss.amount + LATE:
-        shares += [0.0] * max(1, round((last - heard_at) / step))
-    steps = max(1, round(_END / step))
-    before, at_end = (
-        sum(part) / len(part) if part else None for part in (shares[:-steps], shares[-steps:])
-    )
-    return Witness(address, loss, heard_at, before, at_end)
+    if not shares:
+        return Witness(address, loss, heard_at, None, None)
+    if last - heard_at > loss.amount + LATE:
+        shares += [0.0] * min(max(1, round((last - heard_at) / step)), len(rx))
+    steps, last_steps = (max(1, round(seconds / step)) for seconds in (_END, _VERY_END))
+    at_best = max(_mean(shares[n : n + steps]) for n in range(max(1, len(shares) - steps + 1)))
+    at_end = min(_mean(shares[-steps:]), _mean(shares[-last_steps:]))
+    return Witness(address, loss, heard_at, at_best, at_end)
+
+
+def _mean(shares: Sequence[float]) -> float:
+    return sum(shares) / len(shares)

@@ -50,18 +50,24 @@ class Journal:
 
     def write(self, entries: Sequence[Entry], *, whole: bool) -> None:
         """Raises OSError, and then wants all."""
-        lines = b"".join(_line(_fields(entry)) for entry in entries)
+        data = dump(entries, whole=whole)
         with self._writing:
             room, self._room = self._room, 0
             if whole:
-                replace_file(self.path, _line(_HEADER | {"size": len(lines)}) + lines)
-                room = _room_after(len(lines))
+                replace_file(self.path, data)
+                room = _room_after(len(data))
             else:
                 with open(os.open(self.path, os.O_WRONLY | os.O_APPEND), "wb") as file:
-                    file.write(b"\n" + lines)  # That ends a line which a power cut has left open.
+                    file.write(data)
                     file.flush()
                     os.fdatasync(file.fileno())
-            self._room = room - len(lines)
+            self._room = room - len(data)
+
+
+def dump(entries: Sequence[Entry], *, whole: bool) -> bytes:
+    """What is appended first ends any line that a power cut has left open."""
+    lines = b"".join(_line(_fields(entry)) for entry in entries)
+    return (_line(_HEADER | {"size": len(lines)}) if whole else b"\n") + lines
 
 
 def load(data: bytes) -> Archive | None:

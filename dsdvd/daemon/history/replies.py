@@ -68,12 +68,12 @@ def explanation(verdict: Verdict | None, meanwhile: str | None, clock: float) ->
 
 
 def _witness(witness: Witness, clock: float) -> Json:
-    before, at_end = (share and round(share, 2) for share in (witness.before, witness.at_end))
+    at_best, at_end = (share and round(share, 2) for share in (witness.at_best, witness.at_end))
     return {
         "address": _address(witness.address),
         "last_heard": round(clock + witness.heard_at, 1),
         "exact": witness.loss.exact,
-        "quality_before": before,
+        "quality_at_best": at_best,
         "quality_at_end": at_end,
         **_quality(witness.loss, clock),
     }

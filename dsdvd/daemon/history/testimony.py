@@ -11,7 +11,7 @@ from dsdvd.wire.records import MAX_RECORDS, MAX_STEPS, Recall, Record
 
 _DISAGREEMENT = 60.0  # How much sooner or later than the asker this node may have missed another.
 _MOST_EVENTS, _MOST_LINKS = 8, 8  # Of each sort, in one answer.
-_SHORTEST_STEP = 5.0
+_SHORTEST_STEP = 1.0
 
 
 class Outage(NamedTuple):
