@@ -50,8 +50,8 @@ function _shtab_dsdvctl_using
   test "$_shtab_dsdvctl_cmdpath" = "$argv"
 end
 
-set -g _shtab_dsdvctl_commands setup invite join expel owner 'owner backup' 'owner restore' 'owner remove' leave upgrade channel backup restore show 'show routes' 'show route' 'show nodes' 'show members' 'show devices' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' trace aim map monitor top doctor reload keygen sim
-set -g _shtab_dsdvctl_opts_with_value --address --aerials --airtime-from --algorithm --announce --area --bitrate --bssid --channel --check-uplink --clients --clients-ssid --config --country --csv --cut --delay --devices --devices-range --devices-ssid --duplicate --duration --fade-time --fades --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --jobs --key-file --line --listen --loss --mesh-prefix --mobile --move --movement --name --output --packet-size --pause --plot --plot-to --profile --range --rate --reboot --reorder --replace --restart --ring --room --save-movement --scatter --seed --seeds --set --share --skip --socket --spacing --speed --ssid --stop --sweep --table --topology --trace --transfer --user --village --wait --walls
+set -g _shtab_dsdvctl_commands setup invite join expel owner 'owner backup' 'owner restore' 'owner remove' leave upgrade channel backup restore show 'show routes' 'show route' 'show nodes' 'show members' 'show devices' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' trace aim map history forget monitor top doctor reload keygen sim
+set -g _shtab_dsdvctl_opts_with_value --address --aerials --airtime-from --algorithm --announce --area --bitrate --bssid --channel --check-uplink --clients --clients-ssid --config --country --csv --cut --delay --devices --devices-range --devices-ssid --duplicate --duration --fade-time --fades --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --jobs --key-file --line --listen --loss --mesh-prefix --mobile --move --movement --name --output --packet-size --pause --plot --plot-to --profile --range --rate --reboot --reorder --replace --restart --ring --room --save-movement --scatter --seed --seeds --set --share --since --skip --socket --spacing --speed --ssid --stop --sweep --table --topology --trace --transfer --user --village --wait --walls
 
 complete -c dsdvctl -e
 complete -c dsdvctl -f
@@ -251,6 +251,20 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using map' -l hosts -xka "(__fish_complet
 complete -c dsdvctl -n '_shtab_dsdvctl_using map' -s n -l numeric -d 'show no names'
 complete -c dsdvctl -n '_shtab_dsdvctl_using map' -l wait -x -d 'how long to go on asking nodes (default: 30)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using map' -l output -xka "(__fish_complete_path (commandline -ct))" -d 'write a web page (.html) or NetJSON (.json)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a history -d 'Say which nodes were lost and why, and what else has happened.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using history' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using history' -l socket -xka "(__fish_complete_path (commandline -ct))" -d 'the daemon'"'"'s control socket (default: DSDVD_SOCKET, or /run/dsdvd/dsdvd.sock)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using history' -l json -d 'print JSON'
+complete -c dsdvctl -n '_shtab_dsdvctl_using history' -l hosts -xka "(__fish_complete_path (commandline -ct))" -d 'take names from this file (default: /etc/hosts)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using history' -s n -l numeric -d 'show no names'
+complete -c dsdvctl -n '_shtab_dsdvctl_using history' -l wait -x -d 'how long to go on asking nodes (default: 30)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using history' -l since -x -d 'such as 10m, 3d, 14:05, yesterday or 2026-05-31 (default: 24h)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a forget -d 'Stop missing a node that has gone for good.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using forget' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using forget' -l socket -xka "(__fish_complete_path (commandline -ct))" -d 'the daemon'"'"'s control socket (default: DSDVD_SOCKET, or /run/dsdvd/dsdvd.sock)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using forget' -l json -d 'print JSON'
+complete -c dsdvctl -n '_shtab_dsdvctl_using forget' -l hosts -xka "(__fish_complete_path (commandline -ct))" -d 'take names from this file (default: /etc/hosts)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using forget' -s n -l numeric -d 'show no names'
 complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a monitor -d 'Print route and neighbour changes as they happen.'
 complete -c dsdvctl -n '_shtab_dsdvctl_using monitor' -s h -l help -d 'show this help message and exit'
 complete -c dsdvctl -n '_shtab_dsdvctl_using monitor' -l socket -xka "(__fish_complete_path (commandline -ct))" -d 'the daemon'"'"'s control socket (default: DSDVD_SOCKET, or /run/dsdvd/dsdvd.sock)'

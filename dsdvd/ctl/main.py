@@ -87,6 +87,11 @@ def _run(argv: Sequence[str] | None) -> int:
             from dsdvd.ctl.map import command as mapping
 
             return mapping.run(client, _names(args), args)
+        case "history" | "forget":
+            from dsdvd.ctl import history
+
+            act = history.run if args.command == "history" else history.forget
+            return act(client, _names(args), args)
         case "monitor":
             from dsdvd.ctl import monitor
 

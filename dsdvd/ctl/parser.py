@@ -9,6 +9,7 @@ from pathlib import Path
 from dsdvd import __version__
 from dsdvd.ctl import setup_parser as setup
 from dsdvd.ctl.sim import parser as sim
+from dsdvd.ctl.times import seconds_since
 from dsdvd.daemon.config.model import DEFAULT_SOCKET
 from dsdvd.setup import values
 from dsdvd.upgrade import PATIENCE
@@ -28,6 +29,8 @@ COMMANDS = {
     "trace": "follow the path to a node and back, and find its weakest link",
     "aim": "watch one link live, while you turn or move an aerial",
     "map": "draw the whole mesh, in the terminal or as a web page",
+    "history": "say which nodes were lost and why, and what else has happened",
+    "forget": "stop missing a node that has gone for good",
     "monitor": "print route and neighbour changes as they happen",
     "top": "watch neighbours, routes and changes on one screen",
     "doctor": "find out why a neighbour is missing, or traffic does not pass",
@@ -174,6 +177,21 @@ def _add_aim(aim: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_history(history: argparse.ArgumentParser) -> None:
+    _add_shared(history)
+    _add_wait(history)
+    history.add_argument(
+        "node", metavar="NODE", nargs="?", help="its name or address (default: all)"
+    )
+    history.add_argument(
+        "--since",
+        metavar="TIME",
+        type=seconds_since,
+        default="24h",
+        help="such as 10m, 3d, 14:05, yesterday or 2026-05-31 (default: 24h)",
+    )
+
+
 def _add_doctor(doctor: argparse.ArgumentParser) -> None:
     _add_shared(doctor, names=False)
     doctor.add_argument(
@@ -230,6 +248,9 @@ def build_parser() -> argparse.ArgumentParser:
     made["map"].add_argument(
         "--output", metavar="FILE", type=Path, help="write a web page (.html) or NetJSON (.json)"
     )
+    _add_history(made["history"])
+    _add_shared(made["forget"])
+    made["forget"].add_argument("nodes", metavar="NODE", nargs="+", help="its name or address")
     _add_shared(made["monitor"])
     top = made["top"]
     _add_shared(top)

@@ -70,7 +70,11 @@ class Node:
         view.missed += 1
         if sign == ".":
             view.broadcasts_sent += view.missed
-            view.broadcasts_heard, view.heard_at, view.missed = view.broadcasts_heard + 1, self.now, 0
+            view.broadcasts_heard, view.heard_at, view.missed = (
+                view.broadcasts_heard + 1,
+                self.now,
+                0,
+            )
         view.answered_at, view.tx_quality = self.now if sign == "a" else view.answered_at, tx
         if view.broadcasts_heard:
             self.links.sample(view, 0)
@@ -82,7 +86,12 @@ class Node:
 def _neighbor(number):
     counts = dict.fromkeys(("missed", "broadcasts_sent", "broadcasts_heard", "answered_at"), 0)
     return SimpleNamespace(
-        hop=hop(number), identity=ip(number), state="up", rx_quality=1, hello_interval=HELLO, **counts
+        hop=hop(number),
+        identity=ip(number),
+        state="up",
+        rx_quality=1,
+        hello_interval=HELLO,
+        **counts,
     )
 
 
@@ -112,7 +121,9 @@ async def inquire(node, others, about=None, since=86_400):
             asked = _carried(question, node.address, other.address).recall
             records = testify(other.archive, asked, in_detail=asked.subject == other.address)
             report = survey.Report(bytes(8), other.directory.own, "2", records=records)
-            yield Answer(other.address, "answered", _carried(report, other.address, node.address), 0)
+            yield Answer(
+                other.address, "answered", _carried(report, other.address, node.address), 0
+            )
 
     addresses = [other.address for other in others]
     asker = SimpleNamespace(directory=node.directory, nodes=lambda: addresses, ask_all=ask_all)

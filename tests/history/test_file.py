@@ -41,7 +41,9 @@ def test_a_file_of_the_first_version_opens_whole_and_what_later_ones_add_is_skip
 
 
 def test_a_file_of_another_version_is_set_aside(tmp_path):
-    (path := tmp_path / "history.jsonl").write_text(text := '{"format":"dsdvd-history","version":2}')
+    (path := tmp_path / "history.jsonl").write_text(
+        text := '{"format":"dsdvd-history","version":2}'
+    )
     assert Journal(path).read().all_records() == []
     assert (tmp_path / "history.other").read_text() == text
 

@@ -22,7 +22,9 @@ def test_times_are_read_as_people_type_them(text, seconds):
     assert seconds_since(text, NOW) == seconds
 
 
-@pytest.mark.parametrize("text", ["", "10", "5 months", "25:00", "2027-01-01", "\x1b[2J", "9" * 999])
+@pytest.mark.parametrize(
+    "text", ["", "10", "5 months", "25:00", "2027-01-01", "\x1b[2J", "9" * 999]
+)
 def test_others_are_refused_in_one_plain_line(text):
     with pytest.raises(argparse.ArgumentTypeError) as refusal:
         seconds_since(text, NOW)
