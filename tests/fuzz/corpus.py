@@ -11,7 +11,7 @@ from dsdvd.wire import survey
 from dsdvd.wire.native import NativeCodec
 from dsdvd.wire.ns3 import Ns3Codec
 from tests.auth.pair import KEY, OTHER_KEY
-from tests.fuzz import members, targets
+from tests.fuzz import history, members, targets
 from tests.fuzz.control import control
 from tests.wire.examples import EXAMPLES, SURVEY_EXAMPLES
 
@@ -43,6 +43,11 @@ def _questions():
     return [survey.encode(said, [KEY], at, 2) for at, said in SURVEY_EXAMPLES.values()]
 
 
+def _recalls():
+    examples = (said for name, said in SURVEY_EXAMPLES.items() if "history" in name)
+    return [survey.encode(said, [], at, 2) for at, said in examples]
+
+
 def _key_files():
     text = f"# mesh\r\n{_SECRET}\r\n{OTHER_KEY.secret.hex()} # new\n"
     return [text.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-32")]
@@ -62,6 +67,8 @@ def _requests():
     requests += [{"command": "route", "address": address} for address in addresses]
     for field in ("addresses", "toward", "timeout"):
         requests += [{"command": "ask", field: [address]} for address in addresses]
+    for field in ("address", "since"):
+        requests += [{"command": "history", field: address} for address in addresses]
     requests += [{"command": "status", "version": version} for version in (2, 1.0, True, "1")]
     return [json.dumps(request).encode() + b"\n" for request in requests]
 
@@ -75,6 +82,8 @@ TARGETS = {
     "keys": (targets.keys, _key_files, 3000),
     "config": (targets.config, _configs, 1000),
     "control": (control, _requests, 300),
+    "history-file": (history.history_file, lambda: [history.FILE], 300),
+    "history-answer": (history.history_answer, _recalls, 600),
     "settings": (members.settings, members.settings_seeds, 600),
     "invitations": (members.invitations, members.invitation_seeds, 100),
     "members": (members.requests, members.request_seeds, 30),

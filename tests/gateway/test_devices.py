@@ -37,7 +37,8 @@ def wait_name(host, name, device):
 
 def findings(node):
     said = node.daemon.ctl("doctor", "--json", "--listen", "0", check=False).stdout
-    return [one for one in json.loads(said)["findings"] if one["level"] in ("warning", "problem")]
+    found = [one for one in json.loads(said)["findings"] if one["check"] != "missing"]
+    return [one for one in found if one["level"] in ("warning", "problem")]
 
 
 def test_devices_three_hops_apart_are_reached_by_name_from_everywhere(make_lab, tree):

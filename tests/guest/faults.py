@@ -71,7 +71,7 @@ def complaints(guest):
     output = guest.attempt(f"dsdvctl doctor --json {cell} wlan0 2>/dev/null")[1]
     serious = [f for f in json.loads(output)["findings"] if f["level"] in ("warning", "problem")]
     assert all(finding["cure"] for finding in serious), serious
-    return {finding["check"] for finding in serious}
+    return {finding["check"] for finding in serious} - {"missing"}  # Earlier steps' peers.
 
 
 def doctor(guest):

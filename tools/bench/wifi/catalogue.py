@@ -6,7 +6,7 @@ from functools import partial
 from tools.bench.contenders import DAEMONS, KEYED, STATIC, UNSHAPED
 from tools.bench.scenario import WIFI, Scenario
 from tools.bench.trial import Values
-from tools.bench.wifi import aim, deep_queue, fixed, moving, multicast, recovery
+from tools.bench.wifi import aim, deep_queue, fixed, losses, moving, multicast, recovery
 from tools.bench.wifi.conditions import Conditions
 
 TROUBLES = ["power-on", "overload", "interference", "stall", "sweep"]
@@ -71,6 +71,8 @@ def scenarios(conditions: Conditions) -> list[Scenario]:
         make("chain", fixed.chain, 5, 95, everyone, gated=8),
         *(make(name, run, 5, 50, (KEYED, UNSHAPED), gated=9) for name, run in DEEP_QUEUE.items()),
         make("aim", aim.aim, 2, 110, _OURS),
+        make("losses", partial(losses.losses, telemetry=True), 8, 170, (KEYED,)),
+        make("losses-idle", partial(losses.losses, telemetry=False), 8, 170, (KEYED,)),
         make("relay-idle", moving.idle_relay, 4, 90, _MOBILE),
         make("relay-tcp", partial(moving.relay, tcp=True), 4, 80, _MOBILE, gated=3),
         make("relay", moving.relay, 4, 80, _MOBILE),

@@ -57,6 +57,8 @@ def _rows() -> list[Figure]:
         *_village("village"),
         *_village("short-village"),
         *_terrain("terrain"),
+        *_losses("losses"),
+        *_losses("losses-idle"),
         _row("chain", "throughput", "TCP", "kbit/s", ceiling, plotted=True),
         *_under_tcp("chain"),
         *_room("room-20", Target("≤ 20", "≤", 20)),
@@ -163,6 +165,17 @@ def _multicast(name: str) -> list[Figure]:
         _row(name, "flood_airtime", "airtime of flooding", "%"),
         _row(name, "ratio", "airtime against flooding", "times", half if judged else None),
         _row(name, "chatty_airtime", "airtime with every node over its cap", "%"),
+    ]
+
+
+def _losses(name: str) -> list[Figure]:
+    nearly_all, soon = Target("≥ 90", "≥", 90), Target("≤ 10", "≤", 10)
+    return [
+        _row(name, "fade_told", "the fade is called one", "% of runs", nearly_all),
+        _row(name, "death_told", "the power cut is called sudden", "% of runs", nearly_all),
+        _row(name, "swapped", "one is taken for the other, all runs", "", combine=sum),
+        _row(name, "fade_error", "error in the fade's time, worst run", "s", soon, max),
+        _row(name, "death_error", "error in the power cut's time, worst run", "s", soon, max),
     ]
 
 
