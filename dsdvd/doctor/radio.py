@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from dsdvd.client.control import CommandError
 from dsdvd.client.wording import count
 from dsdvd.doctor.findings import Finding, find_tool, run_tool
-from dsdvd.setup.cell import load_cells, radios_in_cells
+from dsdvd.setup.cell import HEADER, load_cells, unit_path
+from dsdvd.setup.host import read
 from dsdvd.setup.layout import SYS_NET
 from dsdvd.setup.radio import as_iw_prints, holders, radio_names
 
@@ -69,8 +70,9 @@ def read_radio(name: str) -> Radio:
     frequency = _field(r"^\tchannel \d+ \((\d+)", info)
     scans = driver == _PI_DRIVER and frequency and "type IBSS" in info
     cell = None
-    with contextlib.suppress(CommandError):
-        cell = load_cells().get(name) if name in radios_in_cells() else None
+    if (read(unit_path(name)) or "").startswith(HEADER):  # Release 1.0.0's cells have no watch.
+        with contextlib.suppress(CommandError):
+            cell = load_cells().get(name)
     watch = ("show", "--value", "--property=ActiveState", f"dsdvd-radio@{name}")
     return Radio(
         name,
@@ -114,7 +116,7 @@ def judge(radio: Radio, expected: Cell) -> Iterator[Finding]:
     yield from _holders(radio, in_cell=mode == "IBSS")
     yield from _power_save(radio)
     if radio.watch in ("inactive", "failed"):
-        cure = f"sudo systemctl start dsdvd-radio@{radio.name}; if that fails, {_rejoin(radio)}"
+        cure = f"sudo systemctl start dsdvd-radio@{radio.name}"
         yield Finding("warning", "cell", "nothing would rejoin the cell if it were lost", cure)
 
 

@@ -71,16 +71,17 @@ def netplan_apply(guest):
 
 
 def split_cell(guest):
-    """a node in company moves to a second cell of its name, and stays with its neighbours"""
-    _move_peers(guest, "c", f"fixed-freq {LOW}")
+    """two cells become one: the node moves to the lower BSSID, and its neighbour's watch follows"""
+    state = f"echo {ADDRESS['a']}/16 GB 2412 - 0 0 | cat - /opt/peer/ssid > /run/dsdvd-cell/wlan1"
+    watch = f"mount -t tmpfs own /run/dsdvd-cell; {state}; exec /usr/libexec/dsdvd/watch wlan1"
+    guest.run(f"systemd-run --collect --unit watch-a ip netns exec a sh -ec '{watch}'")
+    _move_peers(guest, "bc", f"fixed-freq {LOW}")
     began = time.monotonic()
-    guest.until(f"iw dev wlan0 link | grep -q {LOW}")
-    took = time.monotonic() - began
-    # As a's own watch would: it now hears the lower cell from the node.
-    guest.until(mesh.on("a", f"iw dev wlan1 scan dump | grep -q {LOW}"))
-    _move_peers(guest, "ab", f"fixed-freq {LOW}")
     mesh.wait_for_two_hops(guest)
-    return f"it moved after {took:.0f} s"
+    took = time.monotonic() - began
+    guest.run("systemctl stop watch-a")
+    assert mesh.bssid_of(guest, "node") == mesh.bssid_of(guest, "a") == LOW
+    return f"routing again after {took:.0f} s"
 
 
 def lone_node(guest):

@@ -115,6 +115,12 @@ def test_two_cells_become_one_and_the_higher_gives_way_first(rival, by):
     assert moved in by and not outcome.times("scan")
 
 
+def test_a_node_follows_its_neighbours_down_through_several_cells_at_the_same_pace():
+    cells = [(2412, f"02:00:00:00:00:{n}", "talks") for n in (44, 33, 22)]
+    outcome = watch(180, {1 + 60 * n: air(MESH, *cells[: n + 1]) for n in range(3)})
+    assert outcome.place == cells[-1][:2] and gaps(outcome.times("join")) == [60, 60]
+
+
 def test_a_pi_rejoins_when_it_sees_both_cells():
     outcome = watch(650, {5: air((2412, LOW, "talks"), MESH)}, before=PI)
     assert outcome.place == (2412, LOW)
