@@ -55,6 +55,12 @@ def airtime(share: float | None) -> str:
     return "-" if share is None else f"{share:.2%}"
 
 
+def bit_rate(bits: float) -> str:
+    if bits >= 1e6:
+        return f"{bits / 1e6:.1f}Mbit/s"
+    return f"{bits / 1000:.{1 if 0 < bits < 9950 else 0}f}kbit/s"
+
+
 def cost(value: float | None) -> str:
     return "-" if value is None else f"{value:.2f}"
 
@@ -65,6 +71,11 @@ def plain(value: object) -> str:
 
 def count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def some_nodes(addresses: list[str], names: Names) -> str:
+    shown = ", ".join(names.get(address) or address for address in addresses[:8])
+    return shown + f" and {len(addresses) - 8} more" * (len(addresses) > 8)
 
 
 def duplicate(item: Json, names: Names) -> str:

@@ -9,7 +9,19 @@ from dsdvd.client import documents
 from dsdvd.client.control import Client, Json
 from dsdvd.client.names import Names
 from dsdvd.client.wording import duration
-from dsdvd.doctor import air, devices, duties, firewall, host, missing, peers, radio, roles, routes
+from dsdvd.doctor import (
+    air,
+    devices,
+    duties,
+    firewall,
+    host,
+    missing,
+    multicast,
+    peers,
+    radio,
+    roles,
+    routes,
+)
 from dsdvd.doctor.findings import CannotJudgeError, Finding
 from dsdvd.doctor.setup import Setup, discover
 from dsdvd.protocol.settings import Settings
@@ -32,6 +44,7 @@ class Examination:
             yield from peers.check_duplicates(report)
             yield from missing.check(self._client)
         yield from devices.check(self._client, self._setup)
+        yield from multicast.check(self._client, self._setup)
         yield from roles.check(self._setup, self._links)
         if not self._names:
             cure = "name the mesh interface, as in: dsdvctl doctor wlan0"

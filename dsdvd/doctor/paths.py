@@ -15,6 +15,7 @@ from dsdvd.doctor.setup import Setup
 from dsdvd.linux.packets import ADVERTISEMENT, SOLICITATION
 from dsdvd.linux.sockets import BROADCAST, GROUP, host_text
 from dsdvd.wire import survey
+from dsdvd.wire.ports import COPIES, LISTENERS
 
 Protocol: TypeAlias = Literal["tcp", "udp", "icmpv6"]
 
@@ -132,11 +133,13 @@ def _services(duties: Duties, entrances: Sequence[End], setup: Setup) -> Iterato
     if duties.own is None:
         return
     here = End(None, duties.own)
+    ports = dict.fromkeys((LISTENERS, COPIES) if setup.multicast else (), "multicast")
     if setup.status and setup.status.get("answer_questions"):
-        for node in entrances:
-            for way, source, sink in (("incoming", node, here), ("outgoing", here, node)):
-                what = f"{way} UDP port {survey.PORT} on {node.interface} (names, trace and map)"
-                yield Path(what, source, sink, "udp", survey.PORT, level="warning")
+        ports[survey.PORT] = "names, trace and map"
+    for node, (port, purpose) in product(entrances, ports.items()):
+        for way, source, sink in (("incoming", node, here), ("outgoing", here, node)):
+            what = f"{way} UDP port {port} on {node.interface} ({purpose})"
+            yield Path(what, source, sink, "udp", port, answered=port != COPIES, level="warning")
     for asker in [*(entrances if duties.serves_dns else ()), *duties.served]:
         for protocol in _TRANSPORTS:
             yield Path(f"DNS from {asker.interface}", asker, here, protocol, _DNS)

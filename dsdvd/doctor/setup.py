@@ -36,6 +36,7 @@ class Setup:
     offered: Sequence[str] = ()  # Networks and default routes.
     accepts_default: bool = False  # With the daemon up, its routes tell instead.
     routes: Sequence[Json] = ()
+    multicast: Sequence[Json] | None = None  # The daemon's groups, if it can carry any.
     roles: Roles = field(default_factory=Roles)
 
 
@@ -59,6 +60,8 @@ def discover(client: Client, config: Path | None, named: Sequence[str]) -> Setup
         _read_config(setup, config, named)
         return setup
     setup.running, setup.status = True, status
+    with contextlib.suppress(CommandError):
+        setup.multicast = client.ask("multicast").items
     setup.interfaces = {item["name"]: item for item in interfaces}
     setup.wire, setup.auth = status["wire"], status["auth"]
     setup.mesh_ranges = status["mesh_ranges"]

@@ -61,7 +61,7 @@ def pending(source: socket.socket) -> Iterator[tuple[bytes, tuple[str, ...]]]:
             yield source.recvfrom(0xFFFF, socket.MSG_DONTWAIT)
 
 
-def _enter_new_namespace() -> None:
+def enter_new_namespace() -> None:
     if ctypes.CDLL(None, use_errno=True).unshare(_NEW_NETWORK):
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 
@@ -86,7 +86,7 @@ class Twin:
         self.interfaces = sorted({end.interface for end in ends if end.interface} | named - {"lo"})
         self._peers = {name: f"peer{at}" for at, name in enumerate(self.interfaces)}
 
-        _enter_new_namespace()
+        enter_new_namespace()
         for key, value in _SYSCTLS.items():
             with contextlib.suppress(FileNotFoundError):  # A kernel may lack IPv6.
                 Path("/proc/sys/net", key).write_text(str(value))
@@ -104,7 +104,7 @@ class Twin:
         return self.keep(socket.socket(family, kind, protocol))
 
     def _build_outside(self, inside: int) -> socket.socket:
-        _enter_new_namespace()
+        enter_new_namespace()
         with contextlib.suppress(FileNotFoundError):
             Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
         # Its own number in /proc may differ from getpid's, in a PID namespace.

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from dsdvd.daemon.config.model import SYSTEM_CONFIG, TUNNEL, TUNNEL_PORT
 from dsdvd.files import replace_file
+from dsdvd.host import multicast
 from dsdvd.host.programs import attempt, find, read, run
 from dsdvd.host.roles import Roles
 from dsdvd.host.ruleset import QUEUE, Rules, names, table
@@ -88,6 +89,7 @@ def _closed(roles: Roles) -> Rules:
         yield from ((chain, f"{packets} accept") for packets in _ON_THE_AIR)
     for everyone in ("ip daddr 255.255.255.255", "ip6 daddr ff02::1"):  # For `dsdvctl aim`.
         yield "heard", f"{everyone} udp dport {QUESTIONS_PORT} accept"
+    yield from multicast.through_tunnel(roles)
     yield "heard", "counter drop"
     yield "sent", "counter drop"
     # Anyone can choose a source port.

@@ -14,6 +14,7 @@ from dsdvd.host.choices import Choices, Kind, Port, checked_interface
 from dsdvd.host.layout import QUEUE_PREFIX
 from dsdvd.host.programs import HostError
 from dsdvd.protocol.addresses import format_prefix
+from dsdvd.wire.ports import Group
 
 Network: TypeAlias = IPv4Network | IPv6Network
 QUEUE = f"{QUEUE_PREFIX}+"  # As iptables writes a prefix.
@@ -32,6 +33,7 @@ class Roles:
     resolver: bool = False  # Whether the host's own lookups come to our DNS server.
     resolver_dir: Path | None = None
     private: bool | Literal["optional"] = False
+    multicast: tuple[Group, ...] = ()  # The groups that it carries across hops.
 
     def interfaces(self, kind: Kind | None = None) -> list[str]:
         """Those of its ports."""
@@ -98,4 +100,5 @@ def combine(config: Mapping[str, Any], chosen: Choices) -> Roles:
         chosen.resolver,
         folder and SYSTEM_CONFIG.parent / folder,
         config.get("private", False),
+        tuple(config.get("multicast", ())),
     )

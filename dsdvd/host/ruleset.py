@@ -5,6 +5,7 @@ from ipaddress import collapse_addresses, ip_network
 from typing import Any
 
 from dsdvd.daemon.config.model import LISTENER, RELAYED_MARK, TUNNEL
+from dsdvd.host import multicast
 from dsdvd.host.conntrack import LOG_GROUP, STALE_MARK
 from dsdvd.host.layout import DNS_PORT, QUEUE_PREFIX
 from dsdvd.host.networks import Ip, Networks
@@ -27,6 +28,7 @@ _WITHOUT_NAT = "ct status & (confirmed | snat | dnat) == confirmed jump stale"
 _HOOKS = {
     "prerouting": "filter hook prerouting priority dstnat - 10",
     "relayed": "filter hook prerouting priority filter",
+    "input": "filter hook input priority filter - 1",
     "forward": "filter hook forward priority filter - 1",
     "output": "filter hook output priority filter - 1",
     "postrouting": "nat hook postrouting priority srcnat + 1",
@@ -41,6 +43,7 @@ Rules = Iterator[tuple[str, str]]  # Each with its chain.
 def render(roles: Roles, networks: Networks, *, answers_mesh: bool) -> str:
     """It replaces the table in one step. `answers_mesh` is whether our DNS server is to."""
     rules = (
+        *multicast.boundary(roles, names(roles.to_mesh)),
         *_closed_lan(roles, networks),
         *_gateway(roles, networks),
         *_clients(roles, networks),

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dsdvd.daemon.config.model import TUNNEL, TUNNEL_PORT
 from dsdvd.host.programs import find, run
 from dsdvd.host.roles import Roles
+from dsdvd.wire.ports import COPIES, LISTENERS
 
 _OURS = " comment 'dsdvd'"
 
@@ -27,6 +28,8 @@ def apply(roles: Roles) -> None:
 def _rules(roles: Roles) -> Iterator[str]:
     for name in roles.mesh:
         yield f"allow in on {name} to any port 26269,26270 proto udp"
+    for name in roles.to_mesh if roles.multicast else ():
+        yield f"allow in on {name} to any port {LISTENERS},{COPIES} proto udp"
     if roles.private:
         yield f"allow in on {TUNNEL} to any port 26270 proto udp"
         for name in roles.mesh:

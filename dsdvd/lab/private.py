@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from dsdvd.client.control import Client
+from dsdvd.daemon.config.file import parse_config
 from dsdvd.host.private import render
 from dsdvd.host.roles import Roles
 from dsdvd.lab.mesh import Lab
@@ -46,17 +47,20 @@ class PrivateMesh:
         """Top-level keys only, so that more may follow."""
         return f'private = {json.dumps(private)}\nkey_file = "{node.directory / "mesh.key"}"\n'
 
-    def seal(self, node: Node, private: bool | Literal["optional"] = True) -> None:
+    def seal(
+        self, node: Node, private: bool | Literal["optional"] = True, config: str = ""
+    ) -> None:
         """Loads the firewall, as dsdvd-private.service does at boot."""
-        rules = render(Roles(tuple(node.radios), private=private))
+        groups = tuple(parse_config(config.encode()).get("multicast", ()))
+        rules = render(Roles(tuple(node.radios), private=private, multicast=groups))
         node.run("nft", "-f", "-", input=rules)
 
     def start(
         self, configs: Mapping[Node, str], private: bool | Literal["optional"] = True
     ) -> None:
         """Each of these nodes, behind its firewall, and with that text added to its config."""
-        for node in configs:
-            self.seal(node, private)
+        for node, text in configs.items():
+            self.seal(node, private, text)
         whole = {node: self.config(node, private) + text for node, text in configs.items()}
         self._lab.start(nodes=whole, configs=whole)
 

@@ -12,11 +12,9 @@ from dsdvd.protocol.addresses import Address, family_of, from_bytes, to_bytes
 from dsdvd.wire.codec import MalformedError
 from dsdvd.wire.keys import Key
 from dsdvd.wire.native_rows import read_array, read_number
-from dsdvd.wire.ports import MAX_GROUPS
-from dsdvd.wire.ports import Group as Group
+from dsdvd.wire.ports import MAX_GROUPS, Group
 from dsdvd.wire.survey import seal, unseal
 
-PORT, COPIES_PORT = 26275, 26276  # The second is VXLAN's, which the kernel serves.
 MAX_ALIASES = 16
 
 _PREAMBLE = b"DM\1"

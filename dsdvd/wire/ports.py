@@ -5,6 +5,7 @@ from typing import NamedTuple
 from dsdvd.protocol.addresses import Address
 
 ROUTING_PORT, QUESTIONS_PORT = 26269, 26270
+LISTENERS, COPIES = 26275, 26276  # Multicast's. The kernel's VXLAN serves the second.
 MAX_GROUPS = 16
 
 

@@ -103,3 +103,15 @@ def fail_relay(lab, source, sink):
     lab.air.cut(source, relay)
     lab.air.cut(relay, beyond)
     relay.daemon.kill()
+
+
+def forge_copy(host, node_address, to, port, data):
+    """What a node's kernel would send, made by hand."""
+    header = struct.pack("!BxH4xBB2x", 0x45, 28 + len(data), 1, socket.IPPROTO_UDP)
+    header += socket.inet_aton(host.address) + socket.inet_aton(to)
+    total = sum(struct.unpack("!10H", header))
+    header = header[:10] + (0xFFFF - total % 0xFFFF).to_bytes(2) + header[12:]
+    udp = struct.pack("!HHH2x", port, port, 8 + len(data)) + data
+    vxlan_and_ethernet = bytes.fromhex("0800000000000100 ffffffffffff 02d500000000 0800")
+    with host.socket() as sock:
+        sock.sendto(vxlan_and_ethernet + header + udp, (node_address, 26276))

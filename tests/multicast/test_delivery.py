@@ -4,8 +4,6 @@ check sends until one datagram has arrived, and then judges that one.
     a ─ b ─ old ─ older ─ c      and b ─ off
 """
 
-import socket
-import struct
 import time
 
 import pytest
@@ -13,7 +11,7 @@ import pytest
 from dsdvd.lab import Lab, wait_for
 from dsdvd.topology.generate import from_pairs
 from tests import released
-from tests.multicast.programs import PATIENCE, Channel, copies_to, shown
+from tests.multicast.programs import PATIENCE, Channel, copies_to, forge_copy, shown
 
 GROUPS = ("239.255.0.1", "224.0.0.251", "ff02::fb", "ff05::1:3")
 CONFIG = """
@@ -141,22 +139,12 @@ def test_a_chatty_program_is_held_to_the_cap_and_spares_other_groups(ends):
 def test_a_copy_can_bring_in_nothing_but_a_carried_group(ends):
     a, near, _ = ends
 
-    def copy(to, port, data):
-        header = struct.pack("!BxH4xBB2x", 0x45, 28 + len(data), 1, socket.IPPROTO_UDP)
-        header += socket.inet_aton(a.address) + socket.inet_aton(to)
-        total = sum(struct.unpack("!10H", header))
-        header = header[:10] + (0xFFFF - total % 0xFFFF).to_bytes(2) + header[12:]
-        udp = struct.pack("!HHH2x", port, port, 8 + len(data)) + data
-        frame = b"\xff" * 6 + bytes.fromhex("02d5000000000800") + header + udp
-        with a.socket() as sock:
-            sock.sendto(bytes.fromhex("0800000000000100") + frame, (near.address, 26276))
-
     with Channel("239.255.0.1") as channel:
         channel.listen(near)
 
         def arrived():
-            copy(near.address, channel.port, b"unicast")
-            copy(channel.group, channel.port, b"multicast")
+            forge_copy(a, near.address, near.address, channel.port, b"unicast")
+            forge_copy(a, near.address, channel.group, channel.port, b"multicast")
             return channel.sources(near, b"multicast")
 
         wait_for(arrived, "the well-formed copy", PATIENCE, 0.2)

@@ -110,8 +110,8 @@ def test_the_service_does_that_if_the_guard_is_gone_too(lab, channel):
 
 def test_a_stop_leaves_the_owners_qdiscs_and_filters_and_nothing_else(lab, channel):
     a, b, c = lab.nodes
-    a.run(*["tc", "qdisc", "add", "dev", "wlan0", "root", "handle", "1:", "htb"])
-    a.run(*["tc", "filter", "add", "dev", "wlan0", "ingress", "pref", "5", "u32", "match", "u32", "0", "0", "classid", "1:1"])
+    own = "filter add dev wlan0 ingress pref 5 u32 match u32 0 0 classid 1:1"
+    a.run("tc", "-batch", "-", input=f"qdisc add dev wlan0 root handle 1: htb\n{own}\n")
     channel.deliver(a, b, c)
     a.daemon.stop()
     (left,) = traces(a)

@@ -16,7 +16,8 @@ from dsdvd.protocol.airtime import Budget
 from dsdvd.questions.path import Path
 from dsdvd.wire import listeners as wire
 from dsdvd.wire.codec import MalformedError
-from dsdvd.wire.listeners import Group, Listing, Message
+from dsdvd.wire.listeners import Listing, Message
+from dsdvd.wire.ports import Group
 
 GROUP = Group(parse_address("239.255.0.1"))
 HOUR = 3600

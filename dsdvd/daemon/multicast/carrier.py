@@ -17,7 +17,7 @@ from dsdvd.linux.guard import Guard
 from dsdvd.linux.memberships import is_ethernet, joined
 from dsdvd.protocol.addresses import Address, family_of, format_address, origin_of
 from dsdvd.protocol.pacing import NEVER
-from dsdvd.wire.listeners import Group
+from dsdvd.wire.ports import Group
 
 _POLL = 1.0  # Of this host's memberships.
 _REST = 0.01  # Between turns, so that news is taken in batches.

@@ -29,7 +29,7 @@ from dsdvd.linux import routes
 from dsdvd.linux.netlink import Message, Netlink, request
 from dsdvd.linux.sockets import host_address, host_text
 from dsdvd.protocol.addresses import Address, family_of, to_bytes
-from dsdvd.wire.listeners import COPIES_PORT, Group
+from dsdvd.wire.ports import COPIES, Group
 
 OVERHEAD = (
     200  # Bytes for each copy: its headers, and roughly the time of a frame's preamble and ACK.
@@ -44,7 +44,6 @@ _LEAST_RATE = 50  # Bytes a second. Less would overflow the burst's clock ticks.
 _ETHERNET = 1  # Given the link layer, the kernel needs no rate tables.
 _NO_IPV6 = 1279  # An MTU that keeps IPv6 off the device. Redirected packets are not held to it.
 _STATIC = 4
-_KIND = "vxlan"
 
 
 class Lane(NamedTuple):
@@ -90,7 +89,7 @@ class Copier:
         self._family, self._name = family, DEVICES[family]
         self._netlink = Netlink()
         self._slot = routes.Slot(
-            routes.MAIN_TABLE if family == 4 else routes.LOCAL_TABLE, _STATIC, COPIES_PORT
+            routes.MAIN_TABLE if family == 4 else routes.LOCAL_TABLE, _STATIC, COPIES
         )
         self._index = 0
         self._lanes: Mapping[Group, Lane] = {}
@@ -174,11 +173,11 @@ class Copier:
 
     def _make_device(self) -> None:
         options = [
-            *(("IFLA_VXLAN_ID", 1), ("IFLA_VXLAN_PORT", COPIES_PORT), ("IFLA_VXLAN_LEARNING", 0)),
+            *(("IFLA_VXLAN_ID", 1), ("IFLA_VXLAN_PORT", COPIES), ("IFLA_VXLAN_LEARNING", 0)),
             ("IFLA_VXLAN_TOS", 1),  # The datagram's own.
             *([("IFLA_VXLAN_LOCAL6", "::")] * (self._family == 6)),
         ]
-        info = {"attrs": [("IFLA_INFO_KIND", _KIND), ("IFLA_INFO_DATA", {"attrs": options})]}
+        info = {"attrs": [("IFLA_INFO_KIND", "vxlan"), ("IFLA_INFO_DATA", {"attrs": options})]}
         attrs = [("IFLA_IFNAME", self._name), ("IFLA_MTU", _NO_IPV6), ("IFLA_TXQLEN", _QUEUE)]
         creation = request(
             ifinfmsg(), rtnl.RTM_NEWLINK, _NEW, attrs=[*attrs, ("IFLA_LINKINFO", info)]
@@ -195,7 +194,7 @@ class Copier:
         start = request(ifinfmsg(), rtnl.RTM_SETLINK, index=self._index)
         start.update(flags)
         if code := self._netlink.write([start]).get(0):
-            cause = f"UDP port {COPIES_PORT}: {os.strerror(code)}"
+            cause = f"UDP port {COPIES}: {os.strerror(code)}"
             raise TaskError(cause, "stop whatever else has that port", "multicast_off")
 
     def _set_copies(self, copies: set[Copy]) -> None:

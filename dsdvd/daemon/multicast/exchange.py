@@ -17,7 +17,8 @@ from dsdvd.protocol.airtime import HEADERS
 from dsdvd.questions.path import Path
 from dsdvd.wire import listeners as wire
 from dsdvd.wire.codec import MalformedError
-from dsdvd.wire.listeners import MAX_ALIASES, PORT, Group, Listing, Message
+from dsdvd.wire.listeners import MAX_ALIASES, Listing, Message
+from dsdvd.wire.ports import LISTENERS, Group
 from dsdvd.wire.survey import signed_by
 
 
@@ -27,9 +28,9 @@ class Exchange:
         self.listeners = Listeners(partial(path_to, daemon), self._send, random.Random())
         self._source: Address = 0
         try:
-            self._socket = RoutedSocket(family, PORT)
+            self._socket = RoutedSocket(family, LISTENERS)
         except OSError as error:
-            cause = f"UDP port {PORT}: {error.strerror}"
+            cause = f"UDP port {LISTENERS}: {error.strerror}"
             raise TaskError(cause, "stop whatever else has that port", "multicast_off") from None
         asyncio.get_running_loop().add_reader(self._socket.socket, self._read)
 
@@ -48,7 +49,7 @@ class Exchange:
         data = wire.encode(message, self._daemon.config.keys, self._source, to)
         if self._source and path.spend(len(data) + HEADERS[self._family], now):
             with suppress(OSError):  # As good as lost.
-                self._socket.send(data, self._source, to, PORT)
+                self._socket.send(data, self._source, to, LISTENERS)
 
     def _read(self) -> None:
         if (received := self._socket.receive()) is None:

@@ -5,13 +5,14 @@ import struct
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
-from pyroute2.netlink import NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL
+from pyroute2.netlink import NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, nla, nlmsg
 from pyroute2.netlink.rtnl import RTM_DELTFILTER, RTM_GETTFILTER, RTM_NEWTFILTER
 from pyroute2.netlink.rtnl.tcmsg import cls_u32, tcmsg
+from pyroute2.netlink.rtnl.tcmsg.common_act import tca_act_prio
 
 from dsdvd.linux.netlink import Message, Netlink, request
 from dsdvd.protocol.addresses import family_of, to_bytes
-from dsdvd.wire.listeners import Group
+from dsdvd.wire.ports import Group
 
 INGRESS, EGRESS = 0xFFFF_FFF2, 0xFFFF_FFF3  # The two hooks of a clsact qdisc.
 PREFERENCES = {4: 26274, 6: 26276}  # dsdvd.service knows them too. The next of each is a spare.
@@ -19,7 +20,6 @@ ESTIMATOR = ("TCA_RATE", struct.pack("bB", 0, 3))  # The kernel averages a rate 
 
 _ETHERTYPES = {4: 0x0800, 6: 0x86DD, 0: 0x0003}
 _ALL, _TERMINAL = 0xFFFF_FFFF, 1
-_U32 = cls_u32.options.nla_map
 
 
 class Key(NamedTuple):
@@ -51,13 +51,22 @@ class Hook(NamedTuple):
         return PREFERENCES.get(self.family, max(PREFERENCES.values()) + 2)
 
 
-class _Message(tcmsg):  # type: ignore[misc]
-    """With a selector that is packed already: pyroute2's cannot look before the IP header."""
+class _Addition(nlmsg):  # type: ignore[misc]
+    """With a selector that is packed already: pyroute2's cannot look before the IP header.
 
-    class options(cls_u32.options):  # type: ignore[misc]
-        nla_map = tuple((name, kind.replace("u32_sel", "cdata")) for name, kind in _U32)
+    A subclass of pyroute2's would be given its parent's attributes, once those had been used.
+    """
 
-    nla_map = tuple((name, kind.replace("get_options", "options")) for name, kind in tcmsg.nla_map)
+    class options(nla):  # type: ignore[misc]
+        nla_map = (
+            (1, "TCA_U32_CLASSID", "uint32"),
+            (5, "TCA_U32_SEL", "cdata"),
+            (7, "TCA_U32_ACT", "actions"),
+        )
+        actions = tca_act_prio
+
+    fields = tcmsg.fields
+    nla_map = ((1, "TCA_KIND", "asciiz"), (2, "TCA_OPTIONS", "options"), (5, "TCA_RATE", "cdata"))
 
 
 def selectors(group: Group) -> list[Selector]:
@@ -120,4 +129,5 @@ def _addition(hook: Hook, preference: int, one: Filter) -> Message:
 
 def _request(kind: int, flags: int, hook: Hook, preference: int) -> Message:
     info = preference << 16 | socket.htons(_ETHERTYPES[hook.family])
-    return request(_Message(), kind, flags, index=hook.interface, parent=hook.parent, info=info)
+    message = _Addition() if kind == RTM_NEWTFILTER else tcmsg()
+    return request(message, kind, flags, index=hook.interface, parent=hook.parent, info=info)

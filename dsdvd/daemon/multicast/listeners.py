@@ -13,7 +13,8 @@ from zlib import crc32
 from dsdvd.protocol.addresses import Address
 from dsdvd.protocol.pacing import NEVER, Timers, back_off, jittered
 from dsdvd.questions.path import Path, PathTo
-from dsdvd.wire.listeners import Group, Listing, Message
+from dsdvd.wire.listeners import Listing, Message
+from dsdvd.wire.ports import Group
 
 MAX_NODES = 256
 _FIRST_WAIT, _LONGEST_WAIT = 0.5, 3600.0

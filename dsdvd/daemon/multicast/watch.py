@@ -12,7 +12,7 @@ from dsdvd.daemon.daemon import Daemon
 from dsdvd.daemon.tasks import TaskError, in_thread
 from dsdvd.linux import process
 from dsdvd.protocol.addresses import family_of
-from dsdvd.wire.listeners import Group
+from dsdvd.wire.ports import Group
 
 DEVICES = {4: "dsmc4", 6: "dsmc6"}
 _PARTS = {4: "multicast", 6: "IPv6 multicast"}

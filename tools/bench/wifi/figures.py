@@ -163,7 +163,8 @@ def _multicast(name: str) -> list[Figure]:
         _row(name, "airtime", "airtime", "%"),
         _row(name, "flood_delivered", "delivered by flooding", "%"),
         _row(name, "flood_airtime", "airtime of flooding", "%"),
-        _row(name, "ratio", "airtime against flooding", "times", half if judged else None),
+        _row(name, "flood_data", "of that, its own frames", "%"),
+        _row(name, "ratio", "added airtime against those", "times", half if judged else None),
         _row(name, "chatty_airtime", "airtime with every node over its cap", "%"),
     ]
 

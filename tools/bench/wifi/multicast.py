@@ -77,8 +77,8 @@ class _Crowd(contextlib.ExitStack):
             if self._flooding:
                 self._due.append((time.monotonic() + self._rng.uniform(0, _JITTER), place, data))
 
-    def measure(self, run: Run, seconds: float) -> tuple[float, float]:
-        """The percentages delivered and of airtime, of frames of every kind."""
+    def measure(self, run: Run, seconds: float, prefix: str = "") -> Values:
+        """`airtime` is of frames of every kind, and `data` of the datagrams alone."""
         phase = Phase(run, "the group's traffic")
         self.plan(seconds)
         self.run(seconds)
@@ -86,7 +86,11 @@ class _Crowd(contextlib.ExitStack):
         self.run(_DRAIN)
         others = len(self._sockets) - 1
         delivered = (len(self._seen) - self._sent) / (self._sent * others)
-        return 100 * delivered, 100 * usage.total.all / usage.seconds
+        return {
+            f"{prefix}delivered": 100 * delivered,
+            f"{prefix}airtime": 100 * usage.total.all / usage.seconds,
+            f"{prefix}data": 100 * usage.total.data / usage.seconds,
+        }
 
 
 def village(trial: Trial, conditions: Conditions, *, size: int = 16) -> Values:
@@ -99,14 +103,16 @@ def village(trial: Trial, conditions: Conditions, *, size: int = 16) -> Values:
             values["idle_airtime"] = 100 * idle.total.all / idle.seconds
             values["idle_listings"] = 100 * idle.total.data / idle.seconds
             with run.saturating(VILLAGE_CORES):
-                values["cold_delivered"], values["cold_airtime"] = crowd.measure(run, _WARM_UP)
-                values["delivered"], values["airtime"] = crowd.measure(run, _MEASURED)
+                values |= crowd.measure(run, _WARM_UP, "cold_")
+                values |= crowd.measure(run, _MEASURED)
                 values["duplicates"] = crowd.duplicates
                 values["chatty_airtime"] = _chatter(run, crowd)
         flood = _Crowd(nodes, _FLOODED, trial.seed, flooding=True)
         with flood, run.saturating(VILLAGE_CORES):
-            values["flood_delivered"], values["flood_airtime"] = flood.measure(run, _WARM_UP)
-        return values | {"ratio": values["airtime"] / values["flood_airtime"]}
+            values |= flood.measure(run, _WARM_UP, "flood_")
+        # All that copying adds, against only flooding's own frames and not the harm that they do.
+        added = values["airtime"] - values["idle_airtime"]
+        return values | {"ratio": added / values["flood_data"]}
 
 
 def _chatter(run: Run, crowd: _Crowd) -> float:
