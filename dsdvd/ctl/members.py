@@ -76,7 +76,7 @@ def _print(roll: Reply, names: Names, *, as_json: bool) -> None:
         say_wrapped(f"{names.label(outsider['address'])} routes, but {outsider['error']}.")
 
 
-def _find(text: str, items: Sequence[Json], names: Names, client: Client) -> Json:
+def _find(text: str, items: Sequence[Json], names: Names, client: Client) -> list[Json]:
     """A stolen node can call itself anything, so a name that the owner has signed comes first."""
     typed = text.strip().lower().removesuffix(SUFFIX)
     found = [item for item in items if typed in (item["identity"], item["name"])]
@@ -86,10 +86,9 @@ def _find(text: str, items: Sequence[Json], names: Names, client: Client) -> Jso
     found = [item for item in found if not item["expelled"]] or found[:1]
     if not found:
         raise CommandError(f"no member or invitation has {text}; `dsdvctl show members` lists them")
-    if len(found) > 1:
-        choices = " or ".join(item["identity"] for item in found)
-        raise CommandError(f"{text} was invited more than once; say {choices}")
-    return found[0]
+    if len(places := {item["addresses"][0] for item in found}) > 1:
+        raise CommandError(f"several members are called {text}; say {' or '.join(sorted(places))}")
+    return found  # A node that was invited twice has two identities.
 
 
 def _need_root() -> None:
@@ -113,7 +112,7 @@ def expel(client: Client, names: Names, args: argparse.Namespace) -> int:
     with private.explained():
         owner = Owner(*_folders(result))
     names.learn(client)
-    chosen = {one["identity"]: one for one in (_find(n, items, names, client) for n in args.nodes)}
+    chosen = {one["identity"]: one for n in args.nodes for one in _find(n, items, names, client)}
     if result["identity"] in chosen:
         raise CommandError("that is this node; expel it from another that holds the owner's key")
     labels = " and ".join(_label(item, names) for item in chosen.values())

@@ -26,7 +26,11 @@ def check(setup: Setup, links: Mapping[str, Link]) -> Iterator[Finding]:
     roles = setup.roles
     if roles.closes_lan:
         yield Finding("ok", "lan", f"the networks beyond {roles.uplink} are closed to the mesh")
-    elif roles.uplink and {*radio_names(), *radios_in_cells()} & {*roles.mesh}:
+    elif (
+        roles.private is not True
+        and roles.uplink
+        and {*radio_names(), *radios_in_cells()} & {*roles.mesh}
+    ):
         message = f"the cell is open, so anyone in radio range can reach the LAN on {roles.uplink}"
         yield Finding("note", "lan", message, as_root([["dsdvctl", "setup", "--no-lan"]]))
     if not (roles.mesh and setup.running and lasting.is_service()):

@@ -47,7 +47,8 @@ def _run(*words: str | bytes) -> bytes:
             raise OpensslError(f"cannot run openssl: {error}") from None
     if done.returncode:
         cause = done.stderr.decode(errors="replace").strip().partition("\n")[0]
-        raise _RefusedError(f"openssl {words[0]!s} failed: {cause}")
+        kind = _RefusedError if done.returncode == 1 else OpensslError
+        raise kind(f"openssl {words[0]!s} failed: {cause or done.returncode}")
     return done.stdout
 
 

@@ -35,9 +35,9 @@ def found_mesh(addresses: Sequence[Address], name: str | None) -> dict[str, str]
 def known_settings(folder: Path, state_dir: Path) -> Settings:
     """All that this node has signed or heard."""
     known = Signed(read_pem(folder / layout.OWNER_CERTIFICATE, "CERTIFICATE"))
-    known = known.adding(signed.read_file(folder / layout.SETTINGS))
-    with suppress(ValueError):  # The daemon drops it too, and asks its neighbours.
-        known = known.adding(signed.read_file(state_dir / layout.SETTINGS))
+    for place in (folder, state_dir):
+        with suppress(ValueError):  # What is damaged here comes back from the neighbours.
+            known = known.adding(signed.read_file(place / layout.SETTINGS))
     return known.settings
 
 

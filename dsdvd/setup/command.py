@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterator
 
 from dsdvd.client.control import VERSION, CommandError
-from dsdvd.setup import invitation, node, plan, private, service, settings, sharing, undo
+from dsdvd.setup import invitation, moving, node, plan, private, service, settings, sharing, undo
 from dsdvd.setup.card import join_by_card
 from dsdvd.setup.cell import load_cells, radios_in_cells
 from dsdvd.setup.host import Host, changing_host, say, systemd_is_running
@@ -19,6 +19,7 @@ from dsdvd.setup.inviting import invite, invite_running
 from dsdvd.setup.replacing import invite_in_place_of
 
 _GLANCE = 20.0  # To report a neighbour, where nothing depends on it.
+_MEMBER_TIME = 90.0
 _DELIVERY_TIME = 2.0  # For printed invitations to cross the link that is about to go.
 _IDLE = {"missing": "does not exist", "down": "is down", "no-address": "has no address"}
 
@@ -70,10 +71,11 @@ def _setup(host: Host, args: argparse.Namespace) -> None:
     change = _prepare(host, wanted, args.wait, agreed=args.yes)
     with node.applied(host, change, print_invitations if args.invite else None):
         _prove(host, change, args.wait)
+        moving.prove(host, wanted.privacy, _MEMBER_TIME * change.among_members)
     if not host.dry_run:
         say("\n".join(filter(None, [_describe(wanted), private.describe(wanted.privacy)])))
         if wanted.shared:
-            sharing.describe(wanted.shared)
+            sharing.describe(wanted.shared, closed=wanted.privacy.mode is True)
         if change.switches_radio and not args.invite:
             say("To add a node, run `sudo dsdvctl invite` here, and `sudo dsdvctl join` there.")
     for remark in wanted.remarks:
@@ -88,10 +90,12 @@ def _join(host: Host, args: argparse.Namespace, data: bytes, source: str) -> str
     except ValueError as error:
         raise CommandError(f"{source}: {error}") from None
     change = _prepare(host, wanted, args.wait, agreed=args.yes or args.boot)
+    in_mesh = service.is_active() and not (change.switches_radio or wanted.privacy.retires)
     with node.applied(host, change):
         _prove(host, change, args.wait)
+        moving.prove(host, wanted.privacy, args.wait * (change.only_link or in_mesh))
     if wanted.shared and not host.dry_run:
-        sharing.describe(wanted.shared)
+        sharing.describe(wanted.shared, closed=wanted.privacy.mode is True)
     if host.dry_run:
         return _describe(wanted, dry_run=True)
     outcome = "\n".join(filter(None, [_describe(wanted), private.describe(wanted.privacy)]))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from dsdvd.client.control import CommandError, Json
-from dsdvd.setup import channel, lockout, ports, private, radio, service, settings, sharing
+from dsdvd.setup import channel, lockout, moving, ports, private, radio, service, settings, sharing
 from dsdvd.setup.cell import load_cells, radios_in_cells, save_cells, unit_path
 from dsdvd.setup.host import Host, forgets_at_boot, read, say, systemd_is_running, wait_until
 from dsdvd.setup.layout import CELLS, CONFIG, RADIO_NAMES, SYS_NET
@@ -21,6 +21,7 @@ class Change:
     programs: service.Programs
     switches_radio: bool
     only_link: bool
+    among_members: bool
 
 
 def prepare(
@@ -64,12 +65,13 @@ def prepare(
         confirm("requiring a key that the neighbours may lack", plan.interfaces)
     elif not service.is_enabled():
         confirm(f"routing on {', '.join(plan.interfaces)}", plan.interfaces)
-    elif plan.reroutes:
+    elif plan.reroutes or (plan.privacy.was is True and plan.privacy.retires):
         confirm("changing what is routed", plan.interfaces)
     if plan.shared:
         before = sharing.load() or sharing.Sharing()
         ports.confirm(before.choices, plan.shared.choices, agreed=agreed, dry_run=host.dry_run)
-    return Change(plan, programs, switches, only_link)
+    among_members = moving.check(plan.privacy, plan.interfaces, agreed=agreed or host.dry_run)
+    return Change(plan, programs, switches, only_link, among_members)
 
 
 @contextlib.contextmanager
@@ -97,6 +99,8 @@ def applied(host: Host, change: Change, invite: Callable[[], None] | None = None
         if invite:
             invite()
         if plan.cell and change.switches_radio:  # First, or it would route on the owner's network.
+            if privacy.mode is True:  # Lest the cell find it open for a moment.
+                sharing.protect(host)
             radio.join(host, plan.interface, plan.cell, programs.cell_script)
             if had and had.channel != used and systemd_is_running() and not host.dry_run:
                 channel.tune(plan.interface, plan.cell.channel, hold=_TIME_TO_FOLLOW)

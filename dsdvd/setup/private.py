@@ -1,7 +1,7 @@
 """Making a node private, and open again.
 
 A running mesh takes two rounds, by way of "optional", where a node uses the tunnel with members and
-still talks to the rest. Each second step is refused until it can cut nobody off.
+still talks to the rest. `moving` checks each step.
 """
 
 import argparse
@@ -14,15 +14,16 @@ from typing import Any, Literal, TypeAlias
 
 from dsdvd.client.control import CommandError, Reply
 from dsdvd.daemon.config.model import DEFAULT_STATE_DIR
+from dsdvd.host.private import missing
 from dsdvd.members import layout, signed
 from dsdvd.members.identity import Credentials, read_pem
 from dsdvd.members.openssl import OpensslError
 from dsdvd.members.owner import Owner, found_mesh, known_settings
 from dsdvd.members.signed import Signed
 from dsdvd.protocol.addresses import Address, format_address, parse_address
-from dsdvd.setup import lockout, settings
+from dsdvd.setup import settings
 from dsdvd.setup.cell import Cell, load_cells
-from dsdvd.setup.host import Host, ip, read, require, say
+from dsdvd.setup.host import Host, ip, read
 from dsdvd.setup.invitation import Admission
 from dsdvd.setup.layout import CONFIG, USER
 from dsdvd.text import to_label
@@ -31,7 +32,6 @@ from dsdvd.wire.keys import Key
 Mode: TypeAlias = bool | Literal["optional"]
 
 _ROLL_TIME = 60.0
-_SHOWN = 8
 FILES = {
     layout.OWNER_CERTIFICATE: (0o644, None),
     layout.CERTIFICATE: (0o644, None),
@@ -102,7 +102,8 @@ def addresses_on(interfaces: Sequence[str]) -> list[Address]:
 
 
 def _require_tools() -> None:
-    require(openssl="openssl", nft="nftables")
+    if lack := missing():
+        raise CommandError(lack)
 
 
 def for_setup(
@@ -119,13 +120,11 @@ def for_setup(
     if not options.private:
         if was is True:
             return Privacy(was, "optional")
-        _refuse_opening(config, agreed=options.yes)
         return Privacy(was, False, retires=True)
     if options.no_key:
         raise CommandError("--private does not go with --no-key")
     _require_tools()
     if was:
-        _refuse_closing(config, agreed=options.yes)
         return Privacy(was, True)
     others = [name for name in settings.interfaces_in(config) if name != interface]
     addresses = [parse_address(str(cell.address.ip))] if cell else addresses_on([interface])
@@ -174,34 +173,6 @@ def _is_used(folder: Path) -> bool:
     return any((folder / name).exists() for name in FILES)
 
 
-def _refuse(action: str, reasons: list[str], cure: str, *, agreed: bool) -> None:
-    if len(reasons) > _SHOWN:
-        reasons[_SHOWN:] = [f"and {len(reasons) - _SHOWN} more"]
-    if reasons and not agreed:
-        say("\n".join(f"  {reason}" for reason in reasons), error=True)
-        raise CommandError(f"{action} would cut these off. Nothing was changed. {cure}")
-    if reasons:
-        say(f"Warning: {action} cuts these off: {'; '.join(reasons)}.")
-
-
-def _refuse_closing(config: Mapping[str, Any], *, agreed: bool) -> None:
-    outsiders = call_roll(config).result["outsiders"]
-    reasons = [f"{one['address']}: {one['error']}" for one in outsiders]
-    reasons += lockout.logins_in_the_clear(settings.interfaces_in(config))
-    cure = "Move each node over with `sudo dsdvctl invite --move NODE` first, or add --yes"
-    _refuse("closing this node", reasons, cure, agreed=agreed)
-
-
-def _refuse_opening(config: Mapping[str, Any], *, agreed: bool) -> None:
-    reasons = [
-        f"{item['addresses'][0]}: {item['error'] or 'it talks only to members'}"
-        for item in call_roll(config).items
-        if item["private"] is True or item["reason"] == "unreachable"
-    ]
-    cure = "Run `sudo dsdvctl setup --no-private` once on each first, or add --yes"
-    _refuse("leaving the tunnel", reasons, cure, agreed=agreed)
-
-
 def paths(privacy: Privacy, config: Mapping[str, Any]) -> list[Path]:
     """All that `save` may change."""
     folder, state = folders(config)
@@ -219,6 +190,9 @@ def save(host: Host, privacy: Privacy, config: Mapping[str, Any]) -> None:
                 host.write(aside / name, text, 0o600)
         for path in paths(privacy, config):
             host.remove(path)
+        if not privacy.files:
+            with suppress(OSError):
+                folder.rmdir()  # Units start where it exists.
     for name, text in privacy.files.items():
         host.write(folder / name, text, *FILES[name])
 

@@ -187,10 +187,11 @@ def _unseal(host: Host) -> None:
             raise CommandError(str(error)) from None
 
 
-def describe(sharing: Sharing) -> None:
+def describe(sharing: Sharing, *, closed: bool = False) -> None:
     if uplink := sharing.choices.share:
         say(f"It shares {uplink} with the mesh; `sudo dsdvctl doctor` checks the way.")
-        opening = "The cell is open, so anyone in radio range can use this gateway"
+        opening = "Every member" if closed else "The cell is open, so anyone in radio range"
+        opening += " can use this gateway"
         if sharing.choices.lan:
             say(f"{opening} and reach its LAN.")
             say("`sudo dsdvctl setup --no-lan` shares the Internet alone.")
@@ -205,6 +206,7 @@ def describe(sharing: Sharing) -> None:
         if port.kind == "devices":
             network = port.address.network
             say(f"The whole mesh can reach them, in {network}; `dsdvctl show devices` lists them.")
-            say("The cell is open, so anyone in radio range can too: give each a password.")
+            if not closed:
+                say("The cell is open, so anyone in radio range can too: give each a password.")
     if not shutil.which("dnsmasq"):
         say("For DNS by the gateway and names such as pi3.mesh: sudo apt install dnsmasq-base")

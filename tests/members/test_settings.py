@@ -3,12 +3,15 @@
 import random
 import subprocess
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dsdvd.daemon.members.membership import Membership
 from dsdvd.daemon.members.spreading import Spreading
+from dsdvd.daemon.tasks import TaskError
 from dsdvd.members import owner as owners
 from dsdvd.members.identity import Credentials, Member, read_pem
 from dsdvd.members.openssl import OpensslError
@@ -150,3 +153,19 @@ def test_a_neighbour_that_has_the_news_is_left_alone_and_others_are_tried_ever_m
     assert visits(spreading, [told, deaf], [], 3600) == [deaf] * 14
     crowded = visits(Spreading(random.Random(1)), [deaf], strangers, 600)
     assert crowded[0] == deaf and len(crowded) <= 8 + 600 / 5
+
+
+async def test_a_daemon_that_cannot_check_its_settings_admits_nobody(
+    make_owner, tmp_path, monkeypatch
+):
+    make_owner("a").expel([X])
+    (tmp_path / "a/settings").rename(tmp_path / "settings")
+    config = SimpleNamespace(identity_dir=tmp_path / "a", state_dir=tmp_path)
+    members = Membership(SimpleNamespace(config=config), None)
+    with monkeypatch.context() as patch, pytest.raises(TaskError, match="openssl"):
+        patch.setenv("PATH", "/nonexistent")
+        await members._load()
+    assert not members.ready.is_set()
+    (tmp_path / "a/settings").write_text("damaged")
+    await members._load()
+    assert members.ready.is_set() and X in members.settings.expelled

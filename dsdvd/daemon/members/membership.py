@@ -31,9 +31,9 @@ from dsdvd.wire.keys import MAX_KEYS, Key
 _OVERLAP = 4  # Hello intervals for which the old routing key serves too, while the news spreads.
 _LOOK_TIME = 3.0  # Between looks at who is being refused, which makes no event.
 _JITTER = 0.3
-_ASK_TIME = 10.0
+_ASK_TIME, _VISIT_TIME = 10.0, 30.0
 _HEARD_TIME = 30.0
-_AT_ONCE = 4
+_AT_ONCE = 8
 _STORED = "stored settings"
 
 
@@ -91,7 +91,7 @@ class Membership:
         return partial(self._listeners.remove, listener)
 
     async def refresh(self) -> None:
-        """Takes what the owner has signed on this node. Raises ValueError."""
+        """Takes what the owner has signed on this node. Raises OpensslError."""
         await self._add_file(self._daemon.config.identity_dir / layout.SETTINGS)
 
     async def compare(
@@ -124,26 +124,27 @@ class Membership:
         if isinstance(data := message.get("signed"), bytes):
             try:
                 await self._add(data)
-            except ValueError as error:
+            except (ValueError, OpensslError) as error:
                 raise RequestError("bad-message", str(error)) from None
 
     async def _add_file(self, path: Path) -> None:
+        """Raises OpensslError: a failed check must not pass for a file with no expulsions."""
         try:
             await self._add(await in_thread(partial(signed.read_file, path)))
         except (OSError, ValueError) as error:
-            raise ValueError(f"{path}: {getattr(error, 'strerror', error)}") from None
+            log.warning("settings_unread", path=str(path), cause=error, action="asking neighbours")
 
     async def _add(self, data: bytes) -> None:
+        def check() -> tuple[Signed, bytes]:
+            new = self._signed.adding(data)
+            return new, new.settings.digest  # It is slow in a large mesh, and is kept.
+
         async with self._adding:
-            try:
-                new = await in_thread(partial(self._signed.adding, data))
-            except OpensslError as error:
-                raise ValueError(str(error)) from None
-            if new is self._signed:
-                return
-            old, self._signed = self.settings, new
-            if self.ready.is_set():
-                self._announce(old)
+            new, _ = await in_thread(check)
+            if new is not self._signed:
+                old, self._signed = self.settings, new
+                if self.ready.is_set():
+                    self._announce(old)
 
     def _announce(self, old: Settings) -> None:
         new = self.settings
@@ -171,13 +172,10 @@ class Membership:
             credentials, self.own = await in_thread(read)
             self.mesh, self._signed = credentials.mesh, Signed(credentials.owner)
             await self.refresh()
-        except ValueError as error:
+            await self._add_file(config.state_dir / layout.SETTINGS)
+        except (ValueError, OpensslError) as error:
             cure = "mend that, or join again with a new invitation"
             raise TaskError(f"this node's identity: {error}", cure, "membership_off") from None
-        try:
-            await self._add_file(config.state_dir / layout.SETTINGS)
-        except ValueError as error:
-            log.warning("settings_dropped", cause=error, action="asking the neighbours")
         self.ready.set()
 
     async def _listen(self) -> None:
@@ -220,7 +218,7 @@ class Membership:
 
         async def visit(hop: NextHop) -> None:
             with suppress(RequestError):
-                await self.compare(hop.address, link=hop.interface)
+                await self.compare(hop.address, _VISIT_TIME, hop.interface)
             room.release()
 
         try:
@@ -254,16 +252,20 @@ class Membership:
     async def _follow_key(self) -> None:
         """Stores the settings too, and first, as the key comes from them."""
         await self.ready.wait()
+        overlap = _OVERLAP * self._daemon.config.settings.hello_interval
+        drop_at = time.monotonic() + overlap  # For a run that began in the middle of a change.
         while True:
             self._changed.clear()
             key, keys = self.settings.routing_key, self._daemon.config.keys
             if key and keys[0] != key:
                 keys = (key, *(old for old in keys if old != key))
                 keys = keys if len(keys) <= MAX_KEYS else (*keys[: MAX_KEYS - 1], keys[-1])
+                drop_at = time.monotonic() + overlap
                 self._set_keys(keys)
             await self._store(keys if key else ())
-            overlap = _OVERLAP * self._daemon.config.settings.hello_interval
-            if not await wait(self._changed, overlap if key and keys[1:] else None) and key:
+            if not (key and keys[1:]):
+                await self._changed.wait()
+            elif not await wait(self._changed, drop_at - time.monotonic()):
                 self._set_keys((key,))
                 log.info("routing_key_changed", fingerprint=key.fingerprint)
 
@@ -271,9 +273,7 @@ class Membership:
         def write(files: dict[str, bytes]) -> None:
             for name, data in files.items():
                 path = self._daemon.config.state_dir / name
-                if not data:
-                    path.unlink(missing_ok=True)
-                elif signed.read_file(path) != data:
+                if data and signed.read_file(path) != data:
                     replace_file(path, data, mode=0o600)
 
         text = "".join(f"{key.secret.hex()}\n" for key in keys)

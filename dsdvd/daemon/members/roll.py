@@ -10,6 +10,7 @@ from dsdvd.daemon.members.membership import Membership, Standing
 from dsdvd.daemon.tasks import wait
 from dsdvd.daemon.views import DaemonView
 from dsdvd.members.identity import Member
+from dsdvd.members.openssl import OpensslError
 from dsdvd.members.settings import Settings, owner_field
 from dsdvd.protocol.addresses import Address, format_address, origin_of
 
@@ -27,7 +28,10 @@ async def call_roll(
     config = daemon.config
     if not await wait(members.ready, _LOAD_TIME):
         raise ValueError("this node's identity is not loaded; `dsdvctl show status` says why")
-    await members.refresh()
+    try:
+        await members.refresh()
+    except OpensslError as error:
+        raise ValueError(str(error)) from None
     answers = await _ask_all(members, _to_ask(daemon, members.settings), seconds) if seconds else {}
     settings, own = members.settings, members.own
     found = {one.member.identity: one for one in answers.values() if isinstance(one, Standing)}
