@@ -50,8 +50,8 @@ function _shtab_dsdvctl_using
   test "$_shtab_dsdvctl_cmdpath" = "$argv"
 end
 
-set -g _shtab_dsdvctl_commands setup invite join expel owner 'owner backup' 'owner restore' 'owner remove' leave upgrade channel backup restore show 'show routes' 'show route' 'show nodes' 'show members' 'show devices' 'show neighbors' 'show neighbours' 'show interfaces' 'show queue' 'show status' trace aim map history forget monitor top doctor reload keygen sim
-set -g _shtab_dsdvctl_opts_with_value --address --aerials --airtime-from --algorithm --announce --area --bitrate --bssid --channel --check-uplink --clients --clients-ssid --config --country --csv --cut --delay --devices --devices-range --devices-ssid --duplicate --duration --fade-time --fades --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --jobs --key-file --line --listen --loss --mesh-prefix --mobile --move --movement --name --output --packet-size --pause --plot --plot-to --profile --range --rate --reboot --reorder --replace --restart --ring --room --save-movement --scatter --seed --seeds --set --share --since --skip --socket --spacing --speed --ssid --stop --sweep --table --topology --trace --transfer --user --village --wait --walls
+set -g _shtab_dsdvctl_commands setup invite join expel owner 'owner backup' 'owner restore' 'owner remove' leave upgrade channel backup restore show 'show routes' 'show route' 'show nodes' 'show members' 'show devices' 'show neighbors' 'show neighbours' 'show interfaces' 'show multicast' 'show queue' 'show status' trace aim map history forget monitor top doctor reload keygen sim
+set -g _shtab_dsdvctl_opts_with_value --address --aerials --airtime-from --algorithm --announce --area --bitrate --bssid --channel --check-uplink --clients --clients-ssid --config --country --csv --cut --delay --devices --devices-range --devices-ssid --duplicate --duration --fade-time --fades --fading --fail --flow --flow-start --flows --geometric --grid --hosts --infinity --interface --interval --invite --jitter --jobs --key-file --line --listen --loss --mesh-prefix --mobile --move --movement --multicast --name --output --packet-size --pause --plot --plot-to --profile --range --rate --reboot --reorder --replace --restart --ring --room --save-movement --scatter --seed --seeds --set --share --since --skip --socket --spacing --speed --ssid --stop --sweep --table --topology --trace --transfer --user --village --wait --walls
 
 complete -c dsdvctl -e
 complete -c dsdvctl -f
@@ -79,6 +79,8 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l no-cell -d 'only route, a
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l name -x -d 'as in NAME.mesh (at first: the host name)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l internet -l no-internet -d 'reach it by the mesh'"'"'s gateways (at first: yes)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l resolver -l no-resolver -d 'look names up by way of the mesh (at first: yes)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l multicast -x -d 'carry these across hops: ros2, mdns, atak, mavlink or groups'"'"' addresses, with commas'
+complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l no-multicast -d 'carry none'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l share -xka "(ls /sys/class/net)" -d 'be a gateway, and share the Internet on this interface'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l no-share -d 'stop sharing it'
 complete -c dsdvctl -n '_shtab_dsdvctl_using setup' -l clients -xka "(ls /sys/class/net)" -d 'serve phones and laptops on this port or second radio'
@@ -111,6 +113,8 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l no-cell -d 'only route, an
 complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l name -x -d 'as in NAME.mesh (at first: the host name)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l internet -l no-internet -d 'reach it by the mesh'"'"'s gateways (at first: yes)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l resolver -l no-resolver -d 'look names up by way of the mesh (at first: yes)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l multicast -x -d 'carry these across hops: ros2, mdns, atak, mavlink or groups'"'"' addresses, with commas'
+complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l no-multicast -d 'carry none'
 complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l wait -x -d 'if the radio is the only link, give it back unless a neighbour is met in this time (default: 3m; 0 keeps it)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using join' -l dry-run -d 'only show what would change'
 complete -c dsdvctl -n '_shtab_dsdvctl_using join' -s y -l yes -d 'go on even if that may cut your connection'
@@ -217,6 +221,12 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using show interfaces' -l socket -xka "(_
 complete -c dsdvctl -n '_shtab_dsdvctl_using show interfaces' -l json -d 'print JSON'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show interfaces' -l hosts -xka "(__fish_complete_path (commandline -ct))" -d 'take names from this file (default: /etc/hosts)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show interfaces' -s n -l numeric -d 'show no names'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show; and test $_shtab_dsdvctl_npos -eq 0' -a multicast -d 'The groups that are carried across hops, their listeners and rates.'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show multicast' -s h -l help -d 'show this help message and exit'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show multicast' -l socket -xka "(__fish_complete_path (commandline -ct))" -d 'the daemon'"'"'s control socket (default: DSDVD_SOCKET, or /run/dsdvd/dsdvd.sock)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show multicast' -l json -d 'print JSON'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show multicast' -l hosts -xka "(__fish_complete_path (commandline -ct))" -d 'take names from this file (default: /etc/hosts)'
+complete -c dsdvctl -n '_shtab_dsdvctl_using show multicast' -s n -l numeric -d 'show no names'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show; and test $_shtab_dsdvctl_npos -eq 0' -a queue -d 'Packets that are waiting for a route.'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show queue' -s h -l help -d 'show this help message and exit'
 complete -c dsdvctl -n '_shtab_dsdvctl_using show queue' -l socket -xka "(__fish_complete_path (commandline -ct))" -d 'the daemon'"'"'s control socket (default: DSDVD_SOCKET, or /run/dsdvd/dsdvd.sock)'

@@ -23,6 +23,8 @@ def fetch(client: Client, subject: str, names: Names, **arguments: Any) -> Json:
     document = {"version": VERSION}
     if subject == "interfaces":
         return {**document, "interfaces": sorted(items, key=lambda item: item["name"]), **result}
+    if subject == "multicast":
+        return {**document, "groups": items, **result}
     if subject == "devices":
         items.sort(key=lambda item: (address_order(item["address"]), item["node"]))
         named = [{**item, "name": next(iter(item["names"]), None)} for item in items]

@@ -46,6 +46,7 @@ SHOWN = {
     "devices": "cameras, printers and servers behind any node",
     "neighbors": "nodes in range, link quality each way, and rejected senders",
     "interfaces": "each interface's state, addresses and traffic",
+    "multicast": "the groups that are carried across hops, their listeners and rates",
     "queue": "packets that are waiting for a route",
     "status": "a summary of the daemon",
 }

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from dsdvd.ctl.sim.parser import seconds
+from dsdvd.daemon.config.groups import NAMES, typed_groups
 from dsdvd.daemon.config.values import node_name
 from dsdvd.setup import values
 
@@ -16,6 +17,7 @@ UNSHARED = dict.fromkeys(
         "name",
         "internet",
         "resolver",
+        "multicast",
         "share",
         "lan",
         "clients",
@@ -90,6 +92,10 @@ def _add_use(parser: argparse.ArgumentParser) -> None:
     add("--name", type=checked(node_name), help="as in NAME.mesh (at first: the host name)")
     add("--internet", action=switch, help="reach it by the mesh's gateways (at first: yes)")
     add("--resolver", action=switch, help="look names up by way of the mesh (at first: yes)")
+    either = parser.add_mutually_exclusive_group().add_argument
+    text = f"carry these across hops: {', '.join(NAMES)} or groups' addresses, with commas"
+    either("--multicast", type=checked(typed_groups), action="extend", metavar="GROUPS", help=text)
+    either("--no-multicast", dest="multicast", action="store_const", const=[], help="carry none")
     parser.set_defaults(**UNSHARED | {"fresh": True})
 
 

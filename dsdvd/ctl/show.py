@@ -10,7 +10,7 @@ from dsdvd.client.control import VERSION, Client, Json
 from dsdvd.client.documents import address_order
 from dsdvd.client.names import Names
 from dsdvd.client.wording import ago, airtime, cost, count, duplicate, duration, plain
-from dsdvd.ctl import asking, devices, explain, history, tables
+from dsdvd.ctl import asking, devices, explain, history, multicast, tables
 from dsdvd.ctl.text import (
     FEW_SAMPLES,
     Table,
@@ -302,6 +302,7 @@ _PRINTERS: dict[str, Callable[[Json, Names], None]] = {
     "devices": devices.print_devices,
     "neighbors": _neighbors,
     "interfaces": _interfaces,
+    "multicast": multicast.print_groups,
     "queue": _queue,
     "status": _status,
 }

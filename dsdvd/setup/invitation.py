@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from ipaddress import ip_network
 from typing import Any
 
+from dsdvd.daemon.config.groups import entries, read_groups
 from dsdvd.members.identity import Credentials
 from dsdvd.setup.cell import Cell
 from dsdvd.text import decode, to_label
@@ -62,6 +63,7 @@ class Invitation:
     ranges: Sequence[str] = ()  # The config's mesh_prefix.
     admission: Admission | None = None  # To a private mesh.
     name: str | None = None  # The new node's, where no certificate gives it.
+    multicast: Sequence[str] = field(default_factory=list)  # As the config has it.
 
     def line(self) -> str:
         extras = {"keys": [key.secret.hex() for key in self.keys], "ranges": list(self.ranges)}
@@ -71,6 +73,8 @@ class Invitation:
             fields["private"] = self.admission.fields()
         if self.name:
             fields["name"] = self.name
+        if self.multicast:
+            fields["multicast"] = list(self.multicast)
         whole = fields | {name: value for name, value in extras.items() if value or not self.cell}
         data = json.dumps(whole, separators=(",", ":")).encode()
         body = base64.b32encode(data).decode().rstrip("=").lower()
@@ -107,6 +111,9 @@ def parse(file: bytes) -> Invitation:
         admission = Admission.parse(fields.get("private", {})) if version == "3" else None
         has_cell = version == "1" or (admission and "address" in fields)
         name = to_label(str(fields["name"])) if "name" in fields else None
-        return Invitation(Cell.parse(fields) if has_cell else None, keys, ranges, admission, name)
+        groups = [*entries(read_groups(fields.get("multicast", [])))]
+        return Invitation(
+            Cell.parse(fields) if has_cell else None, keys, ranges, admission, name, groups
+        )
     except (ValueError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"the invitation cannot be used: {error}") from None

@@ -126,8 +126,9 @@ def _invite(
         say("Warning: an invitation does not carry `wire`; set it on the new node too.", error=True)
     keys = _keys(config)
     ranges = [prefix.strip() for prefix in settings.listed(config, "mesh_prefix")]
+    made = Invitation(None, keys, ranges, multicast=settings.listed(config, "multicast"))
     if cell is None:
-        return Invitation(None, keys, ranges)
+        return made
     mesh = cell.address.network
     if mesh.prefixlen == 32:
         wider = (IPv4Network(prefix) for prefix in ranges if ":" not in prefix)
@@ -145,7 +146,7 @@ def _invite(
             raise CommandError(f"{address.ip} is outside the mesh's range, {mesh}")
         print(address.ip, file=given, flush=True)
         os.fsync(given.fileno())
-    return Invitation(replace(cell, address=address), keys, ranges)
+    return replace(made, cell=replace(cell, address=address))
 
 
 def _routed() -> set[str]:

@@ -110,6 +110,8 @@ def for_join(invitation: Invitation, options: argparse.Namespace) -> Plan:
     cell = None if options.no_cell else invitation.cell
     privacy = private.for_join(admission, config, interface, cell)
     ranges = [] if stays else ranges
+    if options.multicast is None and invitation.multicast:
+        options = argparse.Namespace(**vars(options) | {"multicast": list(invitation.multicast)})
     return _plan(options, config, interface, cell, ranges, keys, privacy, write_keys=is_new)
 
 
@@ -169,7 +171,10 @@ def _plan(
     if name := options.name or ("name" not in config and privacy.name):
         more["name"] = name
     more |= privacy.config()
-    if privacy.mode or privacy.was:  # The firewall's unit runs only where there are choices.
+    if options.multicast is not None:
+        more["multicast"] = options.multicast or None
+    # The firewall's unit runs only where there are choices.
+    if privacy.mode or privacy.was or options.multicast:
         shared = shared or sharing.Sharing(Choices(resolver=False))
     if options.check_uplink:
         if options.share == "" and any(options.check_uplink):

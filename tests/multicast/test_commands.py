@@ -1,6 +1,7 @@
 """What the owner sees, and the rules that set-up's roles give."""
 
 import json
+import re
 
 import pytest
 
@@ -10,6 +11,7 @@ from dsdvd.doctor import multicast as doctor
 from dsdvd.host import networks, roles, ruleset
 from dsdvd.host.choices import Choices
 from dsdvd.lab import Lab, wait_for
+from dsdvd.setup import invitation
 from dsdvd.topology.generate import line
 from tests.doctor.diagnosis import apply_cure
 from tests.faults.tools import running
@@ -27,6 +29,32 @@ def lab():
 def findings(node, check="multicast"):
     said = node.daemon.ctl("doctor", "--json", "--listen", "0", check=False).stdout
     return [one for one in json.loads(said)["findings"] if one["check"] == check]
+
+
+def test_show_lists_groups_listeners_and_rates(lab):
+    a, b, c = lab.nodes
+    with Channel("224.0.0.251") as channel:
+        channel.listen(a, c)
+        channel.deliver(c, a)
+
+        def counted():
+            channel.send(c, 500)
+            item = shown(a, channel.group)
+            return item["received"]["rate"] and item["joined"] and item["listeners"]
+
+        wait_for(counted, "a rate", PATIENCE, 0.5)
+        text = a.daemon.ctl("show", "multicast", "-n").stdout
+    row = r"224.0.0.251 +mdns +0kbit/s +5.0kbit/s +0 +[\d.]+kbit/s +this node, 10.0.0.3"
+    assert re.search(row, text), text
+    assert "ff02::fb goes only one hop, since IPv6 is not routed here" in text
+    assert "setup --multicast" in b.daemon.ctl("show", "multicast").stdout
+
+
+def test_an_invitation_passes_the_groups_on():
+    made = invitation.Invitation(None, multicast=["ros2", "broadcast:14550"])
+    assert invitation.parse(made.line().encode()).multicast == ["239.255.0.1", "broadcast:14550"]
+    with pytest.raises(ValueError, match="not a multicast group"):
+        invitation.parse(invitation.Invitation(None, multicast=["x"]).line().encode())
 
 
 def test_the_doctor_names_drops_and_what_is_in_use_but_not_carried(lab):

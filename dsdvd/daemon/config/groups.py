@@ -28,6 +28,12 @@ def read_groups(value: object) -> dict[Group, bool]:
     return groups
 
 
+def typed_groups(text: str) -> list[str]:
+    """For `--multicast ros2,mdns`. Raises ValueError."""
+    words = text.replace(",", " ").split()
+    return [] if [word.lower() for word in words] == ["none"] else [*entries(read_groups(words))]
+
+
 def format_group(group: Group) -> str:
     return f"broadcast:{group.port}" if group.port else format_address(group.address)
 
