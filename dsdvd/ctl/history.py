@@ -198,8 +198,8 @@ def _pictures(links: list[tuple[str, Json]]) -> Iterator[str]:
         mean = percent(sum(shares) / len(shares) if shares else None)
         yield f"{label:{width}} |{_bars(link)}| {mean:>4}"
         if after is None or after[1]["address"] != link["address"]:
-            start = moment(link["start"])
-            yield f"{'':{width}}  {start}{'now':>{len(link['rx_quality']) - len(start)}}"
+            start = f"{moment(link['start'])} "
+            yield f"{'':{width}}  {start:{max(0, len(link['rx_quality']) - 3)}}now"
 
 
 def _worse_way(link: Json) -> list[float | None]:

@@ -49,13 +49,16 @@ def judge(node: Address, losses: Mapping[Address, Record], gone: Collection[Addr
     at_end = max((one.at_end or 0.0 for one in witnesses), default=0.0)
     if at_end >= _GOOD:
         return Verdict("sudden", witnesses)
-    if max((one.at_best or 0.0 for one in witnesses), default=0.0) >= max(_GOOD, at_end + _FALL):
+    at_best = max((one.at_best or 0.0 for one in witnesses), default=0.0)
+    if at_best >= max(_GOOD, at_end + _FALL):
         return Verdict("faded", witnesses)
     # A node that only overheard it, from afar, cannot say what became of its real links.
-    if any(one.loss.via == node and one.at_end is not None for one in witnesses):
-        return Verdict("faded" if at_end < _POOR else "weak", witnesses)
-    behind = next((loss.via for loss in losses.values() if loss.via in gone), 0)
-    return Verdict("cut-off" if behind else "unknown", witnesses, behind)
+    if not any(one.loss.via == node and one.at_end is not None for one in witnesses):
+        if behind := next((loss.via for loss in losses.values() if loss.via in gone), 0):
+            return Verdict("cut-off", witnesses, behind)
+        if at_best < _POOR:
+            return Verdict("unknown", witnesses)
+    return Verdict("faded" if at_end < _POOR else "weak", witnesses)
 
 
 def meanwhile(outage: Outage, runs: Sequence[Record]) -> str | None:

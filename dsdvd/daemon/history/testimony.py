@@ -1,5 +1,6 @@
 """What this node tells of its history, to another or to its own inquiry. Times are from now."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -70,9 +71,10 @@ def links(archive: Archive, since: float, most: int | None = None) -> Iterator[R
     for (neighbor, interface), spans in sorted(heard, key=lambda item: -item[1][-1].end):
         chosen.setdefault((archive.node_of(neighbor), interface), spans)
     first = min((from_now(spans[0].start) for spans in chosen.values()), default=0.0)
-    step = max(_SHORTEST_STEP, round(-max(since, first) / MAX_STEPS + 0.05, 1))
+    seconds = max(_SHORTEST_STEP, -max(since, first))
+    step = max(_SHORTEST_STEP, round(seconds / MAX_STEPS + 0.05, 1))
     for (node, interface), spans in list(chosen.items())[:most]:
-        strip = to_strip(list(_from_now(archive, spans)), 0.0, step, MAX_STEPS)
+        strip = to_strip(list(_from_now(archive, spans)), 0.0, step, math.ceil(seconds / step))
         yield Record("link", 0.0, node, name=interface, strip=strip)
 
 
