@@ -129,4 +129,59 @@ def upgrade_the_rest(guest):
     return said
 
 
-STEPS = [released_fleet, released_mesh, broken_in_the_middle, upgrade_the_rest]
+def private_mesh(guest):
+    """they start afresh as a private mesh, with no fixed BSSID"""
+    for name in ADDRESS:
+        forget = "rm -r /etc/dsdvd /var/lib/dsdvd"
+        guest.run(on(name, f"systemctl stop dsdvd dsdvd-cell-wlan0; {forget}"), 900)
+    guest.run(on("a", "dsdvctl setup --private --country GB --yes"), INSTALL_TIMEOUT)
+    for name in "bc":
+        join = on(name, "dsdvctl join --yes --wait 0")
+        guest.run(f"{on('a', 'dsdvctl invite')} | {join}", INSTALL_TIMEOUT)
+    wait_whole(guest)
+
+
+def _wait_on_channel(guest, channel, names):
+    """On the air, and for the next boot."""
+    for name in names:
+        saved = f"grep -x 'channel = {channel}' /etc/dsdvd/cells.toml"
+        until(guest, name, f"{saved}; iw dev wlan0 info | grep 'channel {channel} '")
+
+
+def move_with_one_off(guest):
+    """the mesh moves while c is off, and c finds it when it returns"""
+    power_off(guest, "c")
+    until(guest, "a", f'test -z "$(ip route show {ADDRESS["c"]} table all type unicast)"')
+    status, said = _as_owner(guest, "dsdvctl channel 6 --yes --wait 480")
+    assert status == 0 and f"Not heard:\n  {ADDRESS['c']}" in said, said
+    _wait_on_channel(guest, 6, "ab")
+    power_on(guest, "c")
+    _wait_on_channel(guest, 6, "c")
+    wait_whole(guest)
+    return said
+
+
+def move_that_goes_back(guest):
+    """a cannot hear b on the new channel, so b and c come back together, unasked"""
+    guest.run(on("a", "dsdvctl channel 11 --wait 180") + " >/run/move.log 2>&1 &")
+    # Watched from outside the node, which is quick enough to part them before they meet there.
+    guest.until(mesh.on("b", "iw dev wlan0 info | grep -q 'channel 11 '"), INSTALL_TIMEOUT)
+    mesh.set_range(guest, LINE[1:])
+    until(guest, "c", "iw dev wlan0 info | grep 'channel 11 '")
+    _wait_on_channel(guest, 6, "abc")
+    mesh.set_range(guest, LINE)
+    wait_whole(guest)
+    said = guest.run("cat /run/move.log")
+    assert "was not whole on channel 11" in said, said
+    return said
+
+
+STEPS = [
+    released_fleet,
+    released_mesh,
+    broken_in_the_middle,
+    upgrade_the_rest,
+    private_mesh,
+    move_with_one_off,
+    move_that_goes_back,
+]
