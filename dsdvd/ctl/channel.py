@@ -58,8 +58,9 @@ def _move(mesh: "_Mesh", args: argparse.Namespace) -> None:
     if cell.address.network.prefixlen < 32:
         plan = replace(plan, network=str(mesh.limit_to(cell.address.network)))
     late = conduct(mesh, plan, args.wait)
-    wait_until(lambda: load_cells()[radio].channel == args.channel, _SETTLING_TIME)
     say(f"The mesh is on channel {args.channel}.")
+    if not wait_until(lambda: load_cells()[radio].channel == args.channel, _SETTLING_TIME):
+        say("Warning: this node has not saved that yet; `dsdvctl show status` says why.")
     if late:
         say(f"Still to follow, by looking for it: {', '.join(late)}.")
 

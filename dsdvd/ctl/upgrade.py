@@ -5,6 +5,7 @@ import os
 import signal
 from ipaddress import ip_address
 
+from dsdvd.client import documents
 from dsdvd.client.control import Client, CommandError, Json
 from dsdvd.client.names import Names
 from dsdvd.ctl import asking
@@ -51,6 +52,7 @@ def _everywhere(client: Client, names: Names, args: argparse.Namespace) -> None:
     skipped = {names.resolve(text, client) for text in args.skip or ()}
     nodes = asking.everyone(client, names, _ASKING_TIME)
     nodes = sorted((node for node in nodes if skipped.isdisjoint(node["addresses"])), key=_distance)
+    lost = [names.label(node["address"]) for node in documents.missing(client, names)]
     data = remote.parcel(args.file)
 
     def there(address: str) -> str:
@@ -70,7 +72,9 @@ def _everywhere(client: Client, names: Names, args: argparse.Namespace) -> None:
                 f"{label}: {error}\nStopped with {done} of {len(nodes)} done. Run this again to go "
                 f"on, with --skip {node['address']} to leave that node out."
             ) from None
-    say(f"{len(nodes)} of {len(nodes)} have {version}. A node that is off needs another run.")
+    say(f"{len(nodes)} of {len(nodes)} have {version}.")
+    if lost:
+        say(f"These are missing, so run this again when they return: {', '.join(lost)}.")
 
 
 def _distance(node: Json) -> float:

@@ -12,7 +12,7 @@ Answers: TypeAlias = Mapping[str, str]
 
 _ASKING = 60.0
 _VERDICT_TIME = 60.0  # For which a trial outlasts the owner's patience.
-_COUNTDOWN, _COUNTDOWN_EACH = 15.0, 0.5
+_COUNTDOWN, _COUNTDOWN_EACH, _LONGEST_COUNTDOWN = 15.0, 0.5, 120.0
 
 
 class MoveError(Exception):
@@ -60,7 +60,8 @@ def _try(mesh: Mesh, plan: Plan, patience: float) -> None:
     if unheard:
         mesh.agree(unheard)
 
-    countdown, stay = _COUNTDOWN + _COUNTDOWN_EACH * len(heard), patience + _VERDICT_TIME
+    countdown = min(_LONGEST_COUNTDOWN, _COUNTDOWN + _COUNTDOWN_EACH * (len(heard) - len(unheard)))
+    stay = patience + _VERDICT_TIME
     mesh.say(f"Switching to channel {plan.trial} in {countdown:.0f} s.")
     problem = "not all heard the countdown"
     if not (missing := _wrong(mesh.ask("go", plan.move, countdown, stay))):

@@ -78,12 +78,14 @@ def _restore(host: Host, saved: Backup, cells: dict[str, Cell], args: argparse.N
         lockout.refuse_overlap(cell.address.network, touched)
         if live and name in switching:
             radio.check(name)
+    if saved.table(CONFIG).get("private"):
+        private.require_tools()
     only_link = next((name for name in routed if live and lockout.is_only_link(name)), None)
     lockout.confirm("restoring these settings", touched, agreed=args.yes, dry_run=host.dry_run)
     switching.sort(key=lambda name: name != only_link)
 
     files = _merged(saved, present)
-    if CONFIG in present.files and files != present.files:
+    if not present.files.items() <= files.items():
         _put_aside(host, present)
     service.install(host, programs)
     paths = {*files, *present.files, *sharing.FILES}

@@ -12,11 +12,12 @@ from dsdvd.daemon.config.file import load_config
 from dsdvd.daemon.config.model import ConfigError
 from dsdvd.protocol.settings import Settings
 from dsdvd.setup import service
-from dsdvd.setup.host import query
+from dsdvd.setup.host import query, wait_until
 from dsdvd.setup.layout import CONFIG, SERVICE
 from dsdvd.setup.node import ask_daemon
 
 STEADY = 3.0
+_MEETING_TIME = 15.0
 _MOST_PINGED = 8
 
 
@@ -32,6 +33,7 @@ def before() -> Before | None:
     if not service.is_active():
         return None
     try:
+        wait_until(_neighbors, _MEETING_TIME)  # With none, there would be little to judge by.
         neighbors = _neighbors()
     except CommandError:
         return None

@@ -4,6 +4,7 @@ import contextlib
 import io
 import shlex
 import tarfile
+import time
 from pathlib import Path
 
 from dsdvd.client.control import CommandError
@@ -14,6 +15,7 @@ from dsdvd.upgrade.ssh import Login, LostError
 
 INDENT = "  "
 _PAUSE = 2.0
+_TRIES = 4
 
 
 def parcel(deb: Path) -> bytes:
@@ -28,6 +30,11 @@ def parcel(deb: Path) -> bytes:
 
 def has(login: Login, fingerprint: str) -> bool:
     """An upgrade that an earlier run left under way is first seen to its end."""
+    for _ in range(_TRIES - 1):  # Routes may still be settling after the last node.
+        with contextlib.suppress(LostError):
+            login.run("true")
+            break
+        time.sleep(_PAUSE)
     if (earlier := _progress(login)) and not earlier.ended:
         say(f"{INDENT}An earlier upgrade is under way.")
         _follow(login)

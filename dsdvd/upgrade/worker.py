@@ -28,6 +28,7 @@ _TREE, _OLD = HOME / "tree", HOME / "old.deb"
 # A release first joins the cell at the next boot, so the one that last booted is kept until then.
 _BOOTED, _BOOT_NOTE = HOME / "booted.deb", HOME / "boot.json"
 _BOOT_TIME = 600.0
+_MOST_TRIES = 120  # At going back, which is half an hour for apt to let go of dpkg.
 
 
 def upgrade(deb: Path, patience: float, indent: str = "", *, unpackaged: bool = False) -> None:
@@ -67,7 +68,7 @@ def _work(host: Host) -> None:
     with _locked():
         if NOTE.exists():
             _conclude(host, json.loads(NOTE.read_text()))
-        if not _BOOT_NOTE.exists():
+        elif not _BOOT_NOTE.exists():
             job.remove(host)
 
 
@@ -88,8 +89,13 @@ def _conclude(host: Host, note: dict[str, Any]) -> None:
         try:
             failure = f"the upgrade failed, {_go_back(host, note, report)}: {failure}"
         except (CommandError, OSError) as error:
-            report.end(f"the upgrade failed, and going back will be tried again: {error}")
-            raise
+            if (tries := note.get("tries", 0)) < _MOST_TRIES:
+                report.end(f"the upgrade failed, and going back will be tried again: {error}")
+                _save(host, note, tries=tries + 1)
+                raise
+            host.remove(NOTE)  # Or it would undo the owner's own repairs for ever.
+            report.end(f"the upgrade failed, and so did going back to {_OLD}: {error}")
+            return
     for path in (NOTE, NEW, _OLD, _TREE):
         host.remove(path)
     if not _BOOT_NOTE.exists():
@@ -106,6 +112,7 @@ def _save(host: Host, note: dict[str, Any], **fields: Any) -> None:
 def _attempt(host: Host, note: dict[str, Any], report: Progress) -> None:
     new, old, was = package.version(NEW), package.installed_version(), health.before()
     was_up, enabled = bool(was) and health.has_an_interface(), service.is_enabled()
+    unbooted = json.loads(read(_BOOT_NOTE) or "{}").get("state") == _state()
     execute("dpkg-deb", "--extract", NEW, _TREE)
     if CONFIG.exists() and (enabled or was):
         trial.check_config(_TREE)
@@ -142,7 +149,7 @@ def _attempt(host: Host, note: dict[str, Any], report: Progress) -> None:
             raise CommandError("no new login reached it")
     os.sync()
     if old and was_up:
-        _keep_until_boot(host, note)
+        _keep_until_boot(host, note, unbooted=unbooted)
 
 
 @contextlib.contextmanager
@@ -176,7 +183,7 @@ def _go_back(host: Host, note: dict[str, Any], report: Progress) -> str:
         execute("systemctl", "enable", SERVICE)
     if note["running"] and systemd_is_running():
         if meddled or not replaced or health.main_pid() in (pid, "0"):
-            execute("systemctl", "restart", SERVICE)
+            query("systemctl", "restart", SERVICE)  # If that fails, systemd goes on trying.
         if note.get("rejoin"):
             query("systemctl", "restart", *(unit_path(name).name for name in radios_in_cells()))
     return f"so {note['old'] or 'the old release'} is back"
@@ -204,10 +211,14 @@ def _state() -> str:
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()
 
 
-def _keep_until_boot(host: Host, note: dict[str, Any]) -> None:
-    os.link(_OLD, draft := HOME / "tree/booted.deb")
-    draft.replace(_BOOTED)
-    host.write(_BOOT_NOTE, json.dumps(note | {"state": _state()}), 0o600)
+def _keep_until_boot(host: Host, note: dict[str, Any], *, unbooted: bool) -> None:
+    """`unbooted` says that the old release has not been through a boot either."""
+    if unbooted:
+        note = json.loads(_BOOT_NOTE.read_text())
+    else:
+        host.remove(_BOOTED)
+        os.link(_OLD, _BOOTED)
+    host.write(_BOOT_NOTE, json.dumps(note | {"state": _state(), "boot_time": _BOOT_TIME}), 0o600)
 
 
 def _check_first_boot(host: Host) -> None:
@@ -215,7 +226,7 @@ def _check_first_boot(host: Host) -> None:
     if not _BOOT_NOTE.exists():
         return
     note = json.loads(_BOOT_NOTE.read_text())
-    works = note["state"] != _state() or wait_until(health.has_an_interface, _BOOT_TIME)
+    works = note["state"] != _state() or wait_until(health.has_an_interface, note["boot_time"])
     with _locked():
         if not works and note["state"] == _state() and not NOTE.exists():
             host.remove(_OLD)

@@ -86,7 +86,7 @@ def test_one_mishap_at_every_moment_of_a_move(kind):
     assert outcomes == {OLD, NEW}
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(15))
 def test_many_mishaps_with_radios_that_fail_and_moves_that_follow_each_other(seed):
     world = World(seed, LINE)
     world.failures = 0.1

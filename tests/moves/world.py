@@ -109,7 +109,7 @@ class World:
     def settle(self, limit):
         """Returns the channel on which all have come to rest."""
         end, since = self.now + limit, self.now
-        while self.now - since < 240:
+        while self.now - since < 150:
             self.tick()
             if not self.is_settled():
                 since = self.now

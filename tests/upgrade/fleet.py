@@ -11,7 +11,7 @@ from dsdvd.lab import Daemon, wait_for
 from tests import debian, released
 from tests.install.packages import CHECKOUT
 
-CONFIG = 'interfaces = ["wlan0"]\nhello_interval = 0.5\nhold_time = 3\n'
+CONFIG = 'interfaces = ["wlan0"]\nhello_interval = 0.5\nhold_time = 5\n'
 RESTART = "[ ! -d /run/systemd/system ] || systemctl restart dsdvd.service || true"
 _INSTALL = """
 rm -rf /var/lib/dpkg /etc/dsdvd /usr/share/dsdvd /var/lib/dsdvd*

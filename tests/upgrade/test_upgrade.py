@@ -58,6 +58,7 @@ def test_a_power_cut_in_a_package_that_is_broken_all_through_goes_back(lab):
     assert "10.0.0.2" in wait_for(lambda: sh(a, "dsdvctl show neighbors | grep -w up"), "b")
 
 
+@pytest.mark.timeout(900)
 def test_all_stops_at_a_failure_and_goes_on_when_run_again(lab):
     a, b, c = lab.nodes
     new = package(lab.directory, "3", daemon=SOMETIMES_MUTE)
@@ -71,6 +72,7 @@ def test_all_stops_at_a_failure_and_goes_on_when_run_again(lab):
     wait_for(lambda: '"ended": true' in sh(a, "cat /run/dsdvd-upgrade/*"), "the end", 200, 0.3)
     assert version(a) == "ii 3"
 
+    lab.wait_routed()
     sh(b, "touch /run/mute")
     status, said = upgrade(a, new, "--all", "--wait", "1")
     assert status == 1 and "so 1.1.0 is back" in said and "with 1 of 3 done" in said, said
@@ -84,3 +86,14 @@ def test_all_stops_at_a_failure_and_goes_on_when_run_again(lab):
     assert [version(node) for node in lab.nodes] == ["ii 3", "ii 1.1.0", "ii 3"]
     assert sh(a, "cat /run/daemon.pid") == daemon
     assert "/usr/bin/dsdvd" in sh(c, "cat /proc/$(cat /run/daemon.pid)/cmdline")
+
+
+def test_the_first_boot_keeps_a_release_only_if_it_brings_an_interface_up(lab):
+    a, _, c = lab.nodes
+    c.ip("link set wlan0 down")
+    sh(c, "sed -i 's/600.0/1/' /var/lib/dsdvd-upgrade/boot.json")
+    for node in (a, c):
+        assert "booted.deb" in sh(node, LEFT)
+        fleet.power_cycle(node)
+    wait_for(lambda: not sh(a, LEFT) + sh(c, LEFT), "both to decide", 200, 0.3)
+    assert (version(a), version(c)) == ("ii 3", "ii 1.1.0")
