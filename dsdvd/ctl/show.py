@@ -253,6 +253,17 @@ def _capture(one: Json) -> str:
     return f"{one['destination']}: it holds {one['address']}, which carries {one['interface']}"
 
 
+def _private(status: Json, names: Names) -> str | None:
+    if not (private := status.get("private")):
+        return "no: anyone in range can read the traffic" if "private" in status else None
+    tunnel = f"WireGuard ({private['wireguard']}), {count(len(private['peers']), 'peer')}"
+    tunnel = tunnel if private["wireguard"] else "the tunnel is down"
+    if not private["optional"]:
+        return f"yes: {tunnel}"
+    others = ", ".join(map(names.label, private["in_clear"]))
+    return f"not yet, as it is moving over: {tunnel}" + f"; in the clear to {others}" * bool(others)
+
+
 def _status(status: Json, names: Names) -> None:
     keys = "".join(f", key {fingerprint}" for fingerprint in status["key_fingerprints"])
     fields = [
@@ -262,6 +273,7 @@ def _status(status: Json, names: Names) -> None:
         ("Config", status["config"] or "no file"),
         ("Profile", f"{status['profile']}, {status['wire']} wire format"),
         ("Authentication", status["auth"] + keys),
+        ("Private", _private(status, names)),
         ("Interfaces", ", ".join(" ".join(pair) for pair in status["interfaces"].items())),
         ("Addresses", ", ".join(map(names.label, status["addresses"])) or "none"),
         ("Mesh range", ", ".join(status["mesh_ranges"]) or "none"),
@@ -284,6 +296,8 @@ def _status(status: Json, names: Names) -> None:
     _duplicates(status, names)
     _clashes(status, names)
     _table_unused(status)
+    for one in (status.get("private") or {}).get("unreached", ()):
+        say_wrapped(f"No tunnel to {names.label(one['address'])}: {one['cause']}.", "red")
     for failure in status.get("failing", ()):
         say_wrapped(f"Failing: {failure['part']}: {failure['cause']}; {failure['cure']}", "red")
     for warning in status.get("warnings", ()):

@@ -45,6 +45,7 @@ from dsdvd.protocol.addresses import (
     Address,
     Prefix,
     family_of,
+    is_host,
     make_destination,
 )
 from dsdvd.protocol.airtime import Budget
@@ -416,6 +417,7 @@ class Daemon:
         names = {link.index: link.name for link in self._mesh_links()}
         accepts, some_origin = plan.filter.accepts, 1
         adopted: dict[Prefix, NextHop] = {}
+        tunnel = self._interfaces.get(TUNNEL)
         for prefix, route in self._loop.kernel.installed.items():
             if family_of(prefix) != number or prefix in plan.offered:
                 continue
@@ -425,8 +427,11 @@ class Daemon:
                 adopted[prefix] = UNREACHABLE
             elif route.interface in names and route.gateway:
                 adopted[prefix] = NextHop(names[route.interface], route.gateway)
-            elif route.gateway and (radio := self._radio_to(route.gateway)):
-                adopted[prefix] = NextHop(names[radio], route.gateway)
+                if self.config.private == "optional" and not is_host(prefix):
+                    self._loop.fib.in_clear.add(prefix)
+            elif tunnel and route.interface == tunnel.index:
+                if radio := self._radio_to(route.gateway):
+                    adopted[prefix] = NextHop(names[radio], route.gateway)
             elif route.interface in names:
                 self._loop.on_link.admit(names[route.interface], prefix, now)
         if adopted:

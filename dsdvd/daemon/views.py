@@ -1,7 +1,7 @@
 """What the control socket and the metrics may see of a running daemon. Times are monotonic."""
 
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
@@ -49,11 +49,13 @@ class Unreached(NamedTuple):
 
 
 class TunnelView(NamedTuple):
-    wireguard: str  # Whose: the kernel's, or wireguard-go.
-    mtu: int
-    peers: list[Address]
-    in_clear: list[Address]  # Nodes that are not members yet, while a mesh is moving over.
-    unreached: list[Unreached]
+    """With its defaults, it is down."""
+
+    wireguard: str | None = None  # Whose: the kernel's, or wireguard-go.
+    mtu: int | None = None
+    peers: Collection[tuple[Address, bool]] = ()  # And whether a handshake has been answered.
+    in_clear: Collection[Address] = ()  # Nodes that are not members yet.
+    unreached: Collection[Unreached] = ()
 
 
 class KernelView(NamedTuple):

@@ -7,6 +7,7 @@ from ipaddress import ip_address, ip_network
 from itertools import islice
 
 from dsdvd.client.control import Json
+from dsdvd.daemon.config.model import TUNNEL
 from dsdvd.doctor.host import Link
 from dsdvd.doctor.lookups import End, Ip, Network, look_up
 from dsdvd.doctor.setup import Setup
@@ -25,6 +26,8 @@ class Duties:
     own: Ip | None  # The address that other nodes know this one by.
     neighbors: dict[str, list[End]] = field(default_factory=dict)
     nodes: dict[str, list[End]] = field(default_factory=dict)  # Two or more for each interface.
+    # On a private node `nodes` lie behind the tunnel, and these stand for them on each radio.
+    outer: dict[str, list[End]] = field(default_factory=dict)
     beyond: list[End] = field(default_factory=list)  # On networks that other nodes offer.
     by_gateway: list[End] = field(default_factory=list)  # On the Internet, by way of the mesh.
     queue: End | None = None
@@ -66,6 +69,11 @@ def discover(
     duties = Duties(family, mesh, next(iter(known_by + [one.ip for one in on_mesh]), None))
     taken = {one.ip for one in ours}
     duties.nodes = {link.name: [] for link in mesh}
+    if setup.private:
+        duties.outer, duties.nodes = duties.nodes, {TUNNEL: []}
+        taken.update(
+            ip_address(one["address"]) for one in neighbors
+        )  # The twin has one way to each.
     _add_routes(duties, setup, taken)
 
     # A mesh of /32 addresses has no subnet, but its other nodes are likely to be close by.
@@ -77,9 +85,10 @@ def discover(
         taken.add(address)
         return End(interface, address)
 
-    for name, nodes in duties.nodes.items():
+    for name, nodes in (duties.nodes | duties.outer).items():
         while len(nodes) < 2:
             nodes.append(invent(name))
+    for name, nodes in (duties.outer or duties.nodes).items():
         heard = [ip_address(one["address"]) for one in neighbors if one["interface"] == name]
         unheard = nodes[0] if family == 4 else End(name, ip_address("fe80::ffff"))
         duties.neighbors[name] = [End(name, one) for one in heard if one.version == family] or [
@@ -96,6 +105,7 @@ def _add_routes(duties: Duties, setup: Setup, taken: set[Ip]) -> None:
     networks = []
     for route in setup.routes:
         network, interface = ip_network(route["destination"]), route["interface"]
+        interface = TUNNEL if interface in duties.outer else interface
         if network.version != duties.family or interface not in duties.nodes:
             continue
         if network.num_addresses > 1:
@@ -126,13 +136,13 @@ def _add_offers(duties: Duties, setup: Setup, links: Mapping[str, Link], taken: 
     if not targets:
         return
     # Relayed packets may take another way than our own, but get no answer while forwarding is off.
-    sender = duties.nodes[duties.mesh[0].name][0]
+    sender = next(iter(duties.nodes.values()))[0]
     answers = look_up(targets.values()) | look_up(targets.values(), sender)
     for network, address in targets.items():
         way = answers.get(address, {}).get("dev")
         if way is None:
             duties.nowhere.append(network)
-        elif way == "lo" or way in duties.nodes or is_queue(way):
+        elif way == "lo" or way in duties.nodes | duties.outer or is_queue(way):
             continue
         elif is_default(network):
             duties.uplink = End(way, address)

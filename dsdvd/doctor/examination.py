@@ -18,6 +18,7 @@ from dsdvd.doctor import (
     missing,
     multicast,
     peers,
+    private,
     radio,
     roles,
     routes,
@@ -40,6 +41,7 @@ class Examination:
 
     def findings(self) -> Iterator[Finding]:
         yield from self._setup.findings
+        yield from private.check(self._setup.status)
         if report := self._neighbors():
             yield from peers.check_duplicates(report)
             yield from missing.check(self._client)

@@ -34,6 +34,10 @@ def check(carried: Sequence[Duties], links: Mapping[str, Link], setup: Setup) ->
         text = found.text
         wanted = [path for duties in carried for path in paths.carried(duties, setup, text)]
         unwanted = [path for duties in carried for path in paths.intrusions(duties)]
+        leaks = [
+            path for duties in carried if setup.private is True for path in paths.leaks(duties)
+        ]
+        unwanted += leaks
         ends = {end for path in wanted + unwanted for end in (path.source, path.sink)}
         if text:
             outcome = with_twin(
@@ -60,6 +64,10 @@ def check(carried: Sequence[Duties], links: Mapping[str, Link], setup: Setup) ->
     elif not outcome.blocked:
         message = "test packets pass on every path" if text else "there are no rules"
         yield Finding("ok", "firewall", message)
+    if any(path in leaks for path in outcome.intrusions):
+        message = "this node is private, but its radio is open to strangers and to clear traffic"
+        yield Finding("problem", "exposure", message, "sudo dsdvd-host seal")
+    outcome.intrusions = [path for path in outcome.intrusions if path not in leaks]
     for duties in carried:
         yield from _check_clients(duties, outcome)
         if duties.uplink:
@@ -131,7 +139,7 @@ def _blocked(
     zoned = [opening for opening in blocked if owners[opening] == "firewalld"]
     direct = [one for one in blocked if owners[one] == "Docker" and "inet firewalld" in found.nft]
     if zoned or direct:
-        mesh = list(dict.fromkeys(link.name for duties in carried for link in duties.mesh))
+        mesh = list(dict.fromkeys(name for one in carried for name in one.outer | one.nodes))
         uplinks = [duties.uplink.interface or "" for duties in carried if duties.uplink]
         try:
             commands += list(firewalld.commands(zoned, direct, mesh, uplinks))

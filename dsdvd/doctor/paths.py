@@ -6,6 +6,7 @@ from ipaddress import ip_address
 from itertools import product
 from typing import Literal, NamedTuple, TypeAlias
 
+from dsdvd.daemon.config.model import TUNNEL_PORT
 from dsdvd.doctor.air import PORTS
 from dsdvd.doctor.duties import Duties
 from dsdvd.doctor.findings import Level
@@ -14,6 +15,7 @@ from dsdvd.doctor.lookups import End
 from dsdvd.doctor.setup import Setup
 from dsdvd.linux.packets import ADVERTISEMENT, SOLICITATION
 from dsdvd.linux.sockets import BROADCAST, GROUP, host_text
+from dsdvd.members.layout import LINK_PORT, PORT
 from dsdvd.wire import survey
 from dsdvd.wire.ports import COPIES, LISTENERS
 
@@ -49,7 +51,10 @@ def carried(duties: Duties, setup: Setup, rules: str) -> Iterator[Path]:
     beyond = sample(duties.beyond)
     for link in duties.mesh:
         yield from _routing(link, sample(duties.neighbors[link.name]), duties.family, setup.wire)
-    yield from _relaying(nodes, [*beyond, *duties.by_gateway])
+    if duties.outer:
+        yield from _outside_tunnel(duties)
+    else:
+        yield from _relaying(nodes, [*beyond, *duties.by_gateway])
 
     in_mesh = [end for ends in nodes.values() for end in ends] + beyond
     entrances = [ends[0] for ends in nodes.values()]
@@ -87,6 +92,28 @@ def intrusions(duties: Duties) -> Iterator[Path]:
     for source, sink in product(filter(None, [duties.uplink, duties.upstream]), inside):
         if sink.interface != source.interface:
             yield from _flows(source, sink)
+
+
+def leaks(duties: Duties) -> Iterator[Path]:
+    """What a private node's radios should neither take nor send."""
+    own = [End(None, duties.own)] if duties.own else []
+    others = [*own, *duties.lans.values(), *duties.served, *filter(None, [duties.uplink])]
+    for first, second in duties.outer.values():
+        for other in [second, *others[:_SAMPLE]]:
+            yield from _flows(first, other)
+            yield from _flows(other, first)
+
+
+def _outside_tunnel(duties: Duties) -> Iterator[Path]:
+    here = [End(None, duties.own)] if duties.own else []
+    sources, sinks = ([ends[at] for ends in duties.outer.values()] for at in (0, 1))
+    for source, sink in (*product(sources, [*here, *sinks]), *product(here, sinks)):
+        way = f"from {source.interface or 'this node'} to {sink.interface or 'this node'}"
+        what = f"UDP port {TUNNEL_PORT} (WireGuard) {way}"
+        yield Path(what, source, sink, "udp", TUNNEL_PORT, answered=False)
+        one_hop = [LINK_PORT] * (None in (source.interface, sink.interface))
+        for port in (PORT, *one_hop):
+            yield Path(f"TCP port {port} (members' TLS) {way}", source, sink, "tcp", port)
 
 
 def _flows(source: End, sink: End, what: str = "") -> Iterator[Path]:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from dsdvd.client.control import Client, Json
 from dsdvd.client.documents import MAIN_TABLE
 from dsdvd.client.wording import count
-from dsdvd.daemon.config.model import RELAYED_MARK
-from dsdvd.daemon.kernel.transit import MARKED_TABLE, TRANSIT_TABLE
+from dsdvd.daemon.config.model import RELAYED_MARK, TUNNEL
+from dsdvd.daemon.kernel.transit import MARKED_TABLE, TRANSIT_TABLE, TUNNEL_TABLE
 from dsdvd.doctor import host, lasting
-from dsdvd.doctor.duties import INTERNET, Duties, hosts_in, is_default
+from dsdvd.doctor.duties import INTERNET, Duties, hosts_in, is_default, is_queue
 from dsdvd.doctor.findings import Finding, as_root, find_tool, run_tool
 from dsdvd.doctor.lookups import End, Ip, Network, listing, look_up
 from dsdvd.doctor.setup import Setup
@@ -70,7 +70,7 @@ class _Comparison:
             key = host.forwarding_key(sender.interface or "", self._family)
             if host.read_sysctl(key):
                 senders.append(sender)
-            elif sender.interface not in self._duties.nodes:  # The mesh's have their own check.
+            elif sender.interface not in [link.name for link in self._duties.mesh]:
                 message = f"{host.dotted(key)} is 0, so nothing from {sender.interface} is relayed"
                 cure = lasting.sysctl(f"{host.dotted(key)}=1")
                 yield Finding("problem", "sysctl", message, cure)
@@ -98,7 +98,7 @@ class _Comparison:
         leaks = [
             f"{targets[target]} leave by {answer['dev']}"
             for target, answer in look_up(targets, sender).items()
-            if answer["dev"] not in (*self._duties.nodes, "lo")
+            if answer["dev"] not in (*self._duties.nodes, *self._duties.outer, "lo")
         ]
         if leaks:
             message = f"others' packets for {', and for '.join(leaks)}, which is not shared"
@@ -107,7 +107,7 @@ class _Comparison:
     def _senders(self) -> list[End]:
         duties = self._duties
         # Two from the mesh, since neither can stand for packets to itself.
-        ends = [end for nodes in duties.nodes.values() for end in nodes[:2]]
+        ends = [end for nodes in (duties.nodes | duties.outer).values() for end in nodes[:2]]
         others = [*duties.lans.values(), *duties.clients, *filter(None, [duties.uplink])]
         return ends + list({end.interface: end for end in others}.values())
 
@@ -140,6 +140,11 @@ class _Comparison:
     ) -> Iterator[_Miss]:
         for target, network in targets.items():
             route, answer, table = self._routes[network], answers.get(target), self._table
+            if sender and sender.interface in self._duties.outer:
+                if network.num_addresses > 1:
+                    continue  # A private node relays only to other nodes.
+            elif self._duties.outer and answer and _is_tunnelled(answer):
+                continue
             if is_default(network) and self._in_transit:
                 if sender is None or sender.interface not in self._duties.nodes:
                     continue  # These rightly leave by this node's own uplink.
@@ -256,6 +261,11 @@ def _marks_relayed(setup: Setup) -> bool:
 def _marking_cure() -> str:
     install = [] if find_tool("nft") else [["apt", "install", "nftables"]]
     return as_root([*install, ["dsdvctl", "setup", "--internet"]])
+
+
+def _is_tunnelled(answer: Json) -> bool:
+    waits = is_queue(answer["dev"]) and answer.get("table") == str(TUNNEL_TABLE)
+    return waits or answer["dev"] == TUNNEL
 
 
 def _follows(answer: Json | None, route: Json, target: Ip) -> bool:

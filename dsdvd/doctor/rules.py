@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dsdvd.daemon.config.model import RELAYED_MARK
-from dsdvd.daemon.kernel.transit import MARKED_TABLE
+from dsdvd.daemon.kernel.transit import MARKED_TABLE, TUNNEL_TABLE
 from dsdvd.doctor import nftables
 from dsdvd.doctor.findings import CannotJudgeError, require_tool, run_tool
 from dsdvd.doctor.host import Link
@@ -111,7 +111,7 @@ def doubts(rules: Rules, copy: nftables.Ruleset, links: Iterable[Link]) -> Itera
     marks = [mark for mark in marks if mark != RELAYED_MARK]
     for rule in (*listing(4, "rule"), *listing(6, "rule")):
         wanted, mask = int(rule.get("fwmark", "-1"), 0), int(rule.get("fwmask", "-1"), 0)
-        if rule.get("table") == str(MARKED_TABLE):
+        if rule.get("table") in (str(MARKED_TABLE), str(TUNNEL_TABLE)):
             continue  # The daemon's own, which the check of routes allows for.
         if any(mark & mask == wanted for mark in marks) or _BY_SERVICE & rule.keys():
             yield f"routing rule {rule['priority']} picks packets by mark, protocol or port"

@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal
 
 from dsdvd import __version__
 from dsdvd.client.control import Client, CommandError, Json, NotAllowedError, NotRunningError
@@ -37,6 +38,7 @@ class Setup:
     accepts_default: bool = False  # With the daemon up, its routes tell instead.
     routes: Sequence[Json] = ()
     multicast: Sequence[Json] | None = None  # The daemon's groups, if it can carry any.
+    private: bool | Literal["optional"] = False
     roles: Roles = field(default_factory=Roles)
 
 
@@ -65,6 +67,8 @@ def discover(client: Client, config: Path | None, named: Sequence[str]) -> Setup
     setup.interfaces = {item["name"]: item for item in interfaces}
     setup.wire, setup.auth = status["wire"], status["auth"]
     setup.mesh_ranges = status["mesh_ranges"]
+    if private := status.get("private"):
+        setup.private = "optional" if private["optional"] else True
     setup.ipv6 = any(router["family"] == 6 for router in status["routers"])
     local = [
         one["destination"] for one in setup.routes if one["state"] == "local" and one["origin"]
@@ -104,7 +108,7 @@ def _read_config(setup: Setup, path: Path | None, named: Sequence[str]) -> None:
     with contextlib.suppress(OSError, ValueError):
         found = _parse(path)
         setup.interfaces = {name: {} for name in found.get("interfaces") or found["interface"]}
-        setup.wire = found.get("wire", setup.wire)
+        setup.wire, setup.private = found.get("wire", setup.wire), found.get("private", False)
         _note_ipv6(setup, found)
     try:
         config = load_config(

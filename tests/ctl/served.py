@@ -28,7 +28,7 @@ OWN = parse_address("10.0.0.1")
 class BenchDaemon:
     """Node 10.0.0.1, on the classic profile since that takes routes without a handshake."""
 
-    queue_off = state_error = reload_error = history = None
+    queue_off = state_error = reload_error = history = tunnel_view = None
     table_unused = False
 
     def __init__(self):

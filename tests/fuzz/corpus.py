@@ -11,7 +11,7 @@ from dsdvd.wire import survey
 from dsdvd.wire.native import NativeCodec
 from dsdvd.wire.ns3 import Ns3Codec
 from tests.auth.pair import KEY, OTHER_KEY
-from tests.fuzz import history, members, targets
+from tests.fuzz import history, members, targets, tunnel
 from tests.fuzz.control import control
 from tests.wire.examples import EXAMPLES, SURVEY_EXAMPLES
 
@@ -81,6 +81,7 @@ TARGETS = {
     "authentication": (targets.authentication, _noise, 100),
     "keys": (targets.keys, _key_files, 3000),
     "config": (targets.config, _configs, 1000),
+    "tunnel": (tunnel.target, tunnel.seeds, 1000),
     "control": (control, _requests, 300),
     "history-file": (history.history_file, lambda: [history.FILE], 300),
     "history-answer": (history.history_answer, _recalls, 600),

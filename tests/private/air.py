@@ -1,5 +1,6 @@
 """What an eavesdropper hears, and looking at a private node from outside its daemon."""
 
+import contextlib
 import socket
 import struct
 
@@ -14,24 +15,21 @@ class Capture:
     """Every frame that these nodes' radios send or hear."""
 
     def __init__(self, nodes):
-        self._taps = [node.call(_tap) for node in nodes]
+        self._taps = {node: node.call(_tap) for node in nodes}
 
     def close(self):
-        for tap in self._taps:
+        for tap in self._taps.values():
             tap.close()
 
     def take(self):
         """Since the last call, each with its kind."""
-        frames = []
-        for tap in self._taps:
-            try:
-                while True:
-                    packet, (_, ethertype, *_) = tap.recvfrom(0xFFFF)
-                    frames.append((kind_of(ethertype, packet), packet))
-            except BlockingIOError:
-                _, dropped = struct.unpack("II", tap.getsockopt(_SOL_PACKET, _STATISTICS, 8))
-                assert not dropped, "the capture has gaps"
-        return frames
+        return [(kind, packet) for tap in self._taps.values() for kind, packet, _ in _read(tap)]
+
+    def sent_by(self, *nodes):
+        """Their WireGuard packets since the last call."""
+        frames = [frame for node in nodes for frame in _read(self._taps[node])]
+        assert not any(kind == "clear" for kind, _, _ in frames)
+        return [packet for kind, packet, sent in frames if sent and kind == "wireguard"]
 
     def assert_private(self):
         """Returns the kinds that it heard."""
@@ -39,6 +37,15 @@ class Capture:
         assert [packet.hex() for kind, packet in frames if kind == "clear"] == []
         assert not any(SECRET in packet for _, packet in frames)
         return {kind for kind, _ in frames}
+
+
+def _read(tap):
+    with contextlib.suppress(BlockingIOError):
+        while True:
+            packet, (_, ethertype, way, *_) = tap.recvfrom(0xFFFF)
+            yield kind_of(ethertype, packet), packet, way == socket.PACKET_OUTGOING
+    _, dropped = struct.unpack("II", tap.getsockopt(_SOL_PACKET, _STATISTICS, 8))
+    assert not dropped, "the capture has gaps"
 
 
 def _tap():
@@ -64,10 +71,11 @@ def kind_of(ethertype, packet):
     return "discovery" if protocol == 0 and body[8] in (130, 131, 143) else "clear"
 
 
-def tell(node, address, port=9):
+def tell(node, address, port=9, by=""):
     """Sends the secret, however that ends."""
     with node.socket(version=6 if ":" in address else 4) as sock:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, by.encode())
         sock.setblocking(False)
         try:
             sock.sendto(SECRET, (address, port))
@@ -92,6 +100,16 @@ def reaches(source, sink, address=None):
             return data == SECRET and sender
 
         return wait_for(arrives, f"{source.name} to reach {address}", 90)
+
+
+@contextlib.contextmanager
+def refusing(node, packets, verdict="reject with tcp reset"):
+    chain = f"chain c {{ type filter hook input priority 0; {packets} {verdict}; }}"
+    node.run("nft", "-f", "-", input=f"table inet test {{\n{chain}\n}}")
+    try:
+        yield
+    finally:
+        node.run("nft", "delete table inet test")
 
 
 def status(node):

@@ -18,6 +18,7 @@ from dsdvd.daemon.views import (
     Rejection,
     RouteChanged,
     TransmitQueue,
+    TunnelView,
 )
 from dsdvd.protocol.addresses import (
     LINK_LOCAL,
@@ -306,6 +307,7 @@ def status(daemon: DaemonView, routes: Mapping[str, int], now: float) -> Json:
         "key_fingerprints": [key.fingerprint for key in config.keys],
         "key_file": config.key_file and str(config.key_file),
         "key_file_exposed": config.key_file_exposed,
+        "private": _private(daemon),
         "interfaces": {view.name: view.state for view in daemon.interface_views()},
         "addresses": [
             format_address(address)
@@ -354,6 +356,26 @@ def failing(failures: Mapping[str, Failure], now: float) -> list[Json]:
         {"part": part, "cause": one.cause, "cure": one.cure, "began_ago": _ago(one.since, now)}
         for part, one in failures.items()
     ]
+
+
+def _private(daemon: DaemonView) -> Json | None:
+    if not daemon.config.private:
+        return None
+    tunnel = daemon.tunnel_view() if daemon.tunnel_view else TunnelView()
+    return {
+        "optional": daemon.config.private == "optional",
+        "wireguard": tunnel.wireguard,
+        "mtu": tunnel.mtu,
+        "peers": [
+            {"address": format_address(address), "answered": answered}
+            for address, answered in sorted(tunnel.peers)
+        ],
+        "in_clear": [format_address(address) for address in sorted(tunnel.in_clear)],
+        "unreached": [
+            {"address": format_address(one.address), "reason": one.reason, "cause": one.text}
+            for one in sorted(tunnel.unreached)
+        ],
+    }
 
 
 def _uplink(daemon: DaemonView) -> Json | None:

@@ -31,6 +31,7 @@ class _Pair:
     due_at: float = NEVER
     repeats: int = 0
     unanswered: int = 0  # Initiations in a row.
+    answered: bool = False
     crossed: bool = False  # Theirs came while ours was under way.
     spoilt: bool = False
     allowance: Bucket = field(default_factory=lambda: Bucket(1 / 4, 12))
@@ -45,8 +46,16 @@ class Handshakes:
         self.spoilt: list[Address] = []  # Each end took the other's initiation, and lost its own.
         self._pairs: dict[Address, _Pair] = {}
 
+    def forget(self, other: Address) -> None:
+        if pair := self._pairs.get(other):
+            self._pairs[other] = _Pair(allowance=pair.allowance)
+
     def is_silent(self, other: Address) -> bool:
         return other in self._pairs and self._pairs[other].unanswered > 0
+
+    def has_answered(self, other: Address) -> bool:
+        """Whether a handshake with it has had its response, from either end."""
+        return other in self._pairs and self._pairs[other].answered
 
     def sent(self, message: Message, now: float) -> None:
         pair = self._pairs.setdefault(message.other, _Pair())
@@ -56,7 +65,7 @@ class Handshakes:
             pair.initiation, pair.repeats, pair.due_at = message, 0, now + _GAPS[0]
             pair.crossed = pair.spoilt = False
         else:
-            pair.response, pair.unanswered = message, 0
+            pair.response, pair.unanswered, pair.answered = message, 0, True
             if not pair.spoilt:
                 pair.due_at = NEVER
 
@@ -66,6 +75,7 @@ class Handshakes:
         data, ours, response = message.data, pair.initiation, pair.response
         if data[0] == RESPONSE and ours and data[_RECEIVER] == ours.data[_SENDER]:
             pair.initiation, pair.unanswered, pair.spoilt = None, 0, pair.crossed
+            pair.answered = True
             # One of the two starts again, and either can tell which.
             starts = pair.spoilt and message.own < message.other
             pair.due_at = now + _AFTER_CROSSING if starts else NEVER

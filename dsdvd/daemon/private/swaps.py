@@ -13,7 +13,7 @@ from dsdvd.daemon.private.wireguard import KEY_SIZE
 from dsdvd.daemon.survey.sockets import path_to
 from dsdvd.daemon.views import DaemonView
 from dsdvd.members.identity import Member
-from dsdvd.protocol.addresses import Address, format_address, from_bytes, to_bytes
+from dsdvd.protocol.addresses import Address, family_of, format_address, from_bytes, to_bytes
 from dsdvd.protocol.pacing import NEVER, back_off
 
 REQUEST = "wireguard"
@@ -81,6 +81,13 @@ class Swaps:
     def close(self) -> None:
         for task in self._asking.values():
             task.cancel()
+
+    def forget_absent(self) -> None:
+        """A node whose route only comes and goes keeps its rest."""
+        for address in list(self.failures):
+            router = self._daemon.routers.get(family_of(address))
+            if not (router and router.route(address)):
+                del self.failures[address]
 
     def start(self, addresses: Iterable[Address], *, needed: bool, afresh: bool = False) -> float:
         """Returns when one that is resting may be asked. `needed` if packets depend on it."""

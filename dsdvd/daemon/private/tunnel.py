@@ -5,7 +5,6 @@ Whatever happens only notes its news and wakes `_follow`, which works everything
 
 import asyncio
 import time
-from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 
 from dsdvd.daemon.config.model import TUNNEL
@@ -15,8 +14,8 @@ from dsdvd.daemon.members.channel import Body, RequestError
 from dsdvd.daemon.members.membership import Membership
 from dsdvd.daemon.policy.filter import within
 from dsdvd.daemon.private import outer, ways
-from dsdvd.daemon.private.allowed import share_out
 from dsdvd.daemon.private.device import Device, mtu_within
+from dsdvd.daemon.private.holdings import Holdings, find_holdings
 from dsdvd.daemon.private.peers import Peer, Peers
 from dsdvd.daemon.private.steering import Steering
 from dsdvd.daemon.private.swaps import REQUEST, Failure, Swaps
@@ -29,7 +28,7 @@ from dsdvd.linux.routes import Route
 from dsdvd.members.identity import Member
 from dsdvd.protocol.addresses import DEFAULT, Address, Prefix, family_of, is_host, origin_of
 from dsdvd.protocol.airtime import USUAL_MTU
-from dsdvd.protocol.events import UNREACHABLE
+from dsdvd.protocol.events import UNREACHABLE, NextHop
 from dsdvd.protocol.pacing import NEVER
 
 _SILENT = "it has this node's key, but its WireGuard does not answer"
@@ -77,10 +76,10 @@ class Tunnel:
         self._peers = peers = Peers(peers_file(daemon.config))
         peers.load()
         peers.by_identity = {i: p for i, p in peers.by_identity.items() if p.key in device.allowed}
-        self._holders: dict[Address, Peer] = {}
+        self._now = Holdings()
         self._usable: set[Prefix] = set()
         self._choices: object = None
-        self._host_changed, self._mtu, self._followed_at = True, 0, 0.0
+        self._host_changed, self._mtu, self._routed_at = True, 0, 0.0
 
     def close(self) -> None:
         self.swaps.close()
@@ -156,8 +155,9 @@ class Tunnel:
             peer.usable_at = old.usable_at
         else:
             log.info("peer_added", member=str(peer.member))
+        if afresh or not old or old.key != peer.key:
+            self._watcher.forget(peer.claimed)
         self._peers.add(peer)
-        self._watcher.stuck -= peer.claimed
         self._news.set()
         await self._follow(peer.key if afresh else b"")
 
@@ -165,45 +165,22 @@ class Tunnel:
         self._watcher.callers.discard(address)
         self._watcher.stuck.discard(address)
         if self._optional and failure and failure.reason in ("closed", "unreachable"):
-            if failure.reason == "closed" and (peer := self._holders.pop(address, None)):
-                self._peers.by_identity.pop(peer.member.identity, None)  # It has moved back.
-            if address not in self._holders:
+            peer = self._now.holders.get(address)
+            if peer and failure.reason == "closed":  # It has moved back.
+                self._peers.by_identity.pop(peer.member.identity, None)
+            if not peer or failure.reason == "closed":
                 self._peers.open_nodes.add(address)
         self._news.set()
 
     async def _follow(self, afresh: bytes = b"") -> None:
         async with self._following:
-            device, fib, plans = self._device, self._fib, self._daemon.plans.values()
             if self._host_changed:
                 self._host_changed = False
                 self._fit_host()
-            owners, routed = self._find_owners()
-            spoilt, self._watcher.spoilt = self._watcher.spoilt, set()
-            again = {self._holders[one].key for one in spoilt if one in self._holders}
-            for key in {afresh, *again} & device.allowed.keys():
-                await device.drop(key)
-            keys = {prefix: peer.key for prefix, peer in owners.items()}
-            peers = list(self._peers.by_identity.values())
-            allowed = {peer.key: set[Prefix]() for peer in peers}
-            ranges = [whole for plan in plans for whole in plan.filter.ranges]
-            for prefix, key in share_out(keys, routed - owners.keys(), ranges).items():
-                allowed[key].add(prefix)
-            self._watcher.watch(self.swaps.own_addresses, frozenset(self._holders))
-            await device.follow(allowed, {peer.key: self._endpoint(peer) for peer in peers})
-            for key in again & allowed.keys():
-                await device.shake_hands(key)
-            self._followed_at = now = time.monotonic()
-            self._usable = {prefix for prefix, peer in owners.items() if peer.usable_at <= now}
-            if self._optional:
-                origins, open_nodes = self._peers.origins, self._peers.open_nodes
-                unowned = routed - owners.keys()
-                fib.set_in_clear({one for one in unowned if origins.get(one, one) in open_nodes})
-            wanted = [*ways.tunnel_table(fib, plans, self._usable, device.index, self._mtu)]
-            ready = self._queue.queue.waiting.keys() & (self._usable | fib.in_clear)
-            self._queue.release(ready)  # Before newer ones can overtake them.
-            await self._steering.set_routes(
-                [*wanted, *(ways.clear_table(fib, plans) if self._optional else ())]
-            )
+            self._now = self._take_stock()
+            self._watcher.watch(self.swaps.own_addresses, frozenset(self._now.holders))
+            await self._set_peers(afresh)
+            await self._set_routes()
             self._peers.save()
             self._daemon.loop.turn()
 
@@ -217,101 +194,92 @@ class Tunnel:
             daemon.plans, config.interfaces, config.kernel_protocol, optional=self._optional
         )
 
-    def _find_owners(self) -> tuple[dict[Prefix, Peer], set[Prefix]]:
-        """The peer behind each prefix that has one, and all prefixes that are routed."""
-        members, peers, plans = self._members, self._peers, self._daemon.plans
+    def _take_stock(self) -> Holdings:
+        members, peers, routers = self._members, self._peers, self._daemon.routers
         for identity in peers.by_identity.keys() & members.settings.expelled.keys():
             log.info("peer_removed", member=str(peers.by_identity.pop(identity).member))
-        self._holders = holders = {}
-        for peer in peers.by_identity.values():
-            for address in peer.claimed:
-                plan = plans.get(family_of(address))
-                if address in peer.member.addresses:
-                    holders[address] = peer
-                elif (
-                    plan and plan.filter.accepts(address) and members.may_use(peer.member, address)
-                ):
-                    holders.setdefault(address, peer)
         routed = {prefix for prefix, hop in self._fib.mesh.items() if _leads(hop)}
-        routers = self._daemon.routers
         adopted = {
             prefix: origin
             for prefix, origin in peers.origins.items()
             if prefix in routed and routers[family_of(prefix)].is_adopted(prefix)
         }
         peers.origins = adopted | self._origins()
-        peers.open_nodes &= self._fib.mesh.keys()
-        for address in self.swaps.failures.keys() - routed:
-            if not ((router := routers.get(family_of(address))) and router.route(address)):
-                del self.swaps.failures[address]
-        offered = {
-            prefix: holders[origin]
-            for prefix, origin in peers.origins.items()
-            if origin in holders and members.may_use(holders[origin].member, prefix)
-        }
-        return holders | offered, routed
+        peers.open_nodes &= routed
+        self.swaps.forget_absent()
+        return find_holdings(
+            peers.by_identity.values(), routed, peers.origins, self._is_node, members.may_use
+        )
 
-    def _endpoint(self, peer: Peer) -> Address:
-        """IPv4 if it can, whose header is the smaller. 0 leaves it as it is."""
-        own = (one for one in peer.claimed if self._holders.get(one) is peer)
-        return min((one for one in own if _leads(self._fib.mesh.get(one))), default=0)
+    def _is_node(self, address: Address) -> bool:
+        plan = self._daemon.plans.get(family_of(address))
+        return plan is not None and plan.filter.accepts(address)
+
+    async def _set_peers(self, afresh: bytes) -> None:
+        device, now, peers = self._device, self._now, list(self._peers.by_identity.values())
+        ranges = [whole for plan in self._daemon.plans.values() for whole in plan.filter.ranges]
+        allowed = now.allowed(peers, ranges)
+        spoilt, self._watcher.spoilt = self._watcher.spoilt, set()
+        again = {now.holders[address].key for address in spoilt if address in now.holders}
+        for key in {afresh, *again} & device.allowed.keys():
+            await device.drop(key)
+        await device.follow(allowed, {peer.key: now.endpoint(peer) for peer in peers})
+        for key in again:
+            await device.shake_hands(key)
+
+    async def _set_routes(self) -> None:
+        fib, peers, plans = self._fib, self._peers, self._daemon.plans.values()
+        self._routed_at = at = time.monotonic()
+        self._usable = {to for to, peer in self._now.owners.items() if peer.usable_at <= at}
+        if self._optional:  # What went in the clear before this run does so until it has a peer.
+            clear = (
+                one for one in self._now.unowned if peers.origins.get(one, one) in peers.open_nodes
+            )
+            fib.set_in_clear({*clear, *(fib.in_clear & self._now.unowned)})
+        # Before the routes, so that newer packets do not overtake these.
+        self._queue.release(self._queue.queue.waiting.keys() & (self._usable | fib.in_clear))
+        wanted = [*ways.tunnel_table(fib, plans, self._usable, self._device.index, self._mtu)]
+        wanted += ways.clear_table(fib, plans) if self._optional else ()
+        await self._steering.set_routes(wanted)
 
     def _swap(self) -> float:
         """Starts the swaps that are called for, and returns when to look again."""
-        fib, holders, origins, watcher = (
-            self._fib,
-            self._holders,
-            self._peers.origins,
-            self._watcher,
-        )
-
-        def routed(addresses: Iterable[Address]) -> list[Address]:
-            return [one for one in addresses if _leads(fib.mesh.get(one))]
-
-        watcher.callers.intersection_update(routed(watcher.callers - holders.keys()))
-        watcher.stuck.intersection_update(routed(watcher.stuck))
-        waiting = (origins.get(one, one) for one in self._queue.queue.waiting)
-        needed = [*waiting, *origins.values(), *watcher.callers]
+        now, watcher, origins = self._now, self._watcher, self._peers.origins
+        watcher.callers.intersection_update(now.strangers(watcher.callers))
+        watcher.stuck &= now.routed
+        waiting = (origins.get(address, address) for address in self._queue.queue.waiting)
+        needed = now.strangers([*waiting, *origins.values(), *watcher.callers])
         # With no queue in front of it, or while some are not members, nothing else would ask.
-        early = [
+        early = (
             address
-            for address in filter(is_host, fib.mesh)
-            if address not in origins and (self._optional or not within(address, fib.captures))
-        ]
-        strangers = [
-            routed(one for one in group if one not in holders)
-            for group in (needed, [*self._gateways(), *early])
-        ]
+            for address in now.unowned.difference(origins)
+            if is_host(address) and (self._optional or not within(address, self._fib.captures))
+        )
         own, peers = self.swaps.own_addresses, self._peers.by_identity.values()
-        misinformed = [self._endpoint(peer) for peer in peers if own - peer.told]
-        open_nodes = self._peers.open_nodes
+        misinformed = filter(None, (now.endpoint(peer) for peer in peers if own - peer.told))
+        spare = [*now.strangers([*self._gateways(), *early]), *misinformed]
         return min(
-            self.swaps.start([a for a in strangers[0] if a not in open_nodes], needed=True),
-            self.swaps.start(list(watcher.stuck), needed=True, afresh=True),
-            self.swaps.start([*strangers[1], *routed(misinformed)], needed=False),
-            *(peer.usable_at for peer in peers if peer.usable_at > self._followed_at),
+            self.swaps.start((a for a in needed if a not in self._peers.open_nodes), needed=True),
+            self.swaps.start(watcher.stuck, needed=True, afresh=True),
+            self.swaps.start(spare, needed=False),
+            *(peer.usable_at for peer in peers if peer.usable_at > self._routed_at),
         )
 
     def _view(self) -> TunnelView:
-        return TunnelView(
-            self._device.backend,
-            self._mtu,
-            [
-                self._endpoint(p) or min(p.claimed, default=0)
-                for p in self._peers.by_identity.values()
-            ],
-            sorted(self._peers.open_nodes),
-            list(self._unreached()),
-        )
-
-    def _unreached(self) -> Iterator[Unreached]:
-        for address, failure in self.swaps.failures.items():
-            if address not in self._peers.open_nodes and address not in self._holders:
-                yield Unreached(address, failure.reason, failure.text)
-        for address in self._holders:
-            if self._watcher.is_silent(address) and _leads(self._fib.mesh.get(address)):
-                yield Unreached(address, "no-handshake", _SILENT)
+        now, handshakes, open_nodes = self._now, self._watcher.handshakes, self._peers.open_nodes
+        peers = [
+            (min(peer.claimed, default=0), any(map(handshakes.has_answered, peer.claimed)))
+            for peer in self._peers.by_identity.values()
+        ]
+        unreached = [
+            Unreached(address, failure.reason, failure.text)
+            for address, failure in self.swaps.failures.items()
+            if address in now.unowned and address not in open_nodes
+        ]
+        silent = filter(handshakes.is_silent, now.routed.intersection(now.holders))
+        unreached += (Unreached(address, "no-handshake", _SILENT) for address in silent)
+        return TunnelView(self._device.backend, self._mtu, peers, open_nodes, unreached)
 
 
-def _leads(hop: object) -> bool:
+def _leads(hop: NextHop | None) -> bool:
     return hop not in (None, UNREACHABLE)

@@ -21,8 +21,7 @@ class Watcher:
         self.spoilt: set[Address] = set()
         self._daemon, self._on_news = daemon, on_news
         self._known = frozenset[Address]()
-        self._handshakes, self._tap = Handshakes(), outer.Tap()
-        self.is_silent = self._handshakes.is_silent
+        self.handshakes, self._tap = Handshakes(), outer.Tap()
         self._reads = Bucket(200, 200)
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
@@ -39,12 +38,18 @@ class Watcher:
         self._known = known
         self._tap.watch(own, known)
 
+    def forget(self, addresses: frozenset[Address]) -> None:
+        """Of a peer that starts afresh."""
+        self.stuck -= addresses
+        for address in addresses:
+            self.handshakes.forget(address)
+
     def _listen(self) -> None:
         self._loop.add_reader(self._tap.socket, self._turn)
 
     def _turn(self) -> None:
         """It reads first, lest a process that was held up repeat what has been answered."""
-        now, handshakes = time.monotonic(), self._handshakes
+        now, handshakes = time.monotonic(), self.handshakes
         before = len(self.callers), len(self.stuck), len(self.spoilt)
         for seen in self._tap.read():
             if not self._reads.take(now) and self._loop.remove_reader(self._tap.socket):
