@@ -36,7 +36,12 @@ def check(status: Json | None) -> Iterator[Finding]:
         others = ", ".join(private["in_clear"])
         message = f"this node is moving over: its radios are still open. It uses {tunnel}"
         message += f", and talks in the clear to {others}" if others else ""
-        yield Finding("warning", "private", message, "move the other nodes, and close the mesh")
+        yield Finding(
+            "warning",
+            "private",
+            message,
+            "once every node has moved over: sudo dsdvctl setup --private",
+        )
     else:
         yield Finding("ok", "private", f"all traffic goes through {tunnel}")
     for one in private["unreached"]:

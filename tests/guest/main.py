@@ -10,8 +10,8 @@ import subprocess
 import sys
 import time
 
-from tests import released
-from tests.guest import faults, fleet, installing, joining, lifecycle, radios, sharing
+from tests import debian, released
+from tests.guest import faults, fleet, installing, joining, lifecycle, private, radios, sharing
 from tests.guest.image import SYSTEMS, base_image, cache_directory
 from tests.guest.machine import Guest
 from tests.install import packages
@@ -28,6 +28,7 @@ ROUTE = [joining.join, lifecycle.multi_hop, lifecycle.restart]
 STEPS = {  # A run that is not named after a system boots bookworm.
     "radio": [*START, *JOIN, joining.join, lifecycle.multi_hop, *radios.STEPS],
     "fleet": fleet.STEPS,
+    "private": [*START, *private.STEPS],
     "arm": [*START, *JOIN, *ROUTE, lifecycle.reboot],
     "sharing": [
         *START,
@@ -98,6 +99,8 @@ def fill_share(share, name):
         shutil.copy(packages.released_package(share / "tree"), share / "released.deb")
     if name == "fleet":
         fleet.add_packages(package, share)
+    if name == "private":
+        shutil.copy(debian.unpacked("wireguard-go") / "usr/bin/wireguard-go", share)
     if name == "trixie":
         packages.build_wheels(share / "wheels", "3.13")
     if name == "bookworm":

@@ -14,6 +14,7 @@ from tools.bench import static
 
 STATIC = "static"  # no daemon: what the link can carry at best
 KEYED = "dsdvd-key"
+PRIVATE = "private"
 UNSHAPED = "unshaped"
 OTHER = "other"  # another build of dsdvd
 OTHER_KEYED = "other-key"
@@ -31,6 +32,7 @@ class Contender:
     keyed: bool = False
     executable: str = "dsdvd"
     config: str | None = None
+    private: bool = False  # only on the channel
 
     @property
     def is_dsdvd(self) -> bool:
@@ -84,6 +86,7 @@ class Contender:
 CONTENDERS = {
     "dsdvd": Contender("dsdvd", "dsdvd"),
     KEYED: Contender("dsdvd with a key", "dsdvd", keyed=True),
+    PRIVATE: Contender("a private mesh", "dsdvd", private=True),
     UNSHAPED: Contender("with no shaping", "dsdvd", keyed=True, config=_NO_SHAPING),
     OTHER: Contender("other dsdvd", "dsdvd"),
     OTHER_KEYED: Contender("other dsdvd with a key", "dsdvd", keyed=True),

@@ -24,7 +24,7 @@ _DEVIATIONS = {
 
 def parse() -> argparse.Namespace:
     every = [*catalogue.scenarios(Conditions()), *scenarios({})]
-    groups = [WIFI, "recovery", "queue", "multicast", "links"]
+    groups = [WIFI, "recovery", "queue", "multicast", "private", "links"]
     names = [*dict.fromkeys(split_name(scenario.name)[0] for scenario in every), "mesh", *groups]
     parser = argparse.ArgumentParser(
         prog="scripts/bench",
@@ -36,7 +36,7 @@ def parse() -> argparse.Namespace:
     def add_files(flag: str, text: str) -> None:
         add(flag, action="append", default=[], type=Path, metavar="FILE", help=text)
 
-    add("scenario", nargs="*", help=f"{', '.join(names)}; the last five are groups (default: all)")
+    add("scenario", nargs="*", help=f"{', '.join(names)}; the last six are groups (default: all)")
     add("-c", "--contender", action="append", choices=CONTENDERS, help="repeatable (default: all)")
     add("--dsdvd", type=Path, metavar="PROGRAM", help=f"another build: {' or '.join(OTHERS)}")
     add_files("--topology", "a real mesh for the mesh scenario; repeatable")
@@ -119,6 +119,8 @@ def _answers_to(scenario: Scenario) -> set[str]:
         return {name, "links"}
     if name in catalogue.DEEP_QUEUE:
         return {name, WIFI, "queue"}
+    if name.startswith("private-"):
+        return {name, WIFI, "private"}
     if name in catalogue.MULTICAST:
         return {name, WIFI, "multicast"}
     return {name, WIFI, "recovery"} if name in catalogue.TROUBLES else {name, WIFI}

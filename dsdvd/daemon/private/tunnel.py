@@ -5,6 +5,7 @@ Whatever happens only notes its news and wakes `_follow`, which works everything
 
 import asyncio
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 
 from dsdvd.daemon.config.model import TUNNEL
@@ -79,6 +80,7 @@ class Tunnel:
         self._now = Holdings()
         self._usable: set[Prefix] = set()
         self._choices: object = None
+        self._error: Exception | None = None
         self._host_changed, self._mtu, self._routed_at = True, 0, 0.0
 
     def close(self) -> None:
@@ -93,8 +95,8 @@ class Tunnel:
             stack.callback(self._members.subscribe(lambda _: self._news.set()))
             stack.callback(asyncio.create_task(self._follow_host()).cancel)
             for holder, name, hook in (
-                (loop, "after_turn", self._after_turn),
-                (self._queue, "detour", self._detour),
+                (loop, "after_turn", self._guarded(self._after_turn)),
+                (self._queue, "detour", self._guarded(self._detour)),
                 (daemon, "tunnel_view", self._view),
             ):
                 stack.callback(setattr, holder, name, getattr(holder, name))
@@ -102,11 +104,26 @@ class Tunnel:
             log.info("tunnel_up", wireguard=self._device.backend, peers=len(self._device.allowed))
             while True:
                 self._news.clear()
+                if self._error:
+                    raise self._error
                 began = time.process_time()
                 await self._follow()
                 due_at = self._swap()
                 await asyncio.sleep(min(0.2, 2 * (time.process_time() - began)))  # News bursts.
                 await wait(self._news, due_at - time.monotonic() if due_at < NEVER else None)
+
+    def _guarded(self, hook: Callable[..., object]) -> Callable[..., object]:
+        """It runs within routing's turn, which must go on. A packet that it fails on waits."""
+
+        def call(*arguments: object) -> object:
+            try:
+                return hook(*arguments)
+            except Exception as error:
+                self._error = error
+                self._news.set()
+                return None
+
+        return call
 
     async def _follow_host(self) -> None:
         while True:

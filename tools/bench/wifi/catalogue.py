@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from tools.bench.contenders import DAEMONS, KEYED, STATIC, UNSHAPED
+from tools.bench.contenders import DAEMONS, KEYED, PRIVATE, STATIC, UNSHAPED
 from tools.bench.scenario import WIFI, Scenario
 from tools.bench.trial import Values
-from tools.bench.wifi import aim, deep_queue, fixed, losses, moving, multicast, recovery
+from tools.bench.wifi import aim, deep_queue, fixed, losses, moving, multicast, private, recovery
 from tools.bench.wifi.conditions import Conditions
 
 TROUBLES = ["power-on", "overload", "interference", "stall", "sweep"]
@@ -20,6 +20,7 @@ DEEP_QUEUE: dict[str, Callable[..., Values]] = {
 }
 MULTICAST = {f"multicast-{size}": size for size in (24, 16, 8)}
 _OURS = ("dsdvd", KEYED)
+_PRIVATE = (KEYED, PRIVATE)
 _MOBILE = (*DAEMONS, KEYED)
 _SEEDS = 3
 # Cores for labs whose bursts wake dozens of daemons at once. Packed by their mean cost, they starve
@@ -73,6 +74,9 @@ def scenarios(conditions: Conditions) -> list[Scenario]:
         make("aim", aim.aim, 2, 110, _OURS),
         make("losses", partial(losses.losses, telemetry=True), 8, 170, (KEYED,)),
         make("losses-idle", partial(losses.losses, telemetry=False), 8, 170, (KEYED,)),
+        make("private-village", private.village, 16, 200, _PRIVATE, gated=40),
+        make("private-chain", private.chain, 8, 80, _PRIVATE, gated=10),
+        make("private-relay", moving.relay, 4, 80, _PRIVATE),
         make("relay-idle", moving.idle_relay, 4, 90, _MOBILE),
         make("relay-tcp", partial(moving.relay, tcp=True), 4, 80, _MOBILE, gated=3),
         make("relay", moving.relay, 4, 80, _MOBILE),

@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-from tools.bench.contenders import KEYED, STATIC, UNSHAPED
+from tools.bench.contenders import KEYED, PRIVATE, STATIC, UNSHAPED
 from tools.bench.targets import Figure, Target
 from tools.bench.wifi.catalogue import MULTICAST, TROUBLES
 from tools.bench.wifi.conditions import split_name
@@ -91,6 +91,7 @@ def _rows() -> list[Figure]:
         *_under_tcp("slow-nodes"),
         *_deep_queue(),
         *(row for name in MULTICAST for row in _multicast(name)),
+        *(replace(row, judged=(PRIVATE,)) for row in _private()),
     ]
 
 
@@ -106,6 +107,23 @@ def _village(name: str) -> list[Figure]:
         _row(name, "throughput", "TCP", "kbit/s", faster, plotted=True),
         _row(name, "throughput", "TCP", "kbit/s", ceiling),
         *_under_tcp(name),
+    ]
+
+
+def _private() -> list[Figure]:
+    kept, second = Target("≥ 90% of open", "≥", 0.9, [KEYED]), Target("≤ 1", "≤", 1)
+    fifth, soon = Target("≤ 1.2 times open", "≤", 1.2, [KEYED]), Target("≤ 2", "≤", 2)
+    village, chain = "private-village", "private-chain"
+    return [
+        _row(village, "start_airtime", "all airtime while names are learnt", "%"),
+        _row(village, "idle_airtime", "all idle airtime", "%", fifth),
+        _row(village, "throughput", "TCP", "kbit/s", kept),
+        _row(village, "memory", "a daemon's memory", "MB"),
+        _row(chain, "throughput", "TCP", "kbit/s", kept),
+        _row(chain, "first_packet", "first packet over 3 hops, worst", "s", second, max),
+        _row(chain, "lost_initiation", "the same, with the initiation lost", "s", soon, max),
+        _row(chain, "lost_response", "the same, with the response lost", "s", soon, max),
+        _row("private-relay", "outage", "outage", "s", fifth),
     ]
 
 

@@ -10,6 +10,7 @@ from dsdvd.lab.airtime import Usage
 from dsdvd.lab.channel import ChannelEnded
 from dsdvd.lab.load import Scatter, Stream
 from dsdvd.lab.mesh import Lab
+from dsdvd.lab.private import PrivateMesh
 from dsdvd.lab.waiting import paced
 from dsdvd.lab.watch import RouteWatch
 from dsdvd.topology.model import Pair, Topology
@@ -66,8 +67,13 @@ class Run:
         if contender.program == STATIC:
             static.install(nodes, least_time(list(channel.positions.values()), channel.shades))
         else:
+            mesh = PrivateMesh(self.lab) if contender.private else None
             for number in paced(0 if together else _START_INTERVAL, len(nodes)):
-                self.trial.daemons.append(contender.launch(nodes[number]))
+                node, config = nodes[number], None
+                if mesh:
+                    mesh.seal(node)
+                    config = mesh.config(node) + (contender.config or "")
+                self.trial.daemons.append(contender.launch(node, config))
         started_at = time.monotonic()
         if contender.is_dsdvd:  # Until then they take the CPU that this lab holds.
             for node in nodes:
