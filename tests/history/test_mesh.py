@@ -22,7 +22,7 @@ time.time = lambda: real() + float(skew.read_text())
 """
 # Loss by count and not by chance, so that the outcome is certain.
 FADE = """table ip fade {{ chain input {{ type filter hook input priority 0;
-ip saddr {} meta pkttype broadcast numgen inc mod 3 != 0 drop; }}; }}"""
+ip saddr {} meta pkttype broadcast numgen inc mod 4 != 0 drop; }}; }}"""
 HOUR = 3600
 
 
@@ -39,10 +39,15 @@ def logged(node, event):
     return {one.get("name"): one for one in node.daemon.events(event)}
 
 
+def wait_said(node, words, *command):
+    """A node that is held up for a few seconds does not answer."""
+    return wait_for(lambda: words in (said := text(node, *command)) and said, words)
+
+
 def heard_poorly(node, neighbor):
     items = ask(node, "history", timeout=0, since=20, address=neighbor.address).items
     shares = [s for one in items for s in one.get("rx_quality", ()) if s is not None]
-    return len(shares) >= 16 and sum(shares) / len(shares) < 0.55
+    return len(shares) >= 16 and sum(shares) / len(shares) < 0.45
 
 
 def test_after_its_own_power_cut_the_station_tells_a_fade_from_a_death(make_lab):
@@ -54,7 +59,8 @@ def test_after_its_own_power_cut_the_station_tells_a_fade_from_a_death(make_lab)
     options = {"config": "hello_interval = 1.5\n[metrics]\nlisten = 9269", "executable": skewed}
     station.start(*key, **options)
     relay.start(*key, config="hello_interval = 1.5", executable=skewed)
-    lab.start(*key, nodes=[fader, dead], config="hello_interval = 1.5")
+    fader.start(*key, config="hello_interval = 1.5")
+    dead.start(*key)  # With quick hellos, a stall just before its end would look like loss.
     behind.start(*key, config="history = false")
     old.start(*key, executable=released.executable("1.1.0"))
     lab.wait_routed()
@@ -67,7 +73,6 @@ def test_after_its_own_power_cut_the_station_tells_a_fade_from_a_death(make_lab)
     assert wait_for(answers, "all to answer") == [behind.address, old.address]
     assert not (behind.daemon.state_directory / "history.jsonl").exists()
 
-    # Hellos are quick at first, so a link's record begins within seconds.
     relay.run("nft", "-f", "-", input=FADE.format(fader.address))
     wait_for(lambda: heard_poorly(relay, fader), "the link to fade", 120, 0.5)
     began = time.monotonic()
@@ -79,7 +84,7 @@ def test_after_its_own_power_cut_the_station_tells_a_fade_from_a_death(make_lab)
     wait_for(lambda: len(ask(relay, "missing").items) >= 3, "the relay to miss them", 120, 0.2)
     noticed = time.monotonic()
     assert wait_for(lambda: logged(station, "node_lost").get("dead"), "a line")["via"] == "relay"
-    set_clock(relay, 5 * HOUR)
+    set_clock(relay, 5.5 * HOUR)
 
     # It comes back on another boot, with a torn file and a clock that is behind.
     file = station.daemon.state_directory / "history.jsonl"
@@ -110,9 +115,9 @@ def test_after_its_own_power_cut_the_station_tells_a_fade_from_a_death(make_lab)
     own = [(one["type"], one.get("clean")) for one in events if one["name"] == "station"]
     assert own == [("started", True), ("rebooted", False)]
 
-    said = text(station, "history", "fader", "--since", "2h")
-    assert "lost, faded away" in said and "relay |" in said and "dead" not in said
-    assert "clock set on by 300d05h" in text(station, "history", "relay")
+    said = wait_said(station, "relay |", "history", "fader", "--since", "2h")
+    assert "lost, faded away" in said and "dead" not in said
+    assert "relay - station |" in wait_said(station, "clock set on by 300d05h", "history", "relay")
     listed = text(station, "show", "nodes").partition("MISSING")
     assert "dead" not in listed[0] and "dead" in listed[2] and "10.0.0.2 (relay)" in listed[2]
     doctor = station.daemon.ctl("doctor", "--listen", 0, check=False).stdout

@@ -124,8 +124,9 @@ class Recorder:
     def _note_start(self) -> None:
         archive, timeline = self._archive, self._archive.timeline
         last_looked = timeline.now if timeline.boots else None
-        running = time.monotonic() - self._daemon.started_at
-        rebooted = timeline.begin(boot_id(), _uptime() - running, time.time() - running)
+        uptime, wall, monotonic = _clocks()
+        running = monotonic - self._daemon.started_at
+        rebooted = timeline.begin(boot_id(), uptime - running, wall - running)
         now = self._now()
         self._started_at = now - running
         runs = archive.records("stopped")
@@ -137,8 +138,9 @@ class Recorder:
 
     def _now(self) -> float:
         timeline = self._archive.timeline
-        jump = timeline.advance(_uptime(), time.time())
-        self._shift = timeline.now - time.monotonic()
+        uptime, wall, monotonic = _clocks()
+        jump = timeline.advance(uptime, wall)
+        self._shift = timeline.now - monotonic
         if jump:
             self._add(Record("clock", timeline.now, amount=jump))
         return timeline.now
@@ -165,7 +167,7 @@ class Recorder:
                 else:
                     self._links.note_dropped(hop, reason, now)
             case GatewayChanged(family, gateway):
-                earlier = (r for r in reversed(self._archive.records("gateway")))
+                earlier = reversed(self._archive.records("gateway"))
                 if gateway != next((r.node for r in earlier if r.note == f"ipv{family}"), 0):
                     self._add(Record("gateway", self._now(), gateway, note=f"ipv{family}"))
             case InterfaceChanged(name, state):
@@ -257,6 +259,10 @@ class Recorder:
         return TaskError(cause, "free some space, or make it writable", "history_not_saved")
 
 
-def _uptime() -> float:
-    """Unlike the monotonic clock, it goes on while a laptop sleeps."""
-    return time.clock_gettime(time.CLOCK_BOOTTIME)
+def _clocks() -> tuple[float, float, float]:
+    """Uptime, which goes on while a laptop sleeps; the wall clock; and the router's."""
+    while True:
+        monotonic = time.monotonic()
+        uptime, wall = time.clock_gettime(time.CLOCK_BOOTTIME), time.time()
+        if time.monotonic() - monotonic < 0.1:  # Being held up in between would look like a jump.
+            return uptime, wall, monotonic
