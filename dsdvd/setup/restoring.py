@@ -11,6 +11,7 @@ from itertools import count
 from pathlib import Path
 
 from dsdvd.client.control import CommandError
+from dsdvd.host.private import missing
 from dsdvd.members import layout as members
 from dsdvd.setup import backup, lockout, node, private, radio, service, settings, sharing, values
 from dsdvd.setup.backup import Backup, File
@@ -78,8 +79,8 @@ def _restore(host: Host, saved: Backup, cells: dict[str, Cell], args: argparse.N
         lockout.refuse_overlap(cell.address.network, touched)
         if live and name in switching:
             radio.check(name)
-    if saved.table(CONFIG).get("private"):
-        private.require_tools()
+    if saved.table(CONFIG).get("private") and (lack := missing()):
+        raise CommandError(lack)
     only_link = next((name for name in routed if live and lockout.is_only_link(name)), None)
     lockout.confirm("restoring these settings", touched, agreed=args.yes, dry_run=host.dry_run)
     switching.sort(key=lambda name: name != only_link)
