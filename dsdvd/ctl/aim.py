@@ -20,7 +20,7 @@ _TEXT = 56  # Columns that a line needs beside its two bars.
 _KERNEL_ONLY = (
     "Only its kernel answers: it runs release 1.1.0 or earlier, has answer_questions = false or "
     "another key, or its firewall stops UDP port 26270. OUT is live, but BACK, in brackets, is "
-    "from its hellos and takes minutes to follow."
+    "from its hellos and follows slowly."
 )
 
 

@@ -1,4 +1,4 @@
-"""Measuring one link quickly, for someone who is turning an aerial. docs/protocol.md has why.
+"""Measuring one link quickly, for someone who is turning an aerial.
 
 The node that aims broadcasts numbered *calls*. For as long as it hears them, its target broadcasts
 numbered *responses*, which say how many calls arrived. A few *echoes*, which the target's kernel
@@ -16,7 +16,7 @@ from dsdvd.wire.beacons import Call, Response
 
 WINDOW = 2.0  # What a reading covers.
 LEASE = 2.0  # Both ends fall silent this long after the last reading was asked for.
-_SHORTEST_GAP = 0.05
+_SHORTEST_GAP = 1 / 30
 _PART = 0.6  # Of the airtime budget, for all aiming on one interface.
 _FEW_SAMPLES = 10
 _IN_FLIGHT = 2  # Beacons that may be late, and not lost.

@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.terminal_theme import MONOKAI
 from rich.text import Text
 
-from dsdvd.lab import Lab, become_root
+from dsdvd.lab import Lab, become_root, wait_for
 from dsdvd.topology.model import Link, Topology
 from dsdvd.wire.keys import generate_key
 from tests.ctl.map.picture import screenshot
@@ -62,6 +62,17 @@ def start_farm(lab):
     offers = 'announce = "192.168.7.0/24"\nannounce_default = "if-uplink"\n'
     start_each({node: common + offers * (node is office) for node in lab.nodes})
     lab.wait_routed()
+    return common
+
+
+def lose_a_rover(lab, config):
+    house, rover = lab.nodes[0], lab.add_host("rover")
+    lab.air.attach(rover, "wlan0", "10.0.0.13/24")
+    lab.air.link(rover, lab.nodes[NAMES.index("dairy")])
+    rover.start(config=config)
+    wait_for(lambda: "rover" in house.daemon.ctl("show", "nodes").stdout, "the rover's name")
+    time.sleep(20)
+    rover.daemon.kill()
 
 
 def take_map(lab):
@@ -99,7 +110,7 @@ def take_top(lab):
 if __name__ == "__main__":
     become_root()
     with Lab(FARM) as lab:
-        start_farm(lab)
+        lose_a_rover(lab, start_farm(lab))
         time.sleep(90)  # Long enough for the link estimates to mean something.
         take_map(lab)
         take_top(lab)

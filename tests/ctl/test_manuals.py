@@ -82,7 +82,7 @@ async def test_the_protocol_page_names_every_command_and_field(server, daemon, p
     daemon.queue.add(parse_address("10.0.0.7"), b"", 1, 0)
 
     used = set(control.COMMANDS)
-    for command in used - {"monitor"}:
+    for command in used - {"aim", "monitor"}:
         used |= fields(await exchange(path, {"command": command, "address": "10.0.0.2"}))
     assert "candidates" in used
     assert used - mentioned((ROOT / "docs/control.md").read_text()) == set()

@@ -22,6 +22,7 @@ from dsdvd.wire.beacons import Call, Response
 from dsdvd.wire.codec import MalformedError
 from tests import released
 from tests.ctl.served import DSDVCTL
+from tests.ctl.test_manuals import ROOT, fields, mentioned
 from tests.faults.tools import ask, assert_no_bug
 from tests.survey.test_questions import KEY, OTHER, keyed
 from tests.wire.test_survey import MANUAL
@@ -236,4 +237,6 @@ def test_what_cannot_be_measured_is_said(lab):
         with pytest.raises(CommandError, match=message):
             ask(house, "aim", **arguments)
     result = house.daemon.ctl("aim", "10.0.0.99", "--duration", 0, "--json", check=False)
-    assert (result.returncode, json.loads(result.stdout)["outcome"]) == (1, "silent")
+    reading = json.loads(result.stdout)
+    assert (result.returncode, reading["outcome"]) == (1, "silent")
+    assert fields(reading) <= mentioned((ROOT / "docs/control.md").read_text())
