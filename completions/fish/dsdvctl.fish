@@ -275,6 +275,7 @@ complete -c dsdvctl -n '_shtab_dsdvctl_using forget' -l socket -xka "(__fish_com
 complete -c dsdvctl -n '_shtab_dsdvctl_using forget' -l json -d 'print JSON'
 complete -c dsdvctl -n '_shtab_dsdvctl_using forget' -l hosts -xka "(__fish_complete_path (commandline -ct))" -d 'take names from this file (default: /etc/hosts)'
 complete -c dsdvctl -n '_shtab_dsdvctl_using forget' -s n -l numeric -d 'show no names'
+complete -c dsdvctl -n '_shtab_dsdvctl_using forget' -l all -d 'every node that is missing'
 complete -c dsdvctl -n '_shtab_dsdvctl_using; and test $_shtab_dsdvctl_npos -eq 0' -a monitor -d 'Print route and neighbour changes as they happen.'
 complete -c dsdvctl -n '_shtab_dsdvctl_using monitor' -s h -l help -d 'show this help message and exit'
 complete -c dsdvctl -n '_shtab_dsdvctl_using monitor' -l socket -xka "(__fish_complete_path (commandline -ct))" -d 'the daemon'"'"'s control socket (default: DSDVD_SOCKET, or /run/dsdvd/dsdvd.sock)'

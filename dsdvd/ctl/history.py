@@ -19,15 +19,15 @@ _CAUSES = {
     "weak": ("on a weak link", "Its links were too weak to tell a fade from a sudden end."),
     "stopped": ("stopped", "Its daemon said goodbye: it was stopped, or shut down."),
     "hung": ("hung", "Its radio went on answering, but its daemon had crashed or hung."),
-    "cut-off": ("cut off", "It was behind {behind}, which was lost then too."),
-    "own-interface": ("interface down", "An interface of this node went down."),
+    "cut-off": ("cut off", ""),
+    "own-interface": ("as this node's interface went down", ""),
     "unknown": ("cause unknown", "No node that answered was its neighbour then."),
 }
 _MEANWHILE = {
     "rebooted": "It had rebooted when it came back.",
     "restarted": "Its daemon had restarted when it came back.",
     "started": "It came back with no history, as with a new card.",
-    "ran": "It kept running all the while, so it was only out of reach.",
+    "ran": "It was running all the while.",
 }
 _STYLES = {"lost": "red", "returned": "green"}
 _MOST_WITNESSES = 4
@@ -60,7 +60,9 @@ def run(client: Client, names: Names, args: argparse.Namespace) -> int:
 def forget(client: Client, names: Names, args: argparse.Namespace) -> int:
     names.learn(client)
     missing = documents.missing(client, names, required=True)
-    chosen: dict[str, Json] = {}
+    if not (args.nodes or args.all):
+        raise CommandError("name the nodes to forget, or say --all; `show nodes` lists the missing")
+    chosen = {node["address"]: node for node in missing if args.all}
     for text in args.nodes:  # All are checked first, so that a slip forgets nothing.
         address = _resolve(text, client, names)
         if not (found := [node for node in missing if address in node["addresses"]]):
@@ -68,12 +70,13 @@ def forget(client: Client, names: Names, args: argparse.Namespace) -> int:
         chosen[found[0]["address"]] = found[0]
     for address in chosen:
         client.ask("forget", address=address)
-        if not args.json:
-            say(
-                f"Forgot {names.label(address)}. Every other node remembers it until told the same."
-            )
     if args.json:
         print_json({"version": VERSION, "forgotten": list(chosen.values())})
+    elif chosen:
+        forgotten = ", ".join(map(names.label, chosen))
+        say_wrapped(f"Forgot {forgotten}. Each other node has to be told for itself.")
+    else:
+        say("No node is missing.")
     return 0
 
 
@@ -143,8 +146,12 @@ def _headline(event: Json, names: Names, lost_at: float | None) -> str:
     match kind:
         case "lost":
             cause = _CAUSES.get(event["cause"], (event["cause"],))[0]
-            heard = event["last_heard"] and f"last heard {_clock(event['last_heard'])}"
-            return "; ".join(filter(None, (", ".join(filter(None, ("lost", cause))), heard)))
+            words = f"lost, {cause}" if cause else "lost"
+            if behind := event["behind"]:
+                return f"{words} behind {names.get(behind) or behind}"
+            if event["last_heard"]:
+                return f"{words}; last heard {_clock(event['last_heard'])}"
+            return words + ((way := _way(event, names)) and f"; last reached{way}")
         case "returned":
             return f"returned{_way(event, names)}" + (
                 f", after {duration(event['time'] - lost_at)}" if lost_at else ""
@@ -176,11 +183,12 @@ def _way(event: Json, names: Names) -> str:
 
 
 def _account(event: Json, names: Names) -> Iterator[str]:
-    why = _CAUSES.get(event["cause"], ("", ""))[1].format(behind=names.label(event["behind"]))
-    way = (way := _way(event, names)) and f"It was last reached{way}."
+    why = _CAUSES.get(event["cause"], ("", ""))[1]
+    way = event["last_heard"] and (way := _way(event, names)) and f"It was last reached{way}."
     text = " ".join(filter(None, (why, way, _MEANWHILE.get(event["meanwhile"]))))
     yield from textwrap.wrap(text, max(20, (terminal_width() or sys.maxsize) - 11))
-    witnesses = event["witnesses"][:_MOST_WITNESSES]
+    best = sorted(event["witnesses"], key=lambda one: -(one["quality_at_end"] or 0))
+    witnesses = best[:_MOST_WITNESSES]
     width = max((len(one["name"] or one["address"] or "") for one in witnesses), default=0)
     for one in witnesses:
         # Each picture ends when the last of them heard it.

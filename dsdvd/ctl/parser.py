@@ -251,7 +251,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_history(made["history"])
     _add_shared(made["forget"])
-    made["forget"].add_argument("nodes", metavar="NODE", nargs="+", help="its name or address")
+    made["forget"].add_argument("nodes", metavar="NODE", nargs="*", help="its name or address")
+    made["forget"].add_argument("--all", action="store_true", help="every node that is missing")
     _add_shared(made["monitor"])
     top = made["top"]
     _add_shared(top)

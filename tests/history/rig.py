@@ -64,7 +64,7 @@ class Node:
     def unroute(self, number):
         self.roll.note_unrouted(ip(number), self.now, PATIENCE)
 
-    def hello(self, number, sign, tx=1.0):
+    def hello(self, number, sign, tx=1.0, *, look=True):
         """`.` is heard and `x` missed. `a` is missed too, but a probe is answered."""
         view = self._heard.setdefault(number, _neighbor(number))
         view.missed += 1
@@ -76,8 +76,8 @@ class Node:
                 0,
             )
         view.answered_at, view.tx_quality = self.now if sign == "a" else view.answered_at, tx
-        if view.broadcasts_heard:
-            self.links.sample(view, 0)
+        if view.broadcasts_heard and look:
+            self.links.sample(view, 0, self.now)
 
     def events(self):
         return [(record.kind, record.node & 0xFF) for record in self.reported]

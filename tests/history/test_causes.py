@@ -2,7 +2,9 @@
 
 import pytest
 
-from tests.history.rig import PATIENCE, Node, hear, hop, inquire, wait
+from dsdvd.daemon.survey.directory import Listing
+from dsdvd.wire.records import Record
+from tests.history.rig import PATIENCE, Node, hear, hop, inquire, ip, wait
 
 CLEAN = "." * 20
 
@@ -138,3 +140,33 @@ async def test_of_many_outages_the_lasting_and_the_longest_are_asked_about():
         wait(away, *everyone)
     causes = [one["cause"] for one in (await inquire(asker, [near]))["lost"]]
     assert causes == [None] * 4 + ["sudden"] * 8
+
+
+async def test_losses_that_come_with_this_nodes_interface_are_put_down_to_that():
+    (asker,) = nodes(1)
+    asker.archive.add(Record("interface", asker.now, name="wlan0", note="down"))
+    lose(asker)
+    assert (await loss(asker, []))["cause"] == "own-interface"
+
+
+async def test_addresses_that_turn_out_to_be_one_nodes_have_one_history():
+    (asker,) = nodes(1)
+    asker.route(8, via=2)
+    for number in (8, 9):
+        hear(number, {asker: "..."})
+        lose(asker, number=number)
+        asker.route(number)
+    for number in (8, 9):
+        asker.directory.put(ip(number), Listing(ip(8), "barn"))
+    items = await inquire(asker, [])
+    assert [len(items[kind]) for kind in ("lost", "returned", "link")] == [1, 1, 1]
+
+
+async def test_a_silence_is_drawn_as_one_and_not_as_a_poor_link():
+    (asker,) = nodes(1)
+    hear(9, {asker: "." * 5 + "x" * 5})
+    asker.wait(4)
+    asker.hello(9, ".", look=False)
+    hear(9, {asker: "."})
+    (link,) = (await inquire(asker, []))["link"]
+    assert link["rx_quality"] == [1] * 16 + [0] * 20 + [1] * 8

@@ -135,4 +135,5 @@ def test_after_its_own_power_cut_the_station_tells_a_fade_from_a_death(make_lab)
     assert 'dsdvd_node_up{name="behind",node="10.0.0.5"} 0.0' in metrics
     assert 'dsdvd_node_up{name="fader",node="10.0.0.3"} 1.0' in metrics
     assert "10.0.0.4" not in metrics
+    assert "Forgot 10.0.0.5 (behind)" in text(station, "forget", "--all")
     assert_no_bug(lab)

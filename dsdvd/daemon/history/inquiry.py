@@ -35,9 +35,15 @@ class Inquiry:
         self._here = own[0] if own else 0
         self._node = address and (self._here if address in own else archive.node_of(address))
         self._own: list[Record] = []
+        changes = (dated(archive, record) for record in archive.records("interface"))
+        self._downs = [one.at for one in changes if one.kind == "interface" and one.note != "up"]
         self._outages = outages(archive)
         self._shown = [
-            one for one in self._outages if one.ended_at >= since and self._concerns(one.loss.node)
+            one
+            for one in self._outages
+            if one.ended_at >= since
+            and self._concerns(one.loss.node)
+            and self._is_first(one.loss.node)
         ]
         # A question holds only so many: those that last, the latest first, and then the longest.
         ranked = sorted(self._shown, key=lambda one: (one.loss.at - one.ended_at, -one.loss.at))
@@ -53,17 +59,17 @@ class Inquiry:
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout):
                 await self._ask(anyone=timeout > 0)
-        async for outage in sliced(self._shown):
+        async for outage in sliced([o for o in self._shown if self._is_first(o.loss.node)]):
             loss, verdict = self._explain(outage)
             runs = self._told_by(loss.node) if outage.ended_at < NEVER else []
             explanation = replies.explanation(verdict, causes.meanwhile(outage, runs), clock)
             yield replies.event(loss, self._here, clock) | explanation
-        async for record in sliced(self._own):
+        async for record in sliced(self._once(self._own)):
             about = record.node if record.kind in (*OF_OTHERS, "link") else self._here
             if record.kind != "lost" and record.at >= since and self._concerns(about):
                 yield replies.event(record, self._here, clock)
         async for teller in sliced([self._node] if self._node else list(self._told)):
-            for record in self._told_by(teller):
+            for record in self._once(self._told_by(teller)):
                 if record.kind not in OF_OTHERS and record.at >= since:
                     yield replies.event(record, teller, clock)
 
@@ -81,6 +87,21 @@ class Inquiry:
 
     def _concerns(self, node: Address) -> bool:
         return self._node in (None, self._here, node)
+
+    def _is_first(self, address: Address) -> bool:
+        """Until a node has been asked, each of its addresses has a history of its own."""
+        first = self._survey.directory.node_of(address)
+        return first == address or first not in self._archive.known or address == self._node
+
+    def _once(self, records: list[Record]) -> list[Record]:
+        node_of, unique = self._survey.directory.node_of, dict[object, Record]()
+        for number, record in enumerate(records):
+            if record.kind == "link":
+                node = node_of(record.node)
+                unique.setdefault((node, record.name), record._replace(node=node))
+            elif record.kind not in OF_OTHERS or self._is_first(record.node):
+                unique[number] = record
+        return list(unique.values())
 
     def _told_by(self, node: Address) -> list[Record]:
         return self._told.get(self._survey.directory.node_of(node)) or []
@@ -104,6 +125,8 @@ class Inquiry:
     def _explain(self, outage: Outage) -> tuple[Record, Verdict | None]:
         """The loss, with its time and name from whoever knows better; and its cause."""
         loss = outage.loss
+        if any(abs(at - loss.at) <= _AT_ONCE for at in self._downs):
+            return loss, Verdict("own-interface")
         if outage not in self._chosen:
             return loss, None
         number = 1 + self._chosen.index(outage)
@@ -114,9 +137,6 @@ class Inquiry:
             if (record.kind, record.node, record.number) == ("lost", loss.node, number)
         }
         gone = {o.loss.node for o in self._outages if abs(o.loss.at - loss.at) <= TOGETHER}
-        downs = (one for one in self._own if one.kind == "interface" and one.note != "up")
-        if any(abs(one.at - loss.at) <= _AT_ONCE for one in downs):
-            return loss, Verdict("own-interface")
         sure = [one.at for one in theirs.values() if one.exact and one.note != "unseen"]
         if sure and (loss.note == "unseen" or not loss.exact):
             loss = loss._replace(at=max(sure), exact=True, note=loss.note.removeprefix("unseen"))

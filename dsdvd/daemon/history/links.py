@@ -26,6 +26,7 @@ class _Neighbor:
     link: LinkKey
     counts: tuple[int, int] | None = None  # Of broadcasts sent and heard,
     counted_at: float = 0.0  # up to then.
+    quiet_at: float = 0.0  # When they were last seen unchanged.
     heard_at: float = 0.0
     answered_at: float = 0.0
     interval: float = 0.0
@@ -49,28 +50,38 @@ class Links:
 
     def sample_all(self, views: Collection[NeighborView], shift: float, now: float) -> None:
         for view in views:
-            self.sample(view, shift)
+            self.sample(view, shift, now)
         for hop in self._neighbors.keys() - {view.hop for view in views}:
             self._neighbors[hop].counts = None
             if now - self._neighbors[hop].heard_at > _KEPT_FOR:
                 del self._neighbors[hop]
 
-    def sample(self, view: NeighborView, shift: float) -> None:
+    def sample(self, view: NeighborView, shift: float, now: float) -> None:
         link, heard_at = (view.identity, view.hop.interface), view.heard_at + shift
         if (neighbor := self._neighbors.get(view.hop)) is None:
             if view.state != "up":
                 return
             neighbor = self._neighbors[view.hop] = _Neighbor(link)
-        neighbor.link, neighbor.ending, neighbor.interval = link, "", view.hello_interval
+        interval, neighbor.interval = neighbor.interval, view.hello_interval
+        neighbor.link, neighbor.ending = link, ""
         neighbor.heard_at, neighbor.answered_at = heard_at, view.answered_at + shift
         counts = view.broadcasts_sent, view.broadcasts_heard
         if neighbor.counts == counts or view.rx_quality is None:
+            neighbor.quiet_at = now
             return
         if neighbor.counts and counts[0] > neighbor.counts[0] and heard_at > neighbor.counted_at:
             sent, heard = counts[0] - neighbor.counts[0], counts[1] - neighbor.counts[1]
+            start, missed = (
+                neighbor.counted_at,
+                int((neighbor.quiet_at - neighbor.counted_at) / interval),
+            )
+            if 1 < heard < sent and missed > 2 and neighbor.quiet_at < heard_at:
+                # It is back after a silence, which must not pass for a long poor spell.
+                self._archive.add_span(link, Span(start, neighbor.quiet_at, 0, UNKNOWN))
+                start, sent = neighbor.quiet_at, max(heard, sent - missed)
             rx = 100 * max(0, min(heard, sent)) // sent
             tx = UNKNOWN if view.tx_quality is None else round(100 * view.tx_quality)
-            self._archive.add_span(link, Span(neighbor.counted_at, heard_at, rx, tx))
+            self._archive.add_span(link, Span(start, heard_at, rx, tx))
         neighbor.counts, neighbor.counted_at = counts, heard_at
 
     def note_dropped(self, hop: NextHop, reason: str, now: float) -> None:

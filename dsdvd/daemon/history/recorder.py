@@ -163,7 +163,7 @@ class Recorder:
             case NeighborChanged(hop, _, reason):
                 now, router = self._now(), self._daemon.routers.get(family_of(hop.address))
                 if view := router and router.neighbor(hop, time.monotonic()):
-                    self._links.sample(view, self._shift)
+                    self._links.sample(view, self._shift, now)
                 else:
                     self._links.note_dropped(hop, reason, now)
             case GatewayChanged(family, gateway):
