@@ -143,10 +143,13 @@ async def test_of_many_outages_the_lasting_and_the_longest_are_asked_about():
 
 
 async def test_losses_that_come_with_this_nodes_interface_are_put_down_to_that():
-    (asker,) = nodes(1)
+    asker, near = nodes(2)
     asker.archive.add(Record("interface", asker.now, name="wlan0", note="down"))
     lose(asker)
-    assert (await loss(asker, []))["cause"] == "own-interface"
+    assert (await loss(asker, [near]))["cause"] == "own-interface"
+    hear(9, {near: CLEAN}, [asker])
+    lose(near)  # It has died since.
+    assert (await loss(asker, [near]))["cause"] == "sudden"
 
 
 async def test_addresses_that_turn_out_to_be_one_nodes_have_one_history():

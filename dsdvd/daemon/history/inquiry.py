@@ -125,24 +125,23 @@ class Inquiry:
     def _explain(self, outage: Outage) -> tuple[Record, Verdict | None]:
         """The loss, with its time and name from whoever knows better; and its cause."""
         loss = outage.loss
-        if any(abs(at - loss.at) <= _AT_ONCE for at in self._downs):
-            return loss, Verdict("own-interface")
-        if outage not in self._chosen:
-            return loss, None
-        number = 1 + self._chosen.index(outage)
+        number = 1 + self._chosen.index(outage) if outage in self._chosen else None
         theirs = {
             teller: record
-            for teller, records in self._told.items()
+            for teller, records in (self._told.items() if number else ())
             for record in records or ()
             if (record.kind, record.node, record.number) == ("lost", loss.node, number)
         }
+        if not theirs and any(abs(at - loss.at) <= _AT_ONCE for at in self._downs):
+            return loss, Verdict("own-interface")
+        if not number:
+            return loss, None
         gone = {o.loss.node for o in self._outages if abs(o.loss.at - loss.at) <= TOGETHER}
         sure = [one.at for one in theirs.values() if one.exact and one.note != "unseen"]
         if sure and (loss.note == "unseen" or not loss.exact):
             loss = loss._replace(at=max(sure), exact=True, note=loss.note.removeprefix("unseen"))
         # A node that has rebooted since may be wrong about how long ago, but noticed when all did.
         theirs = {at: one if one.exact else one._replace(at=loss.at) for at, one in theirs.items()}
-        loss = loss._replace(
-            name=loss.name or max((one.name for one in theirs.values()), default="")
-        )
-        return loss, causes.judge(loss.node, theirs | {self._here: loss}, gone - {loss.node})
+        name = loss.name or max((one.name for one in theirs.values()), default="")
+        verdict = causes.judge(loss.node, theirs | {self._here: loss}, gone - {loss.node})
+        return loss._replace(name=name), verdict

@@ -71,10 +71,8 @@ class Links:
             return
         if neighbor.counts and counts[0] > neighbor.counts[0] and heard_at > neighbor.counted_at:
             sent, heard = counts[0] - neighbor.counts[0], counts[1] - neighbor.counts[1]
-            start, missed = (
-                neighbor.counted_at,
-                int((neighbor.quiet_at - neighbor.counted_at) / interval),
-            )
+            start = neighbor.counted_at
+            missed = int((neighbor.quiet_at - start) / interval)
             if 1 < heard < sent and missed > 2 and neighbor.quiet_at < heard_at:
                 # It is back after a silence, which must not pass for a long poor spell.
                 self._archive.add_span(link, Span(start, neighbor.quiet_at, 0, UNKNOWN))

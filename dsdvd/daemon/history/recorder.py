@@ -176,7 +176,7 @@ class Recorder:
     def _on_route(self, prefix: int, hop: NextHop | None) -> None:
         if not is_host(prefix):
             return
-        now = time.monotonic() + self._shift
+        now = self._now()
         if hop is None or hop == UNREACHABLE:
             self._roll.note_unrouted(prefix, now, self._patience())
             self._unrouted.set()
