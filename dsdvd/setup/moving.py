@@ -47,9 +47,14 @@ def check(privacy: Privacy, interfaces: list[str], *, agreed: bool) -> bool:
         refuse("the other nodes could not be checked", [str(error)], "Mend that")
         return False
     if mode:
+        missing: set[str] = set()
+        with suppress(CommandError):  # The node may keep no history.
+            missing = {one["address"] for one in settings.client(config).ask("missing").items}
+        missing -= {address for item in items for address in item["addresses"]}
         refuse(
             "closing this node cuts these off",
             [f"{one['address']}: {one['error']}" for one in result["outsiders"]]
+            + [f"{address}: it is missing, and was never invited" for address in sorted(missing)]
             + lockout.logins_in_the_clear(interfaces),
             "Move each node over first, with `sudo dsdvctl invite --move NODE`",
         )

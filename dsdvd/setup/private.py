@@ -101,7 +101,7 @@ def addresses_on(interfaces: Sequence[str]) -> list[Address]:
     return [parse_address(one["local"]) for one in lasting]
 
 
-def _require_tools() -> None:
+def require_tools() -> None:
     if lack := missing():
         raise CommandError(lack)
 
@@ -123,7 +123,7 @@ def for_setup(
         return Privacy(was, False, retires=True)
     if options.no_key:
         raise CommandError("--private does not go with --no-key")
-    _require_tools()
+    require_tools()
     if was:
         return Privacy(was, True)
     others = [name for name in settings.interfaces_in(config) if name != interface]
@@ -147,7 +147,7 @@ def for_join(
     was, folder = mode_in(config), folders(config)[0]
     if admission is None:
         return Privacy(was, False, retires=bool(was))
-    _require_tools()
+    require_tools()
     credentials, same = admission.credentials, False
     member = credentials.check()
     given = member.addresses

@@ -2,6 +2,7 @@
 
 import socket
 
+from dsdvd.lab import wait_for
 from dsdvd.topology.generate import line
 from tests.gateway.installed import CONFIG, install
 from tests.gateway.live import ctl, install_live
@@ -34,9 +35,9 @@ def test_a_mesh_with_no_key_moves_over_and_keeps_a_login(make_lab, tree):
                 return session.recv(99) == SECRET
 
             assert "NOT private yet" in ctl(house, "setup", "--private").stdout and works()
-            lab.wait_routed(timeout=120)
             assert f"{barn.address}: it is not private" in refused(house, "setup", "--private")
-            invitation = ctl(house, "invite", "--move", barn.address).stdout
+            move = ("invite", "--move", barn.address)
+            invitation = wait_for(lambda: ctl(house, *move, check=False).stdout, "a route", 120)
             assert f"is for {barn.address}" in refused(house, "join", input=invitation)
             ctl(barn, "join", input=invitation)
             assert works()

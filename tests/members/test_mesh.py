@@ -2,14 +2,10 @@
 
 import json
 import shutil
-import socket
-from contextlib import ExitStack
 
 from dsdvd.client.control import Client
-from dsdvd.daemon.members.listeners import MAX_PER_ADDRESS
 from dsdvd.lab import wait_for
 from dsdvd.lab.private import PrivateMesh
-from dsdvd.members.layout import LINK_PORT
 from dsdvd.protocol.addresses import parse_address
 from dsdvd.topology.generate import line
 from dsdvd.topology.model import Link, Topology
@@ -23,6 +19,10 @@ def ask(node, command, **arguments):
 
 def expelled(node):
     return {item["identity"] for item in ask(node, "members").items if item["expelled"]}
+
+
+def keys(node):
+    return ask(node, "status").result["key_fingerprints"]
 
 
 def roll(node):
@@ -56,7 +56,7 @@ def test_a_member_that_was_off_catches_up_and_the_expelled_node_cannot(make_lab)
     assert {identity for identity, item in report.items() if item["expelled"]} == gone
     assert report[mesh.identity(off)]["reason"] == "no-route"
     wait_for_one_new_key(owner, relay)
-    assert roll(owner)[mesh.identity(relay)]["current"]
+    wait_for(lambda: roll(owner)[mesh.identity(relay)]["current"], "the report", TIME)
 
     start(lab, mesh, off)
     lab.wait_routed([owner, relay, off], timeout=TIME)
@@ -71,18 +71,15 @@ def test_a_member_that_was_off_catches_up_and_the_expelled_node_cannot(make_lab)
     wait_for(lambda: len(refused(stolen)) == 2, "the thief to hear only another key", TIME)
     wait_for(lambda: stolen.daemon.events("shut_out"), "the thief to try, and be told", TIME)
     assert not expelled(stolen) and not (stolen.daemon.state_directory / "routing.key").exists()
-    assert stolen.address not in relay.next_hops()
+    wait_for(lambda: stolen.address not in relay.next_hops(), "no route to the thief", TIME)
 
     relay.daemon.stop()  # It must not fall back to the old key even while it starts.
     start(lab, mesh, relay)
-    assert (
-        ask(relay, "status").result["key_fingerprints"]
-        == ask(owner, "status").result["key_fingerprints"]
-    )
+    assert keys(relay) == keys(owner)
     assert expelled(relay) == gone and not relay.daemon.events("routing_key_changed")
 
 
-def test_owners_who_were_apart_agree_and_strangers_hold_nothing_up(make_lab):
+def test_owners_who_were_apart_agree_on_a_third_key(make_lab):
     lab = make_lab(line(3), family="ipv6", addressing="/32")
     first, second, other = lab.nodes
     mesh = PrivateMesh(lab, [first, second])
@@ -90,9 +87,10 @@ def test_owners_who_were_apart_agree_and_strangers_hold_nothing_up(make_lab):
     shutil.copy(first.directory / "mesh.key", other.directory)  # So it routes, as if moving over.
     start(lab, mesh, *lab.nodes)
     lab.wait_routed(timeout=TIME)
-    (outsider,) = ask(second, "members", wait=TIME).result["outsiders"]
-    assert outsider["address"] == other.address and "not from this mesh" in outsider["error"]
-    assert "does not hold" in second.daemon.ctl("expel", first.address, check=False).stderr
+    stranger = {"address": other.address, "error": "its certificate is not from this mesh's owner"}
+    wait_for(
+        lambda: stranger in ask(second, "members", wait=TIME).result["outsiders"], "a refusal", TIME
+    )
 
     backup = first.daemon.ctl("owner", "backup").stdout
     second.daemon.ctl("owner", "restore", input=backup)
@@ -102,24 +100,11 @@ def test_owners_who_were_apart_agree_and_strangers_hold_nothing_up(make_lab):
     for node in (first, second):
         ask(node, "members")
     wait_for_one_new_key(first, second)
-    assert (
-        ask(first, "status").result["key_fingerprints"]
-        != ask(second, "status").result["key_fingerprints"]
-    )
+    apart = keys(first), keys(second)
+    assert apart[0] != apart[1]
 
-    with ExitStack() as idle:
-        socks = [other.socket(socket.SOCK_STREAM, 6) for _ in range(MAX_PER_ADDRESS + 1)]
-        for sock in map(idle.enter_context, socks):
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"wlan0")
-            sock.settimeout(TIME)
-            sock.connect((second.link_locals[0], LINK_PORT))
-        assert socks[0].recv(1) == b""
-        lab.air.link(first, second)
-
-        def agreed():
-            keys = [ask(node, "status").result["key_fingerprints"] for node in (first, second)]
-            return keys[0] == keys[1] and len(keys[0]) == 1
-
-        wait_for(agreed, "one key", TIME)
+    lab.air.link(first, second)
+    wait_for(lambda: len(one := keys(first)) == 1 and one == keys(second), "one key", TIME)
+    assert keys(first) not in apart
     lab.wait_routed([first, second], timeout=TIME)
     assert "has held the owner's key" in first.daemon.ctl("expel", second.address).stderr

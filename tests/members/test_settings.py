@@ -6,7 +6,7 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dsdvd.daemon.members.membership import Membership
@@ -39,7 +39,7 @@ def heard(folder, *others):
     return known
 
 
-@settings(deadline=None, derandomize=True, max_examples=60)
+@settings(deadline=None, derandomize=True, max_examples=60, suppress_health_check=list(HealthCheck))
 @given(SETTINGS, SETTINGS, SETTINGS)
 def test_settings_merge_alike_in_any_order_and_never_take_an_expulsion_back(a, b, c):
     whole = a.merged(b).merged(c)

@@ -12,7 +12,7 @@ from dsdvd.daemon.views import DaemonView
 from dsdvd.members.identity import Member
 from dsdvd.members.openssl import OpensslError
 from dsdvd.members.settings import Settings, owner_field
-from dsdvd.protocol.addresses import Address, format_address, origin_of
+from dsdvd.protocol.addresses import Address, format_address, is_host, origin_of
 
 Json = dict[str, Any]
 
@@ -73,9 +73,13 @@ async def call_roll(
 
 def _to_ask(daemon: DaemonView, settings: Settings) -> list[Address]:
     """One address of each member, and each that is nobody's."""
-    costs = [item for router in daemon.routers.values() for item in router.costs().items()]
+    nodes: set[Address] = set()
+    for router in daemon.routers.values():
+        nodes.update(to for to, cost in router.costs().items() if cost and not origin_of(to))
+        # Just after a restart, these are all that it knows of the others.
+        nodes.update(to for to in router.next_hops if is_host(to) and router.is_adopted(to))
     chosen: dict[object, Address] = {}
-    for address in sorted(to for to, cost in costs if cost and not origin_of(to)):
+    for address in sorted(nodes):
         holder = settings.holder(address)
         if not (holder and holder.identity in settings.expelled):
             chosen.setdefault(holder or address, address)
