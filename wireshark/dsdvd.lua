@@ -88,8 +88,12 @@ local q, survey_malformed = declare(survey, "dsdvd_survey.", {
   { "device_count", "uint32", "Devices in all" },
   { "device", "string", "Device" },
   { "device_address", "ipv4", "Address" },
+  { "token", "uint32", "Beacon's token" },
+  { "number", "uint32", "Beacon's number" },
+  { "heard", "uint32", "Calls heard" },
   { "mac", "bytes", "MACs (not verified)" },
 })
+local BEACONS = { ["DA\1"] = "Aim call", ["DB\1"] = "Aim response" }
 
 local g, ns3_malformed = declare(ns3, "dsdv_ns3.", {
   { "destination", "ipv4", "Destination" },
@@ -419,10 +423,21 @@ local function add_devices(tree, fields, tag, flags)
 end
 
 local function add_survey(tree, tvb)
-  check(tvb:len() > HEADER_SIZE and tvb:raw(0, 3) == "DQ\1", "not a question of version 1")
+  local start = tvb:len() > HEADER_SIZE and tvb:raw(0, 3)
+  check(start == "DQ\1" or BEACONS[start], "not a question or beacon of version 1")
   local size = tvb:len() - HEADER_SIZE - tvb(3, 1):uint()
   check(size > 0, "the trailer is longer than the datagram")
   local fields = array(unpack_value(tvb(HEADER_SIZE, size), 0, 0))
+  if BEACONS[start] then
+    local function add_count(name, at)
+      local value = number(fields[at])
+      tree:add(q[name], fields[at].range, value)
+    end
+    add_count("token", 1)
+    add_count("number", 2)
+    if start == "DB\1" then add_count("heard", 4) end
+    return BEACONS[start]
+  end
   local function add(name, at)
     if fields[at] and fields[at].payload then tree:add(q[name], fields[at].payload) end
   end

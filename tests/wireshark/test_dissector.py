@@ -17,7 +17,7 @@ from dsdvd.protocol.messages import (
     Request,
     Update,
 )
-from dsdvd.wire import survey
+from dsdvd.wire import beacons, survey
 from dsdvd.wire.auth_trailer import EMPTY_DATAGRAM, Trailer, sign
 from dsdvd.wire.native import NativeCodec
 from dsdvd.wire.ns3 import Ns3Codec
@@ -81,6 +81,15 @@ def test_devices_are_listed(tmp_path):
     assert (question["devices_digest"], question["devices_from"]) == ("5", "1")
     assert (report["devices_digest"], report["device_count"]) == (str(0x33333333), "2")
     assert (report["device"], report["device_address"]) == ("camera", "10.128.3.57")
+
+
+def test_beacons_are_read(tmp_path):
+    both = beacons.Call(7, 41, C, 2.0), beacons.Response(7, 38, 41, 30, 0.05)
+    frames = [frame(beacons.encode(one, [KEY], A, B), survey.PORT) for one in both]
+    assert [ours(one, "dsdvd_survey.") for one in dissect(frames, tmp_path)] == [
+        {"token": "7", "number": "41"},
+        {"token": "7", "number": "38", "heard": "30"},
+    ]
 
 
 def test_every_field_of_every_message(tmp_path):
