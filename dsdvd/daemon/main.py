@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from dsdvd import __version__
+from dsdvd.daemon.config.fallback import load_at_start
 from dsdvd.daemon.config.file import load_config
 from dsdvd.daemon.config.model import (
     DEFAULT_SOCKET,
@@ -72,9 +73,9 @@ def main(argv: list[str] | None = None) -> int:
         return load_config(path, overrides)
 
     try:
-        config = load()
         if check:
-            return _check(config)
+            return _check(load())
+        config = load_at_start(path, overrides)
         # These wait until the daemon can act on them.
         held = (signal.SIGHUP, signal.SIGINT, signal.SIGTERM, signal.SIGUSR2)
         signal.pthread_sigmask(signal.SIG_BLOCK, held)

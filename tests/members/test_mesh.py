@@ -73,9 +73,12 @@ def test_a_member_that_was_off_catches_up_and_the_expelled_node_cannot(make_lab)
     assert not expelled(stolen) and not (stolen.daemon.state_directory / "routing.key").exists()
     wait_for(lambda: stolen.address not in relay.next_hops(), "no route to the thief", TIME)
 
-    relay.daemon.stop()  # It must not fall back to the old key even while it starts.
-    start(lab, mesh, relay)
+    relay.daemon.stop()  # It must come back, and never with the old key, whatever its config.
+    relay.start(config="a typo")
     assert keys(relay) == keys(owner)
+    (failure,) = wait_for(lambda: relay.daemon.events("config_refused"), "a complaint", TIME)
+    assert "last good copy" in failure["cure"]
+    assert "not reloaded" in relay.daemon.ctl("reload", check=False).stderr
     assert expelled(relay) == gone and not relay.daemon.events("routing_key_changed")
 
 

@@ -91,27 +91,26 @@ KEYS: dict[str, Reader] = {
     "max_destinations": number(1, 1_000_000, whole=True),
     "max_requests": number(1, 1_000_000, whole=True),
 }
+_PATHS = {"identity_dir", "key_file", "socket", "state_dir", "resolver_dir"}
 _HOLD_PERIODS = 3
 
 
 def load_config(
-    path: Path | None, overrides: Mapping[str, object] = MappingProxyType({})
+    path: Path | None, overrides: Mapping[str, object] = MappingProxyType({}), text: bytes = b""
 ) -> Config:
-    """`overrides` are flags, under their config keys; `--announce` adds to the file's list."""
+    """`overrides` are flags, under their config keys; `--announce` adds to the file's list.
+
+    `text` stands in for what the file holds.
+    """
     found: dict[str, Any] = {}
     if path is not None:
         try:
-            found = parse_config(_read(path, "config file")[0])
+            text = text or _read(path, "config file")[0]
+            found = {**parse_config(text), "text": text}
         except ValueError as error:
             raise ConfigError(f"{_printable(path)}: {error}") from None
         found.setdefault("identity_dir", "identity")
-        for key in found.keys() & {
-            "identity_dir",
-            "key_file",
-            "socket",
-            "state_dir",
-            "resolver_dir",
-        }:
+        for key in found.keys() & _PATHS:
             found[key] = path.parent / found[key]
     for key, value in overrides.items():
         try:
@@ -215,6 +214,8 @@ def _check(config: Config, found: Mapping[str, Any]) -> None:
         raise ConfigError("auth is set, but there is no key; set key_file, or remove auth")
     if config.private and config.key_file is None:
         raise ConfigError("private is set, but there is no routing key; set key_file")
+    if config.private is True and config.auth == "optional":
+        raise ConfigError('auth = "optional" would let strangers route a private mesh; remove it')
     if len(os.fsencode(config.socket)) > _MAX_SOCKET_PATH:
         raise ConfigError(f"socket: the path is too long; use at most {_MAX_SOCKET_PATH} bytes")
     if any(length_of(prefix) == 0 for prefix in config.mesh_prefix):

@@ -51,6 +51,8 @@ class InterfaceConfig:
 @dataclass(frozen=True, slots=True)
 class Config:
     path: Path | None = None
+    text: bytes = field(default=b"", repr=False)  # As it was read.
+    refused: str | None = None  # Why the file is not in use, if this is its last good copy.
     doubts: tuple[str, ...] = ()  # What is allowed, but probably a slip.
     interfaces: tuple[str, ...] = ()
     interface: Mapping[str, InterfaceConfig] = field(default_factory=dict)

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from dsdvd.daemon.config.fallback import as_copy
 from dsdvd.daemon.logs import log
 from dsdvd.daemon.members.channel import Body, RequestError
 from dsdvd.daemon.members.listeners import Listeners, Place
@@ -69,6 +70,7 @@ class Membership:
         self._daemon.tasks.start("membership", self._listen)
         self._daemon.tasks.start("mesh settings", self._spread)
         self._daemon.tasks.start("routing key", self._follow_key)
+        self._daemon.tasks.start("config copy", self._keep_config)
 
     def handle(self, name: str, handler: Handler) -> None:
         """It is called only for members, and may raise RequestError."""
@@ -262,24 +264,39 @@ class Membership:
                 keys = keys if len(keys) <= MAX_KEYS else (*keys[: MAX_KEYS - 1], keys[-1])
                 drop_at = time.monotonic() + overlap
                 self._set_keys(keys)
-            await self._store(keys if key else ())
+            text = "".join(f"{one.secret.hex()}\n" for one in keys if key).encode()
+            await self._store({layout.SETTINGS: self._signed.data, layout.ROUTING_KEY: text})
             if not (key and keys[1:]):
                 await self._changed.wait()
             elif not await wait(self._changed, drop_at - time.monotonic()):
                 self._set_keys((key,))
                 log.info("routing_key_changed", fingerprint=key.fingerprint)
 
-    async def _store(self, keys: tuple[Key, ...]) -> None:
-        def write(files: dict[str, bytes]) -> None:
+    async def _keep_config(self) -> None:
+        while True:
+            config, tasks = self._daemon.config, self._daemon.tasks
+            cure = "dsdvd runs on its last good copy; mend the file, and reload"
+            refusal = TaskError(config.refused, cure, "config_refused")
+            tasks.report("config file", refusal if config.refused else None)
+            await self.ready.wait()
+            if config.path:
+                await self._store({layout.LAST_CONFIG: as_copy(config.path, config.text)})
+            while (
+                now := self._daemon.config
+            ).text == config.text and now.refused == config.refused:
+                await self._daemon.next_reload()
+
+    async def _store(self, files: dict[str, bytes]) -> None:
+        """Nothing is ever removed: with damaged settings, the stored key is still the latest."""
+
+        def write() -> None:
             for name, data in files.items():
                 path = self._daemon.config.state_dir / name
                 if data and signed.read_file(path) != data:
                     replace_file(path, data, mode=0o600)
 
-        text = "".join(f"{key.secret.hex()}\n" for key in keys)
-        files = {layout.SETTINGS: self._signed.data, layout.ROUTING_KEY: text.encode()}
         try:
-            await in_thread(partial(write, files))
+            await in_thread(write)
         except OSError as error:
             cure = "see to the disk, or this node must catch up again after each restart"
             self._daemon.tasks.report(_STORED, TaskError(error, cure, "settings_not_stored"))
