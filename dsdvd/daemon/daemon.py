@@ -11,11 +11,10 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 from dsdvd.daemon.air.family import Family
-from dsdvd.daemon.config.model import TUNNEL, Config, ConfigError
+from dsdvd.daemon.config.model import TUNNEL, TUNNEL_TABLE, Config, ConfigError
 from dsdvd.daemon.host import HostSettings
 from dsdvd.daemon.interfaces import MeshInterfaces
 from dsdvd.daemon.kernel.queue_device import NO_TUN
-from dsdvd.daemon.kernel.transit import TUNNEL_TABLE
 from dsdvd.daemon.logs import Notices, configure_logs, log
 from dsdvd.daemon.loop import Loop, slot_of
 from dsdvd.daemon.policy.plan import Plan, make_plan, wants_ipv6
@@ -385,8 +384,7 @@ class Daemon:
         guards = {prefix: kind for plan in plans.values() for prefix, kind in plan.guards.items()}
         self._loop.fib.set_fallbacks(tun, captures, guards)
         if tun or self._loop.queue_device.off:
-            subnets = () if config.private is True else self._loop.kernel.foreign
-            self._loop.on_link.configure(subnets, captures)
+            self._loop.on_link.configure(self._loop.kernel.foreign, captures)
         self._follow_tunnels()
         warn(self._notices, config, plans, self.table_unused)
         self._changed.set()

@@ -75,10 +75,11 @@ class Loop:
         self.queue_device = QueueDevice(
             self.fib, config.settings, self.counters, self._on_held, self.turn, self._mac_of
         )
-        if config.private is True:  # Until the tunnel says otherwise.
-            self.queue_device.detour = lambda packet, route: None
         self._waiting = self.queue_device.queue.waiting
         self.on_link = OnLinkHosts(self.fib, self._neighbors, self.budgets, self._waiting)
+        if config.private is True:  # Until the tunnel says otherwise.
+            self.queue_device.detour = lambda packet, route: None
+            self.on_link.may_seek = lambda address: False
 
     def start(self) -> None:
         self._asyncio.add_reader(self._host_events.socket, self._after, self._read_host_events)

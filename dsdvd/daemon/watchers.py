@@ -3,18 +3,18 @@
 from functools import partial
 from importlib import import_module
 
+from dsdvd.daemon.config.model import TUNNEL_TABLES
 from dsdvd.daemon.daemon import Daemon
-from dsdvd.daemon.kernel.transit import TUNNEL_TABLES
 from dsdvd.daemon.tasks import in_thread
 
 
 def remove_tunnel(daemon: Daemon) -> None:
-    """This run's, or one that was left when the node was last private."""
+    """A private node keeps its own even through a stop, as it is the only way in by radio."""
     left = any(route.slot.table in TUNNEL_TABLES for route in daemon.loop.kernel.elsewhere)
-    if left or daemon.config.private:
+    if daemon.config.private is not True and (left or daemon.config.private):
         from dsdvd.daemon.private.traces import remove
 
-        remove(daemon.loop, daemon.config)
+        remove()
 
 
 async def watch_uplink(daemon: Daemon) -> None:

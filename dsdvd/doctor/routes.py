@@ -7,8 +7,8 @@ from typing import NamedTuple
 from dsdvd.client.control import Client, Json
 from dsdvd.client.documents import MAIN_TABLE
 from dsdvd.client.wording import count
-from dsdvd.daemon.config.model import RELAYED_MARK, TUNNEL
-from dsdvd.daemon.kernel.transit import MARKED_TABLE, TRANSIT_TABLE, TUNNEL_TABLE
+from dsdvd.daemon.config.model import RELAYED_MARK, TUNNEL, TUNNEL_TABLE
+from dsdvd.daemon.kernel.transit import MARKED_TABLE, TRANSIT_TABLE
 from dsdvd.doctor import host, lasting
 from dsdvd.doctor.duties import INTERNET, Duties, hosts_in, is_default, is_queue
 from dsdvd.doctor.findings import Finding, as_root, find_tool, run_tool

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dsdvd.daemon.config.model import RELAYED_MARK
-from dsdvd.daemon.kernel.transit import MARKED_TABLE, TUNNEL_TABLE
+from dsdvd.daemon.config.model import RELAYED_MARK, TUNNEL_TABLE
+from dsdvd.daemon.kernel.transit import MARKED_TABLE
 from dsdvd.doctor import nftables
 from dsdvd.doctor.findings import CannotJudgeError, require_tool, run_tool
 from dsdvd.doctor.host import Link

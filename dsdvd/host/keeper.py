@@ -183,7 +183,7 @@ def clear(*, for_good: bool = False) -> None:
     jobs: list[Callable[[], object]] = [
         resolver.withdraw if resolver.was_made() or for_good else lambda: None,
         lambda: _list_rules() and run("nft", "-f", "-", text=ruleset.REMOVAL),
-        lambda: private.apply(nothing) if for_good else None,
+        private.remove if for_good else lambda: None,
         lambda: docker.apply(nothing),
         lambda: ports.apply(nothing, networks.Networks()),
     ]

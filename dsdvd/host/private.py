@@ -4,9 +4,10 @@ It is a table apart, so that it can be loaded before the network is up, and stay
 rules go with their service.
 """
 
+from itertools import product
 from pathlib import Path
 
-from dsdvd.daemon.config.model import SYSTEM_CONFIG, TUNNEL, TUNNEL_PORT
+from dsdvd.daemon.config.model import SYSTEM_CONFIG, TUNNEL, TUNNEL_PORT, TUNNEL_TABLES
 from dsdvd.files import replace_file
 from dsdvd.host import multicast
 from dsdvd.host.programs import attempt, find, read, run
@@ -75,6 +76,15 @@ def apply(roles: Roles) -> None:
             run("nft", "delete", "table", TABLE)
         if SAVED.exists():
             SAVED.unlink()
+
+
+def remove() -> None:
+    """For a node that leaves its mesh. A stop leaves the tunnel too, so that its owner gets in."""
+    if SAVED.exists():
+        attempt("ip", "link", "delete", TUNNEL)
+        for family, kind, number in product(("-4", "-6"), ("route", "rule"), TUNNEL_TABLES):
+            attempt("ip", family, kind, "flush", "table", str(number))
+    apply(Roles())
 
 
 def listing() -> str:

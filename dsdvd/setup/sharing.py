@@ -180,9 +180,9 @@ def _set_ufw(host: Host, *, wanted: bool) -> None:
 
 def _unseal(host: Host) -> None:
     """A private node's rules outlast their service, and would close the radio to any network."""
-    if private.SAVED.exists() and host.step("remove the private mesh's firewall"):
+    if private.SAVED.exists() and host.step("remove the private mesh's firewall and tunnel"):
         try:
-            private.apply(roles.Roles())
+            private.remove()
         except HostError as error:
             raise CommandError(str(error)) from None
 

@@ -108,10 +108,19 @@ def private_reboot(guest):
     assert 0 < sealed < int(guest.run(show.format("Start", "dsdvd-cell-wlan0")))
 
 
+def private_expel(guest):
+    """an expelled node loses its tunnel, and the others keep theirs"""
+    wait_ping(guest, "node", ADDRESS["c"])
+    guest.run(f"dsdvctl expel {ADDRESS['c']} --yes", 900)
+    assert [peer["address"] for peer in tunnel(guest)["peers"]] == [ADDRESS["a"]]
+    guest.refuse(on("c", f"ping -n -c3 -w10 {ADDRESS['node']}"), " 0 received")
+    wait_ping(guest, "a", ADDRESS["node"])
+
+
 def private_userspace(guest):
     """without the module, wireguard-go runs in a unit of its own, and outlasts a restart"""
     guest.run("systemctl stop dsdvd peer-a peer-c")
-    guest.run("ip -n a link del wg-dsdvd; ip -n c link del wg-dsdvd")
+    guest.run("ip link del wg-dsdvd; ip -n a link del wg-dsdvd; ip -n c link del wg-dsdvd")
     guest.run("rmmod wireguard; echo install wireguard /bin/false > /etc/modprobe.d/none.conf")
     guest.run("systemctl start dsdvd")
     guest.until("dsdvctl show status | grep -q 'apt install wireguard-go'")
@@ -123,9 +132,11 @@ def private_userspace(guest):
 
 
 def private_leave(guest):
-    """stopping the services leaves the radio closed, and leaving the mesh opens it"""
+    """stopping the services leaves the tunnel and the firewall, and leaving the mesh does not"""
     guest.run("systemctl stop dsdvd dsdvd-firewall; nft list table inet dsdvd_private")
+    wait_ping(guest, "a", ADDRESS["node"])
     guest.run("systemctl stop peer-a; dsdvctl leave; ! nft list tables | grep dsdvd", 600)
+    assert "26272" not in guest.run("ip rule; ip route show table all")
     guest.run("ip netns exec a nft flush ruleset; ip -n a link del wg-dsdvd || true")
     joining.start_access_point(guest)
     joining.assert_at_home(guest)
@@ -136,6 +147,7 @@ STEPS = [
     private_restart,
     private_clock,
     private_reboot,
+    private_expel,
     private_userspace,
     private_leave,
 ]

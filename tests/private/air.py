@@ -1,6 +1,7 @@
 """What an eavesdropper hears, and looking at a private node from outside its daemon."""
 
 import contextlib
+import itertools
 import socket
 import struct
 
@@ -8,6 +9,7 @@ from dsdvd.client.control import Client
 from dsdvd.lab import wait_for
 
 SECRET = b"the barn door's code is 4711"
+_tables = itertools.count()
 _SO_RCVBUFFORCE, _SOL_PACKET, _STATISTICS = 33, 263, 6
 
 
@@ -103,13 +105,19 @@ def reaches(source, sink, address=None):
 
 
 @contextlib.contextmanager
-def refusing(node, packets, verdict="reject with tcp reset"):
-    chain = f"chain c {{ type filter hook input priority 0; {packets} {verdict}; }}"
-    node.run("nft", "-f", "-", input=f"table inet test {{\n{chain}\n}}")
+def refusing(node, packets, verdict="reject with tcp reset", hook="input"):
+    table = f"inet test{next(_tables)}"
+    chain = f"chain c {{ type filter hook {hook} priority 0; {packets} {verdict}; }}"
+    node.run("nft", "-f", "-", input=f"table {table} {{\n{chain}\n}}")
     try:
         yield
     finally:
-        node.run("nft", "delete table inet test")
+        node.run("nft", f"delete table {table}")
+
+
+def waiting(node):
+    items = Client(str(node.daemon.socket_path), 60).ask("queue").items
+    return {item["destination"]: item["packets"] for item in items}
 
 
 def status(node):

@@ -15,6 +15,7 @@ from dsdvd.wire.ports import Group
 SYSTEM_CONFIG = Path("/etc/dsdvd/dsdvd.toml")
 DEFAULT_IDENTITY_DIR = SYSTEM_CONFIG.with_name("identity")
 TUNNEL, TUNNEL_PORT = "wg-dsdvd", 26272  # A private mesh's WireGuard interface, and its UDP port.
+TUNNEL_TABLE, CLEAR_TABLE = TUNNEL_TABLES = 26272, 26273  # See `private.steering`.
 DEFAULT_SOCKET = Path("/run/dsdvd/dsdvd.sock")
 DEFAULT_STATE_DIR = Path("/var/lib/dsdvd")
 # What the daemon and dsdvd-host agree on.

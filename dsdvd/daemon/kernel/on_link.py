@@ -4,7 +4,7 @@ A queued packet's destination is sought on the link. If it answers, it gets an o
 is never advertised, and that any mesh route replaces.
 """
 
-from collections.abc import Collection, Container, Iterable, Mapping
+from collections.abc import Callable, Collection, Container, Iterable, Mapping
 from dataclasses import dataclass, field
 from math import inf
 
@@ -45,6 +45,7 @@ class OnLinkHosts:
     _table: NeighborTable
     _budgets: Mapping[str, Budget]
     _waiting: Container[Address]
+    may_seek: Callable[[Address], bool] = field(default_factory=lambda: lambda _: True)
     due_at: float = inf
     _subnets: list[tuple[Route, str]] = field(default_factory=list)
     _searches: dict[Address, _Search] = field(default_factory=dict)
@@ -67,6 +68,8 @@ class OnLinkHosts:
 
     def seek(self, address: Address, now: float, *, delay: float) -> None:
         """`delay` spares the air a search for a node that the mesh is about to find."""
+        if not self.may_seek(address):
+            return
         if search := self._searches.get(address):
             search.wanted_at = now
         elif self._links_for(address) and (

@@ -7,13 +7,13 @@ main table without its default routes, and the second looks in ours.
 import os
 from collections.abc import Collection, Iterable, Mapping
 
+from dsdvd.daemon.config.model import TUNNEL_TABLES
 from dsdvd.linux.netlink import Netlink
 from dsdvd.linux.routes import MAIN_TABLE
 from dsdvd.linux.rules import EVERYTHING, Rule, Selector, dump_rules, rule_request
 
 TRANSIT_TABLE = 26269
 BYPASS_TABLE, MARKED_TABLE = 26270, 26271  # See `bypass`.
-TUNNEL_TABLE, CLEAR_TABLE = TUNNEL_TABLES = 26272, 26273  # See `private.steering`.
 # After the owner's rules, and just before the main table.
 BYPASS_PRIORITY, _SPECIFIC, _DEFAULT, SEAL_PRIORITY = range(32_699, 32_703)
 _LONGEST_DEFAULT = {4: 7, 6: 6}

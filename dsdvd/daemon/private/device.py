@@ -6,20 +6,23 @@ back at each power cut. So every new interface, and thus every boot, gets a new 
 
 import errno
 import os
-from contextlib import suppress
-from pathlib import Path
 
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_EXCL
-from pyroute2.netlink.rtnl import RTM_DELLINK, RTM_GETLINK, RTM_NEWLINK
+from pyroute2.netlink.rtnl import RTM_DELLINK, RTM_GETLINK, RTM_NEWADDR, RTM_NEWLINK, rt_scope
+from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_UP, ifinfmsg
 
 from dsdvd.daemon.config.model import TUNNEL, TUNNEL_PORT
 from dsdvd.daemon.private.wireguard import KEY_SIZE, Change, Contents, WireGuard
 from dsdvd.daemon.tasks import TaskError, in_thread
 from dsdvd.linux.netlink import Message, Netlink, request
-from dsdvd.protocol.addresses import Address, Prefix
+from dsdvd.linux.sockets import FAMILIES, host_text
+from dsdvd.protocol.addresses import Address, Prefix, family_of, length_of, parse_address
 
 _OVERHEAD = {4: 60, 6: 80}
+# dnsmasq refuses TCP by an interface with no address. The node's own will not do, as programs that
+# name an interface by its address would then get this one.
+_PLACEHOLDERS = [*map(parse_address, ("127.0.0.154", "fe80::1"))]
 _LEAST_MTU = 1280  # For IPv6 inside.
 
 
@@ -48,8 +51,6 @@ class Device:
         wireguard = await _make(netlink)
         try:
             if not (contents := await wireguard.read()).public_key:
-                with suppress(OSError):  # With no link-local address it sends nothing of its own.
-                    Path(f"/proc/sys/net/ipv6/conf/{TUNNEL}/addr_gen_mode").write_text("1")
                 await wireguard.set_up(os.urandom(KEY_SIZE))
                 contents = await wireguard.read()
             return cls(netlink, wireguard, contents)
@@ -69,6 +70,8 @@ class Device:
             for code in self._netlink.write([message]).values():
                 taken = f"UDP port {TUNNEL_PORT} is taken"
                 raise OSError(code, taken if code == errno.EADDRINUSE else os.strerror(code))
+
+        self._netlink.write([_address(self.index, one) for one in _PLACEHOLDERS])
 
     async def drop(self, key: bytes) -> None:
         """Its session and the time of its last handshake go too."""
@@ -120,6 +123,13 @@ async def _make(netlink: Netlink) -> WireGuard:
 
             return Userspace()
     raise TaskError(f"{TUNNEL} is not WireGuard's", "rename that interface", "tunnel_off")
+
+
+def _address(index: int, address: Address) -> Message:
+    message = request(ifaddrmsg(), RTM_NEWADDR, NLM_F_CREATE | NLM_F_EXCL, index=index)
+    message.update(family=FAMILIES[family_of(address)], prefixlen=length_of(address))
+    message.update(scope=rt_scope["host"], attrs=[("IFA_LOCAL", host_text(address))])
+    return message
 
 
 def _find(netlink: Netlink) -> Message:

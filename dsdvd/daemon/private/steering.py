@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 from pyroute2.netlink.rtnl.fibmsg import FR_ACT_GOTO, FR_ACT_NOP
 
-from dsdvd.daemon.kernel.transit import BYPASS_PRIORITY, CLEAR_TABLE, TUNNEL_TABLE, TUNNEL_TABLES
+from dsdvd.daemon.config.model import CLEAR_TABLE, TUNNEL_TABLE, TUNNEL_TABLES
+from dsdvd.daemon.kernel.transit import BYPASS_PRIORITY
 from dsdvd.daemon.tasks import TaskError
 from dsdvd.linux.netlink import Message, Netlink
 from dsdvd.linux.routes import Route, add_request, delete_request

@@ -7,6 +7,7 @@ import asyncio
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from pathlib import Path
 
 from dsdvd.daemon.config.model import TUNNEL
 from dsdvd.daemon.daemon import Daemon
@@ -20,7 +21,6 @@ from dsdvd.daemon.private.holdings import Holdings, find_holdings
 from dsdvd.daemon.private.peers import Peer, Peers
 from dsdvd.daemon.private.steering import Steering
 from dsdvd.daemon.private.swaps import REQUEST, Failure, Swaps
-from dsdvd.daemon.private.traces import peers_file
 from dsdvd.daemon.private.watcher import Watcher
 from dsdvd.daemon.tasks import TaskError, wait
 from dsdvd.daemon.views import DaemonEvent, RouteChanged, TunnelView, Unreached
@@ -74,11 +74,12 @@ class Tunnel:
         self._steering = Steering(daemon.loop.writer)
         self._watcher = Watcher(daemon, self._news.set)
         self.swaps = Swaps(daemon, members, device.public_key, self._on_peer, self._on_swap_end)
-        self._peers = peers = Peers(peers_file(daemon.config))
+        self._peers = peers = Peers(Path(f"{daemon.config.socket}.peers"))
         peers.load()
         peers.by_identity = {i: p for i, p in peers.by_identity.items() if p.key in device.allowed}
         self._now = Holdings()
         self._usable: set[Prefix] = set()
+        self._wanted: set[Address] = set()
         self._choices: object = None
         self._error: Exception | None = None
         self._host_changed, self._mtu, self._routed_at = True, 0, 0.0
@@ -97,6 +98,7 @@ class Tunnel:
             for holder, name, hook in (
                 (loop, "after_turn", self._guarded(self._after_turn)),
                 (self._queue, "detour", self._guarded(self._detour)),
+                (loop.on_link, "may_seek", lambda to: self._optional or to in self._now.holders),
                 (daemon, "tunnel_view", self._view),
             ):
                 stack.callback(setattr, holder, name, getattr(holder, name))
@@ -159,7 +161,9 @@ class Tunnel:
             return route if route.interface != self._device.index else None
         if route.interface == self._device.index:
             return route
-        self._news.set()
+        if to not in self._queue.queue.waiting:
+            self._wanted.add(to)  # Even if the queue is too full to hold it.
+            self._news.set()
         if self._optional:
             relayed = source in self._fib.mesh and source not in self.swaps.own_addresses
             if relayed or not route.gateway or route.prefix in self._fib.in_clear:
@@ -256,7 +260,7 @@ class Tunnel:
         # Before the routes, so that newer packets do not overtake these.
         self._queue.release(self._queue.queue.waiting.keys() & (self._usable | fib.in_clear))
         wanted = [*ways.tunnel_table(fib, plans, self._usable, self._device.index, self._mtu)]
-        wanted += ways.clear_table(fib, plans) if self._optional else ()
+        wanted += ways.in_the_clear(fib, plans) if self._optional else ()
         await self._steering.set_routes(wanted)
 
     def _swap(self) -> float:
@@ -264,7 +268,8 @@ class Tunnel:
         now, watcher, origins = self._now, self._watcher, self._peers.origins
         watcher.callers.intersection_update(now.strangers(watcher.callers))
         watcher.stuck &= now.routed
-        waiting = (origins.get(address, address) for address in self._queue.queue.waiting)
+        waiting = [origins.get(to, to) for to in (*self._queue.queue.waiting, *self._wanted)]
+        self._wanted.clear()
         needed = now.strangers([*waiting, *origins.values(), *watcher.callers])
         # With no queue in front of it, or while some are not members, nothing else would ask.
         early = (

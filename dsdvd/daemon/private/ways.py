@@ -2,8 +2,8 @@
 
 from collections.abc import Container, Iterable, Iterator
 
+from dsdvd.daemon.config.model import CLEAR_TABLE, TUNNEL_TABLE
 from dsdvd.daemon.kernel.fib import Fib
-from dsdvd.daemon.kernel.transit import CLEAR_TABLE, TUNNEL_TABLE
 from dsdvd.daemon.policy.filter import is_default_like, within
 from dsdvd.daemon.policy.plan import Plan
 from dsdvd.daemon.private.steering import Way
@@ -41,12 +41,19 @@ def tunnel_table(
             yield Way(Route(address, slot, THROW))
         elif address in usable or not within(address, fib.captures):
             yield Way(Route(address, slot, UNICAST, tunnel, source=by_radio.source))
+    for address in fib.on_link:  # A neighbour whose daemon is stopped still has its tunnel.
+        source = next((own for half, own in fib.captures.items() if contains(half, address)), 0)
+        if address in usable:
+            yield Way(Route(address, slot, UNICAST, tunnel, source=source))
+
+
+def in_the_clear(fib: Fib, plans: Iterable[Plan]) -> Iterator[Way]:
+    """While a mesh moves over, hosts with no daemon are reached as before, and what others send to
+    a network in the clear is relayed so.
+    """
+    slot = Slot(TUNNEL_TABLE, fib.kernel.slot.protocol, _METRIC)
     yield from (Way(Route(address, slot, THROW)) for address in fib.on_link)
-
-
-def clear_table(fib: Fib, plans: Iterable[Plan]) -> Iterator[Way]:
-    """While a mesh moves over, what others send to a network in the clear is relayed so."""
-    slot = Slot(CLEAR_TABLE, fib.kernel.slot.protocol, _METRIC)
+    slot = slot._replace(table=CLEAR_TABLE)
     known = {route.prefix for route in fib.kernel.foreign}
     known.update(prefix for plan in plans for prefix in (*plan.filter.ranges, *plan.offered))
     local = {prefix for prefix in known if not (is_default_like(prefix) or is_martian(prefix))}
