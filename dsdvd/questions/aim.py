@@ -19,7 +19,7 @@ LEASE = 2.0  # Both ends fall silent this long after the last reading was asked 
 _SHORTEST_GAP = 1 / 30
 _PART = 0.6  # Of the airtime budget, for all aiming on one interface.
 _FEW_SAMPLES = 10
-_IN_FLIGHT = 2  # Beacons that may be late, and not lost.
+_IN_FLIGHT = 4  # Beacons that may be late, and not lost.
 _SELDOM = 10  # One frame in this many is of the kind that matters less.
 _KERNEL_ONLY = 8  # So many echoes answered, and no response, mean that none will come.
 

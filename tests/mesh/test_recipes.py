@@ -40,7 +40,7 @@ def test_iperf3_measures_each_way(ends):
     )
     commands = recipe("iperf3-client").replace("--time 10", "--time 1").splitlines()
     assert len(commands) == 3
-    for number, command in enumerate(commands):
+    for number, command in enumerate(reversed(commands)):  # UDP's opening is not retried.
         wait_for(lambda n=number: server.log().count("listening") > n, "the server to be free")
         report = near.run("sh", "-c", command).stdout
         assert re.search(r"bits/sec .* receiver$", report, re.MULTILINE)

@@ -6,6 +6,7 @@ import signal
 import statistics
 import subprocess
 import time
+from contextlib import suppress
 
 import msgpack
 import pytest
@@ -25,7 +26,6 @@ from tests.ctl.served import DSDVCTL
 from tests.ctl.test_manuals import ROOT, fields, mentioned
 from tests.faults.tools import ask, assert_no_bug
 from tests.survey.test_questions import KEY, OTHER, keyed
-from tests.wire.test_survey import MANUAL
 
 GAP = 0.05
 EXAMPLES = (Call(7, 41, parse_address("10.0.0.3"), 1.8), Response(7, 38, 41, 30, 0.05))
@@ -108,12 +108,15 @@ def test_the_pace_leaves_room_in_the_budget(neighbors):
 @pytest.mark.parametrize("beacon", EXAMPLES)
 def test_the_documented_bytes_are_written_and_read_and_later_fields_skipped(beacon):
     data = beacons.encode(beacon, [], 1, 2)
-    assert f"`{data.hex(' ')}`" in MANUAL
+    assert f"`{data.hex(' ')}`" in (ROOT / "docs/wire-format.md").read_text()
     later = data[:4] + msgpack.packb([*msgpack.unpackb(data[4:]), "new"])
     assert beacons.decode(data) == beacons.decode(later) == beacon
     for end in range(len(data)):
         with pytest.raises(MalformedError):
             beacons.decode(data[:end])
+        for byte in range(256):
+            with suppress(MalformedError):
+                assert beacons.decode(data[:end] + bytes([byte]) + data[end + 1 :]).number >= 0
 
 
 STATION = """Station 02:00:00:00:01:00 (on wlan0)
@@ -213,13 +216,16 @@ def test_it_needs_no_link_that_routing_knows(make_lab):
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGSTOP])
 def test_both_ends_stop_with_the_command(lab, ending):
     house = lab.nodes[0]
+    wait_for(lambda: "barn" in str(ask(house, "names", wait=1).items), "barn's name", 120)
     command = (DSDVCTL, "--socket", house.daemon.socket_path, "--hosts", "/dev/null", "aim", "barn")
+    before = lab.air.sent("data")[lab.nodes[1]].frames
     process = house.spawn(*command, stdout=subprocess.PIPE, text=True)
     try:
         assert process.stdout.readline().startswith("Aiming at 10.0.0.2 (barn) on wlan0.")
         assert any(
             line.count("100%") == 2 for line, _ in zip(process.stdout, range(200), strict=False)
         )
+        assert lab.air.sent("data")[lab.nodes[1]].frames > before
         process.send_signal(ending)
         wait_quiet(lab)
     finally:

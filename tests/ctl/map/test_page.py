@@ -174,7 +174,7 @@ def test_a_turned_phone_shows_every_node(browser, show):
 def test_the_keyboard_reaches_everything_and_keeps_its_place(browser, show):
     show(graphs.farm())
     tab_to(browser, "find")
-    press(browser, "mi")
+    press(browser, Keys.END)
     assert panel(browser).startswith("mill") and focused(browser) == "find"
     press(browser, Keys.ESCAPE)
     overview = panel(browser)
@@ -236,6 +236,7 @@ def test_a_long_list_can_be_opened(browser, show):
 
 def test_missing_nodes_and_the_date(browser, show):
     browser.execute_cdp_cmd("Emulation.setTimezoneOverride", {"timezoneId": "UTC"})
+    browser.execute_cdp_cmd("Emulation.setLocaleOverride", {"locale": "en-US"})
     show(graphs.bereft())
     totals = " ".join(browser.find_element("id", "totals").text.split())
     assert totals.startswith("6 nodes and 5 links, with 3 missing, seen from house on Sep 21, 2025")

@@ -26,11 +26,15 @@ function elements() {
   const edge = (id, { a, b }) => ({ id, source: `n${a}`, target: `n${b}` });
   const nodes = mesh.nodes.map(({ label, gateway, silent, unasked, missing, cuts }, at) => ({
     data: { id: `n${at}`, label },
-    classes: classes({ own: at === mesh.own, gateway, silent, unasked, missing, splitting: cuts.length }),
+    classes: classes({
+      own: at === mesh.own, gateway, silent, unasked, missing, splitting: cuts.length,
+    }),
   }));
   const edges = mesh.links.map((link) => ({
     data: edge(`l${link.at}`, link),
-    classes: classes({ [link.grade]: true, tree: isInTree(mesh, link), fewSamples: link.fewSamples }),
+    classes: classes({
+      [link.grade]: true, tree: isInTree(mesh, link), fewSamples: link.fewSamples,
+    }),
   }));
   const traces = lastWays.map((way) => ({ data: edge(`w${way.b}`, way), classes: "lastWay" }));
   return [...nodes, ...edges, ...traces];

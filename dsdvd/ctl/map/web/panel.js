@@ -40,7 +40,8 @@ function makePanel(mesh, choose) {
   }
 
   // <bdi> keeps a right-to-left name from reordering the text around it.
-  const name = (at) => opener(`n${at}`, { title: nodes[at].address }, make("bdi", {}, nodes[at].name));
+  const name = (at) =>
+    opener(`n${at}`, { title: nodes[at].address }, make("bdi", {}, nodes[at].name));
 
   // The first few, and a way to the rest, which `place` puts in an element of its own.
   function some(items, limit, show, place) {
@@ -51,7 +52,7 @@ function makePanel(mesh, choose) {
       more.replaceWith(...rest.childNodes);
       first.focus();
     };
-    const more = place(action({ className: "more" }, open, `${items.length - limit} more`));
+    const more = place(action({}, open, `${items.length - limit} more`));
     return [items.slice(0, limit).map(show), more];
   }
 
@@ -66,9 +67,9 @@ function makePanel(mesh, choose) {
   function linkTable(list, limit, title, ends) {
     const row = (tag, ...cells) => make("tr", {}, cells.map((cell) => make(tag, {}, cell)));
     const show = (link) => {
-      const ariaLabel = `The ${link.grade} link from ${nodes[link.a].name} to ${nodes[link.b].name}`;
+      const label = `The ${link.grade} link from ${nodes[link.a].name} to ${nodes[link.b].name}`;
       const line = make("i", { className: `line ${link.grade}` });
-      const sample = opener(`l${link.at}`, { className: "sample", title: ariaLabel, ariaLabel }, line);
+      const sample = opener(`l${link.at}`, { title: label, ariaLabel: label }, line);
       return row("td", [sample, ends(link), link.inferred && " *"], link.out, link.back, link.cost);
     };
     const rows = some(list, limit, show, (more) => row("td", more));
@@ -89,14 +90,16 @@ function makePanel(mesh, choose) {
   function harms(at) {
     const { cuts, offline, fromHere } = nodes[at];
     const whom = fromHere ? "this node" : "the rest";
-    if (cuts.length && String(cuts) === String(offline)) return [[cuts, `${whom} and the Internet`]];
+    const same = cuts.length && String(cuts) === String(offline);
+    if (same) return [[cuts, `${whom} and the Internet`]];
     return [[cuts, whom], [offline, "the Internet"]].filter(([list]) => list.length);
   }
 
   function overview() {
     const listed = (title, test) => nodes.some(test) && section(title, names(places(test)));
     const ends = (link) => [name(link.a), " to ", name(link.b)];
-    const weak = (title, list) => list.length && section(title, linkTable(list, ROWS, "Link", ends));
+    const weak = (title, list) =>
+      list.length && section(title, linkTable(list, ROWS, "Link", ends));
     const few = links.filter((link) => link.fewSamples).length;
     const lose = ([{ length }, what]) => `${length} ${length === 1 ? "loses" : "lose"} ${what}`;
     const harm = (at) => [name(at), `: ${harms(at).map(lose).join("; ")}`];
@@ -150,7 +153,7 @@ function makePanel(mesh, choose) {
       make("p", {}, marks.filter(Boolean).join(" ")),
       facts(node.facts),
       path.length > 1 && section("Cheapest path", names(path, " → ")),
-      harms(at).map(([list, what]) => section(`Without it, these ${verb} lose ${what}`, names(list))),
+      harms(at).map(([who, what]) => section(`Without it, these ${verb} lose ${what}`, names(who))),
       harms(at).length && hedge(),
       own.length
         ? section(count(own.length, "link"), linkTable(own, NAMES, "To", (link) => name(link.b)))
@@ -183,18 +186,19 @@ function makePanel(mesh, choose) {
   }
 
   const gone = missing.length ? `, with ${missing.length} missing` : "";
-  const totals = `${count(nodes.length - missing.length, "node")} and ${count(links.length, "link")}`;
+  const present = count(nodes.length - missing.length, "node");
+  const totals = `${present} and ${count(links.length, "link")}${gone}, seen from `;
   const made = make("time", { dateTime: new Date(1000 * mesh.time).toISOString() });
   const showAge = () => (made.textContent = date(mesh.time) + age());
   showAge();
   setInterval(showAge, 60_000);
-  document.getElementById("totals").append(`${totals}${gone}, seen from `, name(mesh.own), " on ", made);
+  document.getElementById("totals").append(totals, name(mesh.own), " on ", made);
 
   let shown = null;
   return (id) => {
-    const at = Number(id?.slice(1));
+    const details = (at) => (id[0] === "n" ? nodeDetails(at) : linkDetails(links[at]));
     const hadFocus = panel.contains(document.activeElement);
-    const body = id === null ? overview() : id[0] === "n" ? nodeDetails(at) : linkDetails(links[at]);
+    const body = id === null ? overview() : details(Number(id.slice(1)));
     panel.replaceChildren(make("div", {}, body));
     panel.scrollTop = 0;
     // What had the focus is gone, and the keyboard must not lose its place.
