@@ -35,6 +35,7 @@ def test_a_wall_clock_that_jumps_either_way_changes_nothing(make_lab):
         "FAKETIME_NO_CACHE": "1",
         "FAKETIME_DONT_FAKE_MONOTONIC": "1",
     }
+    b.run("mount", "-t", "tmpfs", "shm", "/dev/shm")  # faketime leaves files there.
     lab.start("--key-file", key, nodes=[a, c])
     b.start("--key-file", key, config="hello_interval = 0.3", env=os.environ | faked)
     lab.wait_routed()

@@ -4,6 +4,8 @@ import json
 import re
 import shlex
 import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -113,3 +115,11 @@ def test_the_service_lifts_a_limit_that_is_left_behind(lab, qdisc):
 def after_stop():
     command = re.search(r"^ExecStopPost=-(.*)", UNIT.read_text(), re.M)[1]
     return shlex.split(command.replace("$$", "$"))
+
+
+def test_a_qdiscs_options_are_not_decoded_even_once_pyroute2_has_used_its_own_class():
+    script = (
+        "from dsdvd.daemon.shaping.root import _Outline, tcmsg; tcmsg(); outline = _Outline();"
+        "print(outline.valid_nla('TCA_KIND'), outline.valid_nla('TCA_OPTIONS'))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True False\n"

@@ -2,7 +2,7 @@
 
 from typing import Literal, TypeAlias
 
-from pyroute2.netlink import NLM_F_DUMP
+from pyroute2.netlink import NLM_F_DUMP, nlmsg
 from pyroute2.netlink.rtnl import RTM_DELQDISC, RTM_GETQDISC, RTM_NEWQDISC, TC_H_ROOT
 from pyroute2.netlink.rtnl.tcmsg import tcmsg
 
@@ -14,10 +14,13 @@ HANDLE = MAJOR << 16
 Keeper: TypeAlias = Literal["kernel", "dsdvd", "owner", "driver"]
 
 
-class _Outline(tcmsg):  # type: ignore[misc]
-    """Without options or statistics, which pyroute2 cannot decode for every kind."""
+class _Outline(nlmsg):  # type: ignore[misc]
+    """Without options or statistics, which pyroute2 cannot decode for every kind.
 
-    nla_map = tcmsg.nla_map[:2]
+    A subclass of `tcmsg` would inherit its compiled map.
+    """
+
+    prefix, fields, nla_map = tcmsg.prefix, tcmsg.fields, tcmsg.nla_map[:2]
 
 
 def keepers(netlink: Netlink) -> dict[int, Keeper]:
