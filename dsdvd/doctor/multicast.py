@@ -64,7 +64,8 @@ def _check_group(group: Json, names: Names) -> Iterator[Finding]:
         limit = bit_rate(group["limit"])
         message = f"{count(dropped, 'datagram')} to {name} went over its limit, which is {limit}"
         cure = "send less to the group, or raise multicast_rate in the config"
-        yield Finding("warning", "multicast", message, cure)
+        lately = 2 * group["sent"]["rate"] > group["limit"]
+        yield Finding("warning" if lately else "note", "multicast", message, cure)
 
 
 def _is_in_use(group: Group, interfaces: set[int]) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 
 from dsdvd.daemon.config.model import RELAYED_MARK, TUNNEL_TABLE
 from dsdvd.daemon.kernel.transit import MARKED_TABLE
+from dsdvd.daemon.multicast.filters import PREFERENCES
 from dsdvd.doctor import nftables
 from dsdvd.doctor.findings import CannotJudgeError, require_tool, run_tool
 from dsdvd.doctor.host import Link
@@ -15,6 +16,8 @@ from dsdvd.doctor.lookups import listing
 from dsdvd.host.ruleset import HANDOVER, TABLE
 
 IPTABLES = {"ip": "iptables", "ip6": "ip6tables"}
+# Multicast's own take nothing that the doctor follows.
+_FOREIGN_FILTER = re.compile(rf" pref (?!({'|'.join(map(str, PREFERENCES.values()))}) )")
 _BY_SERVICE = {"ipproto", "sport", "dport", "sport_start", "dport_start"}
 # What a copy of the rules cannot reproduce.
 _DOUBTS = {  # Each with its signs in iptables' rules, and in nftables'.
@@ -123,7 +126,7 @@ def doubts(rules: Rules, copy: nftables.Ruleset, links: Iterable[Link]) -> Itera
             yield f"{link.name} has an XDP program"
         # The kernel's default qdiscs have the handle 0, and no filters.
         if re.search(rf"(?m)^qdisc \S+ (?!0:)\S+ dev {re.escape(link.name)} ", qdiscs) and any(
-            run_tool("tc", "filter", "show", "dev", link.name, side)
+            _FOREIGN_FILTER.search(run_tool("tc", "filter", "show", "dev", link.name, side) or "")
             for side in ("ingress", "egress", "root")
         ):
             yield f"{link.name} has tc filters"

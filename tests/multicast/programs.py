@@ -10,7 +10,7 @@ from dsdvd.client.control import Client
 from dsdvd.lab import wait_for
 
 PATIENCE = 90
-_ports, _serials = count(7400), count()
+_ports, _serials = count(17400), count()
 
 
 class Channel:
@@ -69,7 +69,8 @@ class Channel:
         def arrived():
             found = [data for data in sent if all(self.sources(sink, data) for sink in sinks)]
             if not found:
-                sent.append(self.send(source, **options))
+                with suppress(OSError):  # Its route may be yet to come.
+                    sent.append(self.send(source, **options))
             return found
 
         return wait_for(arrived, f"a datagram to {self.group} at {sinks}", PATIENCE, 0.2)[0]

@@ -6,7 +6,7 @@ import re
 import pytest
 
 from dsdvd.daemon.config.file import parse_config
-from dsdvd.daemon.multicast import copier
+from dsdvd.daemon.multicast import tc
 from dsdvd.doctor import multicast as doctor
 from dsdvd.host import networks, roles, ruleset
 from dsdvd.host.choices import Choices
@@ -40,7 +40,7 @@ def test_show_lists_groups_listeners_and_rates(lab):
         def counted():
             channel.send(c, 500)
             item = shown(a, channel.group)
-            return item["received"]["rate"] and item["joined"] and item["listeners"]
+            return item["received"]["rate"] and item["joined"] and item["limit"] == 5000
 
         wait_for(counted, "a rate", PATIENCE, 0.5)
         text = a.daemon.ctl("show", "multicast", "-n").stdout
@@ -65,19 +65,20 @@ def test_the_doctor_names_drops_and_what_is_in_use_but_not_carried(lab):
         for _ in range(40):
             chatty.send(a, 1000)
         ros.listen(a)
+        wait_for(lambda: shown(a, chatty.group)["limit"] == 5000, "two hops' share", PATIENCE)
         found = {one["message"]: one for one in findings(a)}
     dropped = shown(a, chatty.group)["dropped"]
-    over = found[f"{dropped} datagrams to 239.1.1.1 went over its limit, which is 5.0kbit/s"]
+    assert f"{dropped} datagrams to 239.1.1.1 went over its limit, which is 5.0kbit/s" in found
     unlisted = found["a program listens to 239.255.0.1 (ros2), which goes only one hop"]
-    assert over["level"] == unlisted["level"] == "warning"
+    assert unlisted["level"] == "warning"
     assert "setup --multicast 224.0.0.251,all:239.1.1.1,ff02::fb,ros2" in unlisted["cure"]
-    assert any("239.1.1.1 is not carried by 10.0.0.2" in message for message in found)
+    assert any("239.1.1.1 is not carried by " in message for message in found)
 
 
 def test_the_doctor_names_a_kernel_that_lacks_a_module(lab, monkeypatch):
     assert lab.nodes[1].call(doctor._try_kernel) is None
-    real = copier._tc
-    monkeypatch.setattr(copier, "_tc", lambda *a: real(*(x if x != "clsact" else "no" for x in a)))
+    real = tc.message
+    monkeypatch.setattr(tc, "message", lambda *a: real(*(x if x != "clsact" else "no" for x in a)))
     refusal = lab.nodes[1].call(doctor._try_kernel)
     assert "refuses clsact" in refusal.cause and "linux-modules-extra" in refusal.cure
 
@@ -86,8 +87,8 @@ def test_the_doctor_opens_a_firewall_that_stops_copies(lab):
     a, _, c = lab.nodes
     rule = "type filter hook input priority 0; udp dport 26276 drop"
     c.run("nft", f"table inet own {{ chain input {{ {rule}; }}; }}")
-    words = "incoming UDP port 26276 on wlan0 (multicast)"
-    (finding,) = (one for one in findings(c, "firewall") if words in one["message"])
+    (finding,) = findings(c, "firewall")
+    assert "incoming UDP port 26276 on wlan0 (multicast)" in finding["message"]
     apply_cure(c, finding)
     with Channel("224.0.0.251") as channel:
         channel.listen(c)

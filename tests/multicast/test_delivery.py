@@ -33,6 +33,7 @@ def lab():
         off.start(config=plain, wait=False)
         lab.start(nodes=[a, b, c], config=CONFIG)
         lab.wait_routed()
+        wait_for(lambda: {shown(a, group)["state"] for group in GROUPS} == {"carried"}, "groups")
         yield lab
 
 
@@ -130,7 +131,7 @@ def test_a_chatty_program_is_held_to_the_cap_and_spares_other_groups(ends):
                 sock.sendto(bytes(1000), (chatty.group, chatty.port))
         quiet.deliver(a, far)
         after = shown(a, chatty.group)
-        allowed = (time.monotonic() - began + 2) * after["limit"] / 8 / 1242 + 1
+        allowed = (time.monotonic() - began + 2) * 250_000 / 8 / 1242 + 1
         assert (sent := after["sent"]["packets"] - before["sent"]["packets"]) <= allowed
         assert after["dropped"] >= 2000 - sent - 8
         assert shown(a, quiet.group)["dropped"] == 0

@@ -4,12 +4,14 @@ import asyncio
 import time
 from contextlib import ExitStack, nullcontext
 from functools import partial
+from heapq import nsmallest
 
 from dsdvd.daemon.control.replies import Json
 from dsdvd.daemon.logs import log
 from dsdvd.daemon.multicast.copier import Copier, Copy, Lane, Wanted, mac_of
 from dsdvd.daemon.multicast.exchange import Exchange
 from dsdvd.daemon.multicast.filters import PREFERENCES
+from dsdvd.daemon.multicast.listeners import MAX_NODES
 from dsdvd.daemon.multicast.watch import Multicast
 from dsdvd.daemon.tasks import TaskError, in_thread, wait
 from dsdvd.daemon.views import RouteChanged
@@ -21,7 +23,8 @@ from dsdvd.wire.ports import Group
 
 _POLL = 1.0  # Of this host's memberships.
 _REST = 0.01  # Between turns, so that news is taken in batches.
-_RECHECK = 10.0  # Of the kernel's filters, and of what the paths cost.
+_SETTLE = 0.2  # Routes come and go in bursts.
+_RECHECK = 10.0  # Of the kernel's filters, and of the paths' lengths.
 _LINGER = 10.0  # A program that keeps leaving and joining is not news each time.
 _FAREWELL = 5.0  # For telling others that nothing is carried any more.
 _STUCK = 20  # Seconds, as for the service's watchdog.
@@ -39,7 +42,7 @@ class Carrier:
         self._guards: dict[str, Guard] = {}
         self._groups: dict[Group, bool] = {}  # And whether each goes to all.
         self._joined: dict[Group, tuple[int, float]] = {}  # On which interface, and when last.
-        self._costs: dict[Address, float] = {}
+        self._hops: dict[Address, int] = {}  # To each routed node.
         self._wanted = Wanted()
         self._recheck_at = self._count_at = -NEVER
         self._host_changed = True
@@ -92,7 +95,7 @@ class Carrier:
         if isinstance(event, RouteChanged) and family_of(event.prefix) == self._family:
             before, after = (hop and hop.interface for hop in (event.old, event.new))
             if before != after:
-                self._count_at = min(self._count_at, time.monotonic() + _REST * 20)
+                self._count_at = min(self._count_at, time.monotonic() + _SETTLE)
                 if self._listeners.knows(event.prefix):
                     self._wake.set()
 
@@ -121,8 +124,11 @@ class Carrier:
     def _count_nodes(self, now: float) -> None:
         router = self._daemon.routers.get(self._family)
         costs = router.costs() if router else {}
-        self._costs = {to: cost for to, cost in costs.items() if cost and not origin_of(to)}
-        self._listeners.set_nodes(sorted(self._costs, key=self._costs.__getitem__), now)
+        others = (to for to, cost in costs.items() if cost and not origin_of(to))
+        nodes = nsmallest(MAX_NODES, others, key=costs.__getitem__)
+        routes = filter(None, map(router.route, nodes)) if router else ()
+        self._hops = {route.destination: route.hops or 1 for route in routes}
+        self._listeners.set_nodes(nodes, now)
         self._count_at = NEVER
 
     def _note_groups(self, interfaces: list[int], now: float) -> None:
@@ -157,8 +163,8 @@ class Carrier:
 
     def _share(self, mac: str, copies: set[Copy]) -> float:
         """The cap, over the number of times that one datagram is sent on the way to everyone."""
-        sendings = sum(self._costs.get(copy.listener, 1) for copy in copies if copy.mac == mac)
-        return self._daemon.config.multicast_rate * 1000 / 8 / max(1, round(sendings))
+        sendings = sum(self._hops.get(copy.listener, 1) for copy in copies if copy.mac == mac)
+        return self._daemon.config.multicast_rate * 1000 / 8 / max(1, sendings)
 
     def _keep_guards(self, radios: dict[str, int]) -> None:
         """If the daemon dies, datagrams must reach neighbours again, and not just old listeners.
@@ -185,7 +191,7 @@ class Carrier:
             sent, received, dropped = traffic[group]
             found[group] = {
                 "joined": group in self._joined,
-                "listeners": [format_address(a) for a in sorted(wanting) if a in self._costs],
+                "listeners": [format_address(a) for a in sorted(wanting) if a in self._hops],
                 "not_carrying": list(map(format_address, sorted(listeners.not_carrying(group)))),
                 "limit": round(8 * self._wanted.lanes[group].rate),
                 "sent": sent._asdict(),

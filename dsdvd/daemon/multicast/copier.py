@@ -8,42 +8,36 @@ What comes in is never copied on, so there are no loops or duplicates. And the d
 is not sent, so a neighbour gets only its copy.
 """
 
-import errno
 import os
 import socket
 import threading
 from collections.abc import Collection, Mapping, Sequence
+from socket import AF_BRIDGE
 from typing import NamedTuple
 
-from pyroute2.netlink import NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, rtnl
-from pyroute2.netlink.rtnl import TC_H_CLSACT, TC_H_ROOT, ndmsg
+from pyroute2.netlink import NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP, rtnl
+from pyroute2.netlink.rtnl import TC_H_ROOT, ndmsg
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_MULTICAST, IFF_NOARP, IFF_UP, ifinfmsg
 from pyroute2.netlink.rtnl.tcmsg import sched_htb, tcmsg
 
-from dsdvd.daemon.multicast import filters
-from dsdvd.daemon.multicast.filters import EGRESS, INGRESS, Filter, Hook, Key
-from dsdvd.daemon.multicast.gate import MASKS, gate_for, is_gate
+from dsdvd.daemon.multicast import filters, tc
+from dsdvd.daemon.multicast.filters import INGRESS, Filter, Hook, Key
+from dsdvd.daemon.multicast.gate import gate_for
+from dsdvd.daemon.multicast.radios import Radios
 from dsdvd.daemon.multicast.watch import DEVICES
 from dsdvd.daemon.tasks import TaskError
-from dsdvd.linux import routes
 from dsdvd.linux.netlink import Message, Netlink, request
 from dsdvd.linux.sockets import host_address, host_text
 from dsdvd.protocol.addresses import Address, family_of, to_bytes
 from dsdvd.wire.ports import COPIES, Group
 
-OVERHEAD = (
-    200  # Bytes for each copy: its headers, and roughly the time of a frame's preamble and ACK.
-)
-MODULES = "vxlan, sch_ingress, sch_htb, cls_u32 and act_mirred"
-
-_NEW = NLM_F_CREATE | NLM_F_EXCL
-_ROOT, _CLSACT = 1 << 16, 0xFFFF_0000
+_OVERHEAD = 200  # Bytes for each copy: its headers, and roughly a frame's preamble and ACK.
+_ROOT = 1 << 16
 _QUEUE = 8  # Datagrams that wait in a class.
 _BURST, _LEAST_BURST = 2.0, 5000  # Seconds' worth, and bytes.
 _LEAST_RATE = 50  # Bytes a second. Less would overflow the burst's clock ticks.
 _ETHERNET = 1  # Given the link layer, the kernel needs no rate tables.
 _NO_IPV6 = 1279  # An MTU that keeps IPv6 off the device. Redirected packets are not held to it.
-_STATIC = 4
 
 
 class Lane(NamedTuple):
@@ -88,27 +82,19 @@ class Copier:
     def __init__(self, family: int) -> None:
         self._family, self._name = family, DEVICES[family]
         self._netlink = Netlink()
-        self._slot = routes.Slot(
-            routes.MAIN_TABLE if family == 4 else routes.LOCAL_TABLE, _STATIC, COPIES
-        )
+        self._radios = Radios(self._netlink, family)
         self._index = 0
         self._lanes: Mapping[Group, Lane] = {}
         self._copies: set[Copy] = set()
         self._entrances: list[Filter] = []
-        self._tapped: dict[int, list[Filter]] = {}  # By interface.
-        self._routes: set[routes.Route] = set()
 
     def inherit(self, radios: Collection[int]) -> Collection[Copy]:
         """Takes over what an earlier run has left."""
         with self._lock:
-            self._routes = {r for r in routes.dump_routes(self._netlink) if r and self._is_ours(r)}
             names = dict(socket.if_nameindex())
             self._index = next((i for i in names if names[i] == self._name), 0)
-            tapped = [i for i in names if filters.exist(self._netlink, self._exit(i))]
-            self._tapped = {i: [] for i in (*tapped, *(radios if self._index else ()))}
-            question = request(
-                ndmsg.ndmsg(), rtnl.RTM_GETNEIGH, NLM_F_DUMP, family=socket.AF_BRIDGE
-            )
+            self._radios.inherit(names, radios if self._index else ())
+            question = request(ndmsg.ndmsg(), rtnl.RTM_GETNEIGH, NLM_F_DUMP, family=AF_BRIDGE)
             self._copies = {
                 Copy(row.get_attr("NDA_LLADDR"), host_address(to), row.get_attr("NDA_IFINDEX") or 0)
                 for row in self._netlink.dump(question, rtnl.RTM_NEWNEIGH)
@@ -131,8 +117,10 @@ class Copier:
                 self._make_device()
             self._set_copies(set(wanted.copies))
             self._set_lanes(wanted)
-            self._set_taps(wanted, recheck)
-            self._set_routes(wanted, recheck)
+            taps = [Filter(one.keys, one.class_id, self._index) for one in self._entrances]
+            gate = gate_for(self._family, wanted.lanes) * wanted.private
+            self._radios.tap(wanted.interfaces, taps, gate, recheck)
+            self._radios.route(wanted.lanes, wanted.interfaces[0], recheck)
 
     def traffic(self) -> dict[Group, tuple[Traffic, Traffic, int]]:
         """What has been sent and received, and how many datagrams the cap has dropped."""
@@ -142,9 +130,8 @@ class Copier:
             question = request(tcmsg(), rtnl.RTM_GETTCLASS, NLM_F_DUMP, index=self._index)
             classes = self._netlink.dump(question, rtnl.RTM_NEWTCLASS)
             sent = {one["handle"]: one.get_attr("TCA_STATS2") for one in classes}
-            heard = list(
-                filters.statistics(self._netlink, Hook(self._index, INGRESS, self._family))
-            )
+            entrance = Hook(self._index, INGRESS, self._family)
+            heard = list(filters.statistics(self._netlink, entrance))
             return {
                 group: (
                     _total([sent[number]]),
@@ -162,8 +149,7 @@ class Copier:
             self._netlink.close()
 
     def _clear(self) -> None:
-        self._set_taps(Wanted(), recheck=False)
-        self._set_routes(Wanted(), recheck=False)
+        self._radios.clear()
         self._delete_device()
 
     def _delete_device(self) -> None:
@@ -180,16 +166,22 @@ class Copier:
         info = {"attrs": [("IFLA_INFO_KIND", "vxlan"), ("IFLA_INFO_DATA", {"attrs": options})]}
         attrs = [("IFLA_IFNAME", self._name), ("IFLA_MTU", _NO_IPV6), ("IFLA_TXQLEN", _QUEUE)]
         creation = request(
-            ifinfmsg(), rtnl.RTM_NEWLINK, _NEW, attrs=[*attrs, ("IFLA_LINKINFO", info)]
+            ifinfmsg(), rtnl.RTM_NEWLINK, tc.NEW, attrs=[*attrs, ("IFLA_LINKINFO", info)]
         )
-        self._write("a VXLAN device", creation)
+        tc.make(self._netlink, "a VXLAN device", creation)
         self._index = socket.if_nametoindex(self._name)
         htb = sched_htb.get_parameters({"default": 0})
         htb["attrs"].append(("TCA_HTB_DIRECT_QLEN", 0))  # What is in no class is dropped.
-        self._write("HTB", _tc(rtnl.RTM_NEWQDISC, _NEW, self._index, _ROOT, TC_H_ROOT, "htb", htb))
-        self._add_clsact(self._index)
+        tc.make(
+            self._netlink,
+            "HTB",
+            tc.message(rtnl.RTM_NEWQDISC, tc.NEW, self._index, _ROOT, TC_H_ROOT, "htb", htb),
+        )
+        tc.make_clsact(self._netlink, self._index)
         # Not every kernel has an action to drop with, so what is in no group is sent that way.
-        self._hang(Hook(self._index, INGRESS, 0), [Filter((Key(0, 0, 0),), 0, self._index)])
+        filters.replace(
+            self._netlink, Hook(self._index, INGRESS, 0), [Filter((Key(0, 0, 0),), 0, self._index)]
+        )
         flags = {"flags": IFF_UP | IFF_NOARP, "change": IFF_UP | IFF_NOARP | IFF_MULTICAST}
         start = request(ifinfmsg(), rtnl.RTM_SETLINK, index=self._index)
         start.update(flags)
@@ -211,14 +203,18 @@ class Copier:
     def _entry(self, kind: int, flags: int, copy: Copy) -> Message:
         attrs: list[object] = [("NDA_LLADDR", copy.mac), ("NDA_DST", host_text(copy.listener))]
         attrs += [("NDA_IFINDEX", copy.interface)] * bool(copy.interface)
-        entry = request(ndmsg.ndmsg(), kind, flags, family=socket.AF_BRIDGE, attrs=attrs)
+        entry = request(ndmsg.ndmsg(), kind, flags, family=AF_BRIDGE, attrs=attrs)
         entry.update(ifindex=self._index, state=ndmsg.NUD_PERMANENT, flags=ndmsg.NTF_SELF)
         return entry
 
     def _set_lanes(self, wanted: Wanted) -> None:
         for number, (group, lane) in enumerate(wanted.lanes.items(), _ROOT + 1):
             if group not in self._lanes or lane.rate != self._lanes[group].rate:
-                self._write("HTB", self._class(number, lane.rate, new=group not in self._lanes))
+                tc.make(
+                    self._netlink,
+                    "HTB",
+                    self._class(number, lane.rate, new=group not in self._lanes),
+                )
         self._lanes = wanted.lanes
         entrances = [
             Filter(keys, number, lane.entrance, "ingress")
@@ -227,8 +223,8 @@ class Copier:
         ]
         if entrances != self._entrances:
             sorters = [Filter(one.keys, one.class_id) for one in entrances]
-            self._hang(Hook(self._index, INGRESS, self._family), entrances)
-            self._hang(Hook(self._index, _ROOT, self._family), sorters)
+            filters.replace(self._netlink, Hook(self._index, INGRESS, self._family), entrances)
+            filters.replace(self._netlink, Hook(self._index, _ROOT, self._family), sorters)
             self._entrances = entrances
 
     def _class(self, number: int, rate: float, *, new: bool) -> Message:
@@ -236,106 +232,14 @@ class Copier:
         ticks = round(sched_htb.calc_xmittime(rate, max(_BURST * rate, _LEAST_BURST)))
         parameters = {"quantum": 1500, "buffer": ticks, "cbuffer": ticks}
         for name in ("rate", "ceil"):
-            parameters |= {name: round(rate), f"{name}_overhead": OVERHEAD}
+            parameters |= {name: round(rate), f"{name}_overhead": _OVERHEAD}
             parameters[f"{name}___reserved"] = _ETHERNET
         options = {"attrs": [("TCA_HTB_PARMS", parameters)]}
-        message = _tc(rtnl.RTM_NEWTCLASS, NLM_F_CREATE, self._index, number, _ROOT, "htb", options)
+        message = tc.message(
+            rtnl.RTM_NEWTCLASS, NLM_F_CREATE, self._index, number, _ROOT, "htb", options
+        )
         message["attrs"] += [filters.ESTIMATOR] * new
         return message
-
-    def _set_taps(self, wanted: Wanted, recheck: bool) -> None:
-        for index in self._tapped.keys() - set(wanted.interfaces):
-            self._set_gate(index, 0)
-            filters.remove(self._netlink, self._exit(index))
-            hooks = (Hook(index, parent, 0) for parent in (INGRESS, EGRESS))
-            if not any(filters.exist(self._netlink, hook, anyones=True) for hook in hooks):
-                self._netlink.write([_tc(rtnl.RTM_DELQDISC, 0, index, 0, TC_H_CLSACT, "clsact")])
-            del self._tapped[index]
-        taps = [Filter(one.keys, one.class_id, self._index) for one in self._entrances]
-        gate = gate_for(self._family, wanted.lanes) * wanted.private
-        for index in wanted.interfaces:
-            hook = self._exit(index)
-            if self._tapped.get(index) != taps or (
-                recheck and not filters.exist(self._netlink, hook)
-            ):
-                # After a restart with the same groups, it can stay open.
-                if (
-                    self._tapped.get(index)
-                    or self._device_group(index) & MASKS[self._family] != gate
-                ):
-                    self._set_gate(index, 0)
-                self._add_clsact(index)
-                self._tapped[index] = taps
-                self._hang(hook, taps)
-                self._set_gate(index, gate)
-            elif gate and recheck:
-                self._set_gate(index, gate)
-
-    def _device_group(self, index: int) -> int:
-        link = self._netlink.get(request(ifinfmsg(), rtnl.RTM_GETLINK, index=index))
-        return link.get_attr("IFLA_GROUP") if link else 0
-
-    def _set_gate(self, index: int, gate: int) -> None:
-        """A device group of the owner's stays, unless a gate must take its place."""
-        old = self._device_group(index)
-        if (gate or is_gate(self._family, old)) and (
-            new := old & ~MASKS[self._family] | gate
-        ) != old:
-            attrs = [("IFLA_GROUP", new)]
-            self._netlink.write([request(ifinfmsg(), rtnl.RTM_SETLINK, index=index, attrs=attrs)])
-
-    def _set_routes(self, wanted: Wanted, recheck: bool) -> None:
-        """A program that names no interface would otherwise use the uplink, or fail."""
-        kept = {
-            routes.Route(group.address, self._slot, interface=wanted.interfaces[0])
-            for group in wanted.lanes
-            if not group.port
-        }
-        self._netlink.write([routes.delete_request(route) for route in self._routes - kept])
-        added = kept if recheck else kept - self._routes
-        self._netlink.write([routes.add_request(route, replace=False) for route in added])
-        self._routes = kept
-
-    def _is_ours(self, route: routes.Route) -> bool:
-        return route.slot == self._slot and family_of(route.prefix) == self._family
-
-    def _exit(self, index: int) -> Hook:
-        return Hook(index, EGRESS, self._family)
-
-    def _add_clsact(self, index: int) -> None:
-        # The second changes nothing, and fails if the qdisc in that place is of another kind.
-        creation, change = (
-            _tc(rtnl.RTM_NEWQDISC, flags, index, _CLSACT, TC_H_CLSACT, "clsact")
-            for flags in (_NEW, 0)
-        )
-        self._write("clsact", creation)
-        if self._netlink.write([change]):
-            name = socket.if_indextoname(index)
-            cause = f"{name} has an ingress qdisc, which leaves no room for clsact"
-            raise TaskError(cause, "move its filters to a clsact qdisc", "multicast_off")
-
-    def _hang(self, hook: Hook, chosen: Sequence[Filter]) -> None:
-        if code := filters.replace(self._netlink, hook, chosen):
-            raise _refusal("u32 or mirred", code)
-
-    def _write(self, what: str, message: Message) -> None:
-        if (code := self._netlink.write([message]).get(0)) not in (None, errno.EEXIST):
-            raise _refusal(what, code)
-
-
-def _refusal(what: str, code: int) -> TaskError:
-    cure = (
-        f"it needs the modules {MODULES}; on Ubuntu, install linux-modules-extra-raspi; "
-        "after a kernel upgrade, reboot"
-    )
-    return TaskError(f"the kernel refuses {what}: {os.strerror(code)}", cure, "multicast_off")
-
-
-def _tc(
-    what: int, flags: int, index: int, handle: int, parent: int, kind: str, options: object = None
-) -> Message:
-    attrs = [("TCA_KIND", kind), *([("TCA_OPTIONS", options)] if options else [])]
-    return request(tcmsg(), what, flags, index=index, handle=handle, parent=parent, attrs=attrs)
 
 
 def _total(statistics: Sequence[Message]) -> Traffic:

@@ -5,11 +5,12 @@ import struct
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
-from pyroute2.netlink import NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, nla, nlmsg
+from pyroute2.netlink import NLM_F_DUMP, nla, nlmsg
 from pyroute2.netlink.rtnl import RTM_DELTFILTER, RTM_GETTFILTER, RTM_NEWTFILTER
 from pyroute2.netlink.rtnl.tcmsg import cls_u32, tcmsg
 from pyroute2.netlink.rtnl.tcmsg.common_act import tca_act_prio
 
+from dsdvd.daemon.multicast.tc import NEW, refusal
 from dsdvd.linux.netlink import Message, Netlink, request
 from dsdvd.protocol.addresses import family_of, to_bytes
 from dsdvd.wire.ports import Group
@@ -82,16 +83,14 @@ def selectors(group: Group) -> list[Selector]:
     return [(Key(4, kind << 8, 0xFF00), *to) for kind in kinds]
 
 
-def replace(netlink: Netlink, hook: Hook, filters: Sequence[Filter]) -> int:
-    """Returns any errno. Spare filters stand in meanwhile, so that no packet slips by."""
+def replace(netlink: Netlink, hook: Hook, filters: Sequence[Filter]) -> None:
+    """Spare filters stand in meanwhile, so that no packet slips by."""
     spare, usual = hook.preference + 1, hook.preference
     for preference in (spare, usual):
         netlink.write([_request(RTM_DELTFILTER, 0, hook, preference)])
         if errors := netlink.write([_addition(hook, preference, one) for one in filters]):
-            remove(netlink, hook)
-            return min(errors.values())
+            raise refusal("u32 or mirred", min(errors.values()))
     netlink.write([_request(RTM_DELTFILTER, 0, hook, spare)])
-    return 0
 
 
 def remove(netlink: Netlink, hook: Hook) -> None:
@@ -120,7 +119,7 @@ def _addition(hook: Hook, preference: int, one: Filter) -> Message:
     options = cls_u32.get_parameters({"target": one.class_id, "action": action})
     keys = (struct.pack("!II", k.mask, k.value) + struct.pack("i4x", k.offset) for k in one.keys)
     options["attrs"][-1][1] = struct.pack("BxB13x", _TERMINAL, len(one.keys)) + b"".join(keys)
-    message = _request(RTM_NEWTFILTER, NLM_F_CREATE | NLM_F_EXCL, hook, preference)
+    message = _request(RTM_NEWTFILTER, NEW, hook, preference)
     message["attrs"] = [("TCA_KIND", "u32"), ("TCA_OPTIONS", options)]
     if one.direction == "ingress":
         message["attrs"].append(ESTIMATOR)

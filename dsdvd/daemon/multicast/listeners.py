@@ -62,8 +62,8 @@ class Listeners:
             self._timers.set(address, now + place * _GAP)
 
     def set_nodes(self, addresses: Sequence[Address], now: float) -> None:
-        """Every other address that is routed, the nearest first."""
-        self._nodes = addresses[:MAX_NODES]
+        """The other addresses that are routed, the nearest first, up to `MAX_NODES`."""
+        self._nodes = addresses
         routed, aliases = set(self._nodes), self._aliases()
         for address, peer in list(self._peers.items()):
             if address in aliases or (address not in routed and len(self._peers) > 2 * MAX_NODES):

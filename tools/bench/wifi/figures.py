@@ -184,6 +184,7 @@ def _multicast(name: str) -> list[Figure]:
         _row(name, "flood_data", "of that, its own frames", "%"),
         _row(name, "ratio", "added airtime against those", "times", half if judged else None),
         _row(name, "chatty_airtime", "airtime with every node over its cap", "%"),
+        _row(name, "chatty_unicast", "unicast delivered meanwhile", "%"),
     ]
 
 

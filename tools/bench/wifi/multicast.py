@@ -7,17 +7,18 @@ import socket
 import struct
 import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+from dsdvd.lab.load import Scatter
 from dsdvd.lab.node import Node
-from dsdvd.lab.traffic import DATA_PORTS
 from dsdvd.topology import layouts
 from tools.bench.trial import Trial, Values
 from tools.bench.wifi.conditions import Conditions
 from tools.bench.wifi.run import VILLAGE_CORES, Phase, Run, settled
 
 _CARRIED, _FLOODED = "239.255.0.1", "239.255.0.2"
-_SIZE, _PERIOD = 500, 3.0
+_PORT, _SIZE, _PERIOD = 7400, 500, 3.0
 _CHATTY_PERIOD = 0.05
 _WARM_UP, _MEASURED = 15, 30  # Seconds. Minstrel needs traffic to find each link's bitrate.
 _JITTER = 0.05  # Before a flooding node repeats, lest all that heard it collide.
@@ -30,7 +31,7 @@ class _Crowd(contextlib.ExitStack):
 
     def __init__(self, nodes: Sequence[Node], group: str, seed: int, *, flooding: bool) -> None:
         super().__init__()
-        self._to, self._flooding, self._rng = (group, DATA_PORTS[0]), flooding, random.Random(seed)
+        self._to, self._flooding, self._rng = (group, _PORT), flooding, random.Random(seed)
         self._sockets = [self.enter_context(self._join(node)) for node in nodes]
         self._due: list[tuple[float, int, bytes]] = []
         self._seen: set[tuple[int, bytes]] = set()
@@ -106,21 +107,23 @@ def village(trial: Trial, conditions: Conditions, *, size: int = 16) -> Values:
                 values |= crowd.measure(run, _WARM_UP, "cold_")
                 values |= crowd.measure(run, _MEASURED)
                 values["duplicates"] = crowd.duplicates
-                values["chatty_airtime"] = _chatter(run, crowd)
-        flood = _Crowd(nodes, _FLOODED, trial.seed, flooding=True)
-        with flood, run.saturating(VILLAGE_CORES):
-            values |= flood.measure(run, _WARM_UP, "flood_")
+                with _Crowd(nodes, _FLOODED, trial.seed, flooding=True) as flood:
+                    values |= flood.measure(run, _WARM_UP, "flood_")
+                values |= _chatter(run, crowd)  # Last, since it leaves datagrams waiting.
         # All that copying adds, against only flooding's own frames and not the harm that they do.
         added = values["airtime"] - values["idle_airtime"]
         return values | {"ratio": added / values["flood_data"]}
 
 
-def _chatter(run: Run, crowd: _Crowd) -> float:
-    """The airtime while every node sends far more than the cap, once its burst is spent."""
+def _chatter(run: Run, crowd: _Crowd) -> Values:
+    """Every node sends far more than the cap. Once their bursts are spent, does unicast pass?"""
     crowd.plan(14, _CHATTY_PERIOD)
     crowd.run(4)
-    phase = Phase(run, "the chatty program")
-    crowd.run(10)
-    usage = phase.end()
-    crowd.run(10)  # For what waits behind the cap.
-    return 100 * usage.total.all / usage.seconds
+    with Scatter(run.lab.nodes, run.trial.seed) as scatter, ThreadPoolExecutor(1) as thread:
+        phase = Phase(run, "the chatty programs")
+        thread.submit(scatter.send, 20, 10)
+        crowd.run(10)
+        usage = phase.end()
+        thread.shutdown()
+        airtime = 100 * usage.total.all / usage.seconds
+        return {"chatty_airtime": airtime, "chatty_unicast": 100 * scatter.delivery()}
