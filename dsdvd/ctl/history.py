@@ -30,7 +30,7 @@ _MEANWHILE = {
     "ran": "It was running all the while.",
 }
 _STYLES = {"lost": "red", "returned": "green"}
-_MOST_WITNESSES = 4
+_MOST_WITNESSES, _PICTURE_WIDTH = 4, 56
 _ENDS = ("address", "neighbor")
 
 
@@ -201,10 +201,13 @@ def _account(event: Json, names: Names) -> Iterator[str]:
 def _pictures(links: list[tuple[str, Json]]) -> Iterator[str]:
     """Those of one node share their times, which follow them."""
     width = max(len(label) for label, _ in links)
+    if folded := width + _PICTURE_WIDTH > (terminal_width() or sys.maxsize):
+        width = 0
     for (label, link), after in zip(links, [*links[1:], None], strict=True):
         shares = [share for share in _worse_way(link) if share is not None]
         mean = percent(sum(shares) / len(shares) if shares else None)
-        yield f"{label:{width}} |{_bars(link)}| {mean:>4}"
+        yield from [label] * folded
+        yield f"{'' if folded else label:{width}} |{_bars(link)}| {mean:>4}"
         if after is None or after[1]["address"] != link["address"]:
             start = f"{moment(link['start'])} "
             yield f"{'':{width}}  {start:{max(0, len(link['rx_quality']) - 3)}}now"
