@@ -48,19 +48,20 @@ class Links:
         neighbor = self._neighbors.get(hop)
         return self._archive.node_of(neighbor.link[0] if neighbor else hop.address)
 
-    def sample_all(self, views: Collection[NeighborView], shift: float, now: float) -> None:
-        for view in views:
-            self.sample(view, shift, now)
+    def sample_all(self, views: Collection[NeighborView], shift: float, now: float) -> bool:
+        """Whether every link has been flawless since it was last sampled."""
+        flawless = [self.sample(view, shift, now) for view in views]
         for hop in self._neighbors.keys() - {view.hop for view in views}:
             self._neighbors[hop].counts = None
             if now - self._neighbors[hop].heard_at > _KEPT_FOR:
                 del self._neighbors[hop]
+        return all(flawless)
 
-    def sample(self, view: NeighborView, shift: float, now: float) -> None:
+    def sample(self, view: NeighborView, shift: float, now: float) -> bool:
         link, heard_at = (view.identity, view.hop.interface), view.heard_at + shift
         if (neighbor := self._neighbors.get(view.hop)) is None:
             if view.state != "up":
-                return
+                return True
             neighbor = self._neighbors[view.hop] = _Neighbor(link)
         interval, neighbor.interval = neighbor.interval, view.hello_interval
         neighbor.link, neighbor.ending = link, ""
@@ -68,10 +69,11 @@ class Links:
         counts = view.broadcasts_sent, view.broadcasts_heard
         if neighbor.counts == counts or view.rx_quality is None:
             neighbor.quiet_at = now
-            return
+            return False
+        flawless = now - heard_at <= neighbor.interval + LATE
         if neighbor.counts and counts[0] > neighbor.counts[0] and heard_at > neighbor.counted_at:
             sent, heard = counts[0] - neighbor.counts[0], counts[1] - neighbor.counts[1]
-            start = neighbor.counted_at
+            start, flawless = neighbor.counted_at, flawless and heard >= sent
             missed = int((neighbor.quiet_at - start) / interval)
             if 1 < heard < sent and missed > 2 and neighbor.quiet_at < heard_at:
                 # It is back after a silence, which must not pass for a long poor spell.
@@ -81,6 +83,7 @@ class Links:
             tx = UNKNOWN if view.tx_quality is None else round(100 * view.tx_quality)
             self._archive.add_span(link, Span(start, heard_at, rx, tx))
         neighbor.counts, neighbor.counted_at = counts, heard_at
+        return flawless
 
     def note_dropped(self, hop: NextHop, reason: str, now: float) -> None:
         """The router has dropped a neighbour whose link was up."""

@@ -33,6 +33,7 @@ FILE = "history.jsonl"
 _PATIENCE = 10.0  # At least. A route that is lost for less was only being repaired.
 _START_PATIENCE = 3  # Times that, after a start.
 _SAVE_AFTER, _SAVE_EVERY = 2.0, 600.0  # For an event; and for links' quality.
+_FLAWLESS_HELLOS = 3  # Between samples while nothing is missed, since each costs a wake-up.
 _LAST_SAVE = 1.0
 _CALL_GAP = 0.5
 
@@ -204,16 +205,15 @@ class Recorder:
         else:
             log.info(f"node_{record.kind}", **fields)
 
-    def _sample(self) -> float:
+    def _sample(self) -> bool:
         now, at = self._now(), time.monotonic()
         views = [view for one in self._daemon.routers.values() for view in one.neighbors(at)]
-        self._links.sample_all(views, self._shift, now)
-        return now
+        return self._links.sample_all(views, self._shift, now)
 
     async def _sample_links(self) -> None:
         while True:
-            self._sample()
-            await asyncio.sleep(max(1.0, self._daemon.config.settings.hello_interval))
+            hellos = _FLAWLESS_HELLOS if self._sample() else 1
+            await asyncio.sleep(hellos * max(1.0, self._daemon.config.settings.hello_interval))
 
     async def _call_roll(self) -> None:
         while True:
@@ -225,7 +225,8 @@ class Recorder:
             await asyncio.sleep(_CALL_GAP)
 
     async def _call(self) -> None:
-        now = self._sample()
+        self._sample()
+        now = self._now()
         for plan in self._daemon.plans.values():
             for address in plan.addresses:
                 self._roll.note_own(address, now)
