@@ -58,7 +58,11 @@ async def test_a_fade_of_the_way_there_counts_too():
 
 @pytest.mark.parametrize(
     ("ending", "reason", "cause"),
-    [("", "stopped", "stopped"), ("a" * 11, "silent for the hold time", "hung")],
+    [
+        ("", "stopped", "stopped"),
+        ("a" * 11, "silent for the hold time", "hung"),
+        ("x.xx." + "a" * 11, "silent for the hold time", "faded"),  # Retries outlast broadcasts.
+    ],
 )
 async def test_a_goodbye_and_a_daemon_that_died_under_a_live_kernel(ending, reason, cause):
     asker, near = nodes(2)

@@ -43,15 +43,15 @@ def judge(node: Address, losses: Mapping[Address, Record], gone: Collection[Addr
         for at in sorted(heard, key=heard.__getitem__, reverse=True)
         if heard[at] >= last - TOGETHER
     ]
-    for ending in ("stopped", "hung"):
-        if any(one.loss.note == ending and one.heard_at >= last - _END for one in witnesses):
-            return Verdict(ending, witnesses)
+    endings = {one.loss.note for one in witnesses if one.heard_at >= last - _END}
     at_end = max((one.at_end or 0.0 for one in witnesses), default=0.0)
-    if at_end >= _GOOD:
-        return Verdict("sudden", witnesses)
     at_best = max((one.at_best or 0.0 for one in witnesses), default=0.0)
-    if at_best >= max(_GOOD, at_end + _FALL):
+    if "stopped" in endings:
+        return Verdict("stopped", witnesses)
+    if at_end < _GOOD <= at_best and at_end <= at_best - _FALL:
         return Verdict("faded", witnesses)
+    if "hung" in endings or at_end >= _GOOD:
+        return Verdict("hung" if "hung" in endings else "sudden", witnesses)
     # A node that only overheard it, from afar, cannot say what became of its real links.
     if not any(one.loss.via == node and one.at_end is not None for one in witnesses):
         if behind := next((loss.via for loss in losses.values() if loss.via in gone), 0):
