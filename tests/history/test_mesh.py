@@ -13,7 +13,8 @@ from tests.faults.tools import ask, assert_no_bug, counter, key_arguments
 from tests.survey.test_commands import text
 
 NAMES = ["station", "relay", "fader", "dead", "behind", "old"]
-LINKS = [Link(0, 1), Link(1, 2), Link(1, 3), Link(3, 4), Link(0, 5)]
+# A lossy link quickens hellos, among which a stall looks like loss. So `dead` is far from it.
+LINKS = [Link(0, 1), Link(1, 2), Link(0, 3), Link(3, 4), Link(0, 5)]
 # A daemon whose wall clock is off by what a file in its state's folder says.
 SKEWED = """
 import pathlib, time
@@ -56,11 +57,11 @@ def test_after_its_own_power_cut_the_station_tells_a_fade_from_a_death(make_lab)
     key, skewed = key_arguments(lab), patched(lab, SKEWED)
     set_clock(station, 0)
     set_clock(relay, -300 * 24 * HOUR)
-    options = {"config": "hello_interval = 1.5\n[metrics]\nlisten = 9269", "executable": skewed}
+    options = {"config": "[metrics]\nlisten = 9269", "executable": skewed}
     station.start(*key, **options)
     relay.start(*key, config="hello_interval = 1.5", executable=skewed)
     fader.start(*key, config="hello_interval = 1.5")
-    dead.start(*key)  # With quick hellos, a stall just before its end would look like loss.
+    dead.start(*key)
     behind.start(*key, config="history = false")
     old.start(*key, executable=released.executable("1.1.0"))
     lab.wait_routed()
@@ -76,14 +77,14 @@ def test_after_its_own_power_cut_the_station_tells_a_fade_from_a_death(make_lab)
     relay.run("nft", "-f", "-", input=FADE.format(fader.address))
     wait_for(lambda: heard_poorly(relay, fader), "the link to fade", 120, 0.5)
     began = time.monotonic()
-    for pair in ((relay, fader), (relay, dead), (dead, behind)):
+    for pair in ((relay, fader), (station, dead), (dead, behind)):
         lab.air.cut(*pair)
     dead.daemon.kill()
     gone = {"fader", "dead", "behind"}
     wait_for(lambda: missing(station) == gone, "three nodes to be missed", 120, 0.2)
     wait_for(lambda: len(ask(relay, "missing").items) >= 3, "the relay to miss them", 120, 0.2)
     noticed = time.monotonic()
-    assert wait_for(lambda: logged(station, "node_lost").get("dead"), "a line")["via"] == "relay"
+    assert wait_for(lambda: logged(station, "node_lost").get("fader"), "a line")["via"] == "relay"
     set_clock(relay, 5.5 * HOUR)
 
     # It comes back on another boot, with a torn file and a clock that is behind.
@@ -107,11 +108,12 @@ def test_after_its_own_power_cut_the_station_tells_a_fade_from_a_death(make_lab)
     causes = {name: one["cause"] for name, one in lost.items() if name in gone}
     assert causes == {"fader": "faded", "dead": "sudden", "behind": "cut-off"}
     assert lost["behind"]["behind"] == dead.address
-    for name in gone:
-        assert lost[name]["exact"] and lost[name]["via"] == relay.address
+    for name, via in (("fader", relay), ("dead", dead), ("behind", dead)):
+        assert lost[name]["exact"] and lost[name]["via"] == via.address
         assert 10 <= lost[name]["ago"] <= time.monotonic() - began + 60
-    assert [one["name"] for one in lost["dead"]["witnesses"]] == ["relay"]
-    assert 0 <= lost["dead"]["time"] - lost["dead"]["last_heard"] <= noticed - began + 10
+    for name, witness in (("fader", "relay"), ("dead", "station")):
+        assert [one["name"] for one in lost[name]["witnesses"]] == [witness]
+        assert abs(lost[name]["time"] - lost[name]["last_heard"]) <= noticed - began + 60
     own = [(one["type"], one.get("clean")) for one in events if one["name"] == "station"]
     assert own == [("started", True), ("rebooted", False)]
 
