@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 import signal
 import statistics
 import subprocess
@@ -167,11 +168,20 @@ def wait_reading(node, address, outcome, tx=(0.9, 1), rx=None):
     return wait_for(fits, f"{outcome} from {address}, with {tx} and {rx}", 60, 0.2)
 
 
-def wait_quiet(lab):
+COUNTER = """table ip count { chain in { type filter hook input priority 0
+udp dport 26270 meta pkttype broadcast counter; }; }"""
+
+
+def beacons_heard(nodes):
+    listings = (node.run("nft", "list table ip count").stdout for node in nodes)
+    return [int(re.search(r"packets (\d+)", listing)[1]) for listing in listings]
+
+
+def wait_quiet(nodes):
     def quiet():
-        before = lab.air.sent("data")
+        before = beacons_heard(nodes)
         time.sleep(0.5)
-        return lab.air.sent("data") == before
+        return beacons_heard(nodes) == before
 
     wait_for(quiet, "the beacons to stop", 60)
 
@@ -215,19 +225,20 @@ def test_it_needs_no_link_that_routing_knows(make_lab):
 
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGSTOP])
 def test_both_ends_stop_with_the_command(lab, ending):
-    house = lab.nodes[0]
+    house, _ = ends = lab.nodes[:2]
     wait_for(lambda: "barn" in str(ask(house, "names", wait=1).items), "barn's name", 120)
     command = (DSDVCTL, "--socket", house.daemon.socket_path, "--hosts", "/dev/null", "aim", "barn")
-    before = lab.air.sent("data")[lab.nodes[1]].frames
+    for node in ends:
+        node.run("nft", "-f", "-", input=f"table ip count\ndelete table ip count\n{COUNTER}")
     process = house.spawn(*command, stdout=subprocess.PIPE, text=True)
     try:
         assert process.stdout.readline().startswith("Aiming at 10.0.0.2 (barn) on wlan0.")
         assert any(
             line.count("100%") == 2 for line, _ in zip(process.stdout, range(200), strict=False)
         )
-        assert lab.air.sent("data")[lab.nodes[1]].frames > before
+        assert all(beacons_heard(ends))
         process.send_signal(ending)
-        wait_quiet(lab)
+        wait_quiet(ends)
     finally:
         process.kill()
         process.communicate()
