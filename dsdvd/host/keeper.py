@@ -115,9 +115,8 @@ class Keeper:
 
     def _seal(self) -> None:
         listing = private.listing()
-        if self._sealed != (self._roles, listing) or bool(self._roles.private) != (
-            "mark" in listing
-        ):
+        flushed = self._roles.private and "mark" not in listing  # Perhaps before we listed it.
+        if flushed or self._sealed != (self._roles, listing):
             private.apply(self._roles)
             self._sealed = self._roles, private.listing()
 

@@ -4,6 +4,7 @@ It is a table apart, so that it can be loaded before the network is up, and stay
 rules go with their service.
 """
 
+from contextlib import suppress
 from itertools import product
 from pathlib import Path
 
@@ -70,7 +71,8 @@ def apply(roles: Roles) -> None:
     if roles.private:
         run("nft", "-f", "-", text=(text := render(roles)))
         if text != read(SAVED):
-            replace_file(SAVED, text.encode())
+            with suppress(OSError):  # The card may be read-only.
+                replace_file(SAVED, text.encode())
     else:
         if listing():
             run("nft", "delete", "table", TABLE)
@@ -80,11 +82,15 @@ def apply(roles: Roles) -> None:
 
 def remove() -> None:
     """For a node that leaves its mesh. A stop leaves the tunnel too, so that its owner gets in."""
-    if SAVED.exists():
+    if is_sealed():
         attempt("ip", "link", "delete", TUNNEL)
         for family, kind, number in product(("-4", "-6"), ("route", "rule"), TUNNEL_TABLES):
             attempt("ip", family, kind, "flush", "table", str(number))
     apply(Roles())
+
+
+def is_sealed() -> bool:
+    return SAVED.exists() or bool(listing())
 
 
 def listing() -> str:

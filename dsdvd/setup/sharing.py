@@ -180,7 +180,7 @@ def _set_ufw(host: Host, *, wanted: bool) -> None:
 
 def _unseal(host: Host) -> None:
     """A private node's rules outlast their service, and would close the radio to any network."""
-    if private.SAVED.exists() and host.step("remove the private mesh's firewall and tunnel"):
+    if private.is_sealed() and host.step("remove the private mesh's firewall and tunnel"):
         try:
             private.remove()
         except HostError as error:

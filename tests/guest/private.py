@@ -98,7 +98,7 @@ def private_clock(guest):
 
 
 def private_reboot(guest):
-    """at boot the firewall is loaded before the radio joins its cell"""
+    """at boot the firewall is loaded before the radio joins its cell, and again after a flush"""
     guest.reboot()
     mesh.make_peers(guest)
     start_peers(guest)
@@ -106,6 +106,8 @@ def private_reboot(guest):
     show = "systemctl show --value -p ExecMain{}TimestampMonotonic {}"
     sealed = int(guest.run(show.format("Exit", "dsdvd-private")))
     assert 0 < sealed < int(guest.run(show.format("Start", "dsdvd-cell-wlan0")))
+    guest.run("nft flush ruleset")
+    guest.until("nft list table inet dsdvd_private 2>&1 | grep -q heard")
 
 
 def private_expel(guest):

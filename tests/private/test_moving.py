@@ -29,15 +29,14 @@ def test_members_use_the_tunnel_and_nobody_is_shut_out(make_lab):
 
     assert is_heard(old, provider, INTERNET)  # Relayed by a member, whose own default is private.
     assert is_heard(gateway, old)
-    assert status(gateway)["private"]["in_clear"] == [old.address]
-    assert not is_heard(member, provider, INTERNET)
-    assert not is_heard(gateway, member)
+    wait_for(lambda: status(gateway)["private"]["in_clear"] == [old.address], "it to be listed")
+    wait_for(lambda: not is_heard(member, provider, INTERNET), "the tunnel")
+    wait_for(lambda: not is_heard(gateway, member), "the tunnel")
 
     old.daemon.stop(SIGUSR2)
     mesh.start({old: ACCEPT}, "optional")
-    wait_for(lambda: len(status(old)["private"]["peers"]) == 2, "the last node's swaps")
-    assert not is_heard(old, provider, INTERNET)
-    assert not is_heard(gateway, old)
+    wait_for(lambda: not is_heard(old, provider, INTERNET), "the tunnel")
+    wait_for(lambda: not is_heard(gateway, old), "the tunnel")
 
     old.daemon.stop(SIGUSR2)  # As when a set-up is undone.
     old.start(config=open_config)

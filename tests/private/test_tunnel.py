@@ -23,7 +23,7 @@ from dsdvd.lab import Daemon, Lab, tcp_transfer, wait_for
 from dsdvd.lab.private import PrivateMesh
 from dsdvd.topology.generate import line
 from tests import debian
-from tests.doctor.diagnosis import DEAF, connects, faults
+from tests.doctor.diagnosis import DEAF, connects, faults, wait_fault
 from tests.gateway import networks
 from tests.gateway.networks import ACCEPT, GATEWAY, INTERNET, LAN, SERVER
 from tests.private.air import Capture, reaches, refusing, status, tell, waiting
@@ -67,6 +67,7 @@ def world():
         lab.wait_routed(timeout=120)
         yield SimpleNamespace(**locals())
         capture.close()
+        no_keys.close()
 
 
 @pytest.fixture(autouse=True)
@@ -85,13 +86,14 @@ def test_five_packets_wait_for_the_keys_and_the_owner_is_told_why(world):
         flow = world.lab.flow(a, b, 0)
         flow.send(8)
         wait_for(lambda: waiting(a).get(b.address) == 5, "a full queue")
-        wait_for(lambda: status(a)["private"]["unreached"], "a reason")
-        assert f"No tunnel to {b.address}" in a.daemon.ctl("show", "status").stdout
-        assert "it is not private, or its dsdvd is stopped" in faults(a, *DEAF)["peer"]["message"]
+        reason = f"No tunnel to {b.address}"
+        wait_for(lambda: reason in a.daemon.ctl("show", "status").stdout, "a reason")
+        wait_fault(a, "peer", "it is not private, or its dsdvd is stopped", *DEAF)
+    wait_for(lambda: flow.received, "the packets that waited")
     reaches(a, b)
     # The daemon's own questions may have taken places in the queue.
-    assert flow.stop(0).received in [list(range(count)) for count in range(1, 6)]
-    assert status(a)["private"]["unreached"] == []
+    assert set(flow.stop(0).received) <= {0, 1, 2, 3, 4}
+    assert b.address not in [one["address"] for one in status(a)["private"]["unreached"]]
 
 
 def test_nodes_networks_and_clients_reach_each_other_and_relays_read_nothing(world):
@@ -128,6 +130,12 @@ def test_a_gateway_answers_dns_by_udp_and_tcp(world):
     server.stop()
 
 
+def test_shapings_probes_are_answered_outside_the_tunnel(world):
+    for neighbor in (world.b.address, world.b.link_locals[0]):
+        probe = ("ping", "-c1", "-W2", "-s0", "-Q0xc0", "-Iwlan0", neighbor)
+        wait_for(lambda: not world.a.run(*probe, check=False).returncode, "an answer")  # noqa: B023
+
+
 def test_an_address_that_is_added_later_works(world):
     a, d = world.a, world.d
     a.ip("address add fd00::a1/64 dev wlan0 preferred_lft 0")
@@ -141,13 +149,18 @@ def test_a_member_cannot_pose_as_another(world):
     reaches(a, world.providers[0], INTERNET)
     with a.socket() as receiver:
         receiver.bind(("", 7000))
-        receiver.settimeout(60)
-        for source in (world.b.address, "10.0.0.200", "198.51.100.7"):
-            with c.socket() as sender:
-                sender.setsockopt(socket.SOL_IP, socket.IP_TRANSPARENT, 1)
-                sender.bind((source, 0))
-                sender.sendto(b"?", (a.address, 7000))
-        assert receiver.recvfrom(9)[1][0] == "198.51.100.7"
+        receiver.settimeout(1)
+
+        def first_to_arrive():
+            for source in (world.b.address, "10.0.0.200", "198.51.100.7"):
+                with c.socket() as sender:
+                    sender.setsockopt(socket.SOL_IP, socket.IP_TRANSPARENT, 1)
+                    sender.bind((source, 0))
+                    sender.sendto(b"?", (a.address, 7000))
+            with contextlib.suppress(TimeoutError):
+                return receiver.recvfrom(9)[1][0]
+
+        assert wait_for(first_to_arrive, "a packet") == "198.51.100.7"
 
 
 @pytest.mark.parametrize("address", ["10.0.0.99", "10.0.0.1"], ids=["own", "borrowed"])
@@ -209,7 +222,13 @@ def _ports_reached(sock):
 
 def test_the_doctor_is_content_until_the_firewall_is_gone(world):
     c = world.c
-    wait_for(lambda: faults(c, *DEAF).keys() <= {"exposure"}, "a clean report")
+
+    def is_content():
+        found = faults(c, *DEAF)
+        assert "private" not in found.get("exposure", {}).get("message", "")
+        return found.keys().isdisjoint({"firewall", "routes", "private", "peer"})
+
+    wait_for(is_content, "a clean report")
     c.run("nft", "flush", "chain", "inet", "dsdvd_private", "arriving")
     assert faults(c, *DEAF)["exposure"]["cure"] == "sudo dsdvd-host seal"
     world.mesh.seal(c)

@@ -14,11 +14,11 @@ from dsdvd.daemon.survey.sockets import path_to
 from dsdvd.daemon.views import DaemonView
 from dsdvd.members.identity import Member
 from dsdvd.protocol.addresses import Address, family_of, format_address, from_bytes, to_bytes
-from dsdvd.protocol.pacing import NEVER, back_off
+from dsdvd.protocol.pacing import NEVER, Bucket, back_off
 
 REQUEST = "wireguard"
 MAX_ADDRESSES = 64
-_AT_ONCE = 8
+_AT_ONCE, _BURST = 8, 6  # Under way in all; and begun in a row with one node.
 _TIMEOUT = 8.0
 _FIRST_REST, _LONGEST_NEEDED, _LONGEST_REST = 0.5, 15.0, 600.0
 _SIZE, _HOPS_HEARD = 1500, 3  # What each end sends, and how many relays share a node's air.
@@ -72,6 +72,7 @@ class Swaps:
         self.failures: dict[Address, Failure] = {}
         self._daemon, self._members, self._key = daemon, members, key
         self._on_peer, self._on_end = on_peer, on_end
+        self._allowances: dict[Address, Bucket] = {}  # Swaps that succeed may yet mend nothing.
         self._asking: dict[Address, asyncio.Task[None]] = {}
 
     @property
@@ -84,21 +85,25 @@ class Swaps:
 
     def forget_absent(self) -> None:
         """A node whose route only comes and goes keeps its rest."""
-        for address in list(self.failures):
+        for address in list(self._allowances):
             router = self._daemon.routers.get(family_of(address))
             if not (router and router.route(address)):
-                del self.failures[address]
+                del self._allowances[address]
+                self.failures.pop(address, None)
 
     def start(self, addresses: Iterable[Address], *, needed: bool, afresh: bool = False) -> float:
         """Returns when one that is resting may be asked. `needed` if packets depend on it."""
         now, due_at = time.monotonic(), NEVER
         for address in addresses:
+            allowance = self._allowances.setdefault(address, Bucket(1 / _LONGEST_NEEDED, _BURST))
+            at = allowance.ready_at()
             if last := self.failures.get(address):
                 longest = _LONGEST_NEEDED if needed else _LONGEST_REST
-                if (at := last.at + back_off(_FIRST_REST, last.times - 1, longest)) > now:
-                    due_at = min(due_at, at)
-                    continue
-            if address not in self._asking and len(self._asking) < _AT_ONCE * (1 + needed):
+                at = max(at, last.at + back_off(_FIRST_REST, last.times - 1, longest))
+            if at > now:
+                due_at = min(due_at, at)
+            elif address not in self._asking and len(self._asking) < _AT_ONCE * (1 + needed):
+                allowance.take(now)
                 self._asking[address] = asyncio.create_task(self._ask(address, afresh))
         return due_at
 

@@ -208,7 +208,8 @@ class Tunnel:
     def _fit_host(self) -> None:
         daemon, config = self._daemon, self._daemon.config
         link_mtu = min((v.mtu for v in daemon.interface_views() if v.mtu), default=USUAL_MTU)
-        self._mtu = mtu_within(link_mtu, min(map(family_of, self.swaps.own_addresses), default=4))
+        # A peer with both families may answer by either, and WireGuard then follows it.
+        self._mtu = mtu_within(link_mtu, max(map(family_of, self.swaps.own_addresses), default=4))
         self._device.bring_up(self._mtu)
         self._steering.take_stock(self._fib.kernel.elsewhere)
         self._steering.set_rules(
@@ -278,7 +279,7 @@ class Tunnel:
             if is_host(address) and (self._optional or not within(address, self._fib.captures))
         )
         own, peers = self.swaps.own_addresses, self._peers.by_identity.values()
-        misinformed = filter(None, (now.endpoint(peer) for peer in peers if own - peer.told))
+        misinformed = filter(None, (now.endpoint(peer) for peer in peers if own != peer.told))
         spare = [*now.strangers([*self._gateways(), *early]), *misinformed]
         return min(
             self.swaps.start((a for a in needed if a not in self._peers.open_nodes), needed=True),

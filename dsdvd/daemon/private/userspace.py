@@ -38,7 +38,7 @@ def launch() -> None:
         capture_output=True,
         text=True,
         env={},  # With LOG_LEVEL set, it would keep our pipes open.
-        start_new_session=True,
+        process_group=0,  # Out of reach of Ctrl-C.
         timeout=_PATIENCE,
     )
     if done.returncode:
