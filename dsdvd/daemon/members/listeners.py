@@ -14,6 +14,7 @@ from dsdvd.protocol.pacing import Bucket
 
 MAX_CLIENTS, MAX_PER_ADDRESS = 32, 4
 HANDSHAKES_A_SECOND = 20
+_SECOND_SYN = 0.25
 
 
 class Place(NamedTuple):
@@ -37,6 +38,23 @@ def _socket(family: int, link: str | None) -> socket.socket:
 
 
 async def connect(address: Address, link: str | None, source: Address) -> socket.socket:
+    """TCP repeats a lost SYN only after 1 s, and a user's packets may be waiting for this. So a
+    second attempt starts sooner, and the first to end counts.
+    """
+    attempts = [asyncio.create_task(_connect(address, link, source))]
+    try:
+        if not (await asyncio.wait(attempts, timeout=None if link else _SECOND_SYN))[0]:
+            attempts.append(asyncio.create_task(_connect(address, link, source)))
+            await asyncio.wait(attempts, return_when=asyncio.FIRST_COMPLETED)
+        attempts.remove(first := next(one for one in attempts if one.done()))
+        return first.result()
+    finally:
+        for spare in attempts:
+            if not spare.cancel() and not spare.exception():
+                spare.result().close()
+
+
+async def _connect(address: Address, link: str | None, source: Address) -> socket.socket:
     sock = _socket(family_of(address), link)
     try:
         if source:

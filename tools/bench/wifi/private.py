@@ -25,7 +25,10 @@ _LONG_CHAIN = 8
 _CHAIN_CORES = 0.3
 _PATIENCE = 10.0  # The figure of a packet that never arrives.
 _NAMES_TIME = 90
-_SIZES = {"initiation": 148, "response": 92}
+_LOSSES = {
+    "initiation": f"udp dport {TUNNEL_PORT} udp length 156",
+    "response": f"udp dport {TUNNEL_PORT} udp length 100",
+}
 
 
 def village(trial: Trial, conditions: Conditions) -> Values:
@@ -51,8 +54,8 @@ def chain(trial: Trial, conditions: Conditions) -> Values:
         pairs = itertools.combinations(lab.nodes, 2)
         apart = (pair for pair in pairs if len(lab.path(*pair) or ()) == _HOPS + 1)
         values = {}
-        for lost, (source, sink) in zip(_SIZES, apart, strict=False):
-            with _losing_one((lab.path(source, sink) or lab.nodes)[1], _SIZES[lost]):
+        for lost, (source, sink) in zip(_LOSSES, apart, strict=False):
+            with _losing_one((lab.path(source, sink) or lab.nodes)[1], _LOSSES[lost]):
                 values[f"lost_{lost}"] = _first_packet(lab, source, sink)
         values["first_packet"] = max(_first_packet(lab, *pair) for pair in apart)
         phase.end()
@@ -73,8 +76,8 @@ def _first_packet(lab: Lab, source: Node, sink: Node) -> float:
 
 
 @contextlib.contextmanager
-def _losing_one(relay: Node, size: int) -> Iterator[None]:
-    rule = f"udp dport {TUNNEL_PORT} udp length {8 + size} numgen inc mod 1000 == 0 drop"
+def _losing_one(relay: Node, packets: str) -> Iterator[None]:
+    rule = f"{packets} numgen inc mod 1000 == 0 drop"
     chain = f"chain c {{ type filter hook forward priority 0; {rule}; }}"
     relay.run("nft", "-f", "-", input=f"table inet lossy {{\n{chain}\n}}")
     yield
