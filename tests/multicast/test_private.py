@@ -4,6 +4,7 @@ from contextlib import closing, suppress
 
 import pytest
 
+from dsdvd.daemon.config.model import TUNNEL_PORT
 from dsdvd.lab import wait_for
 from dsdvd.lab.private import PrivateMesh
 from dsdvd.topology.generate import line
@@ -11,6 +12,13 @@ from tests.multicast.programs import PATIENCE, Channel, traces
 from tests.private.air import SECRET, Capture, tell
 
 CONFIG = 'multicast = ["ros2", "ff02::fb", "mavlink"]\n'
+
+
+def is_part_of_a_tunnels(packet):
+    """Over IPv6, a full tunnel packet leaves in two fragments. Only the first has a port."""
+    is_unicast_fragment = packet[0] >> 4 == 6 and packet[6] == 44 and packet[24] == 0xFD
+    is_later = int.from_bytes(packet[42:44]) >> 3
+    return is_unicast_fragment and (is_later or int.from_bytes(packet[50:52]) == TUNNEL_PORT)
 
 
 def test_copies_are_encrypted_and_nothing_leaks_without_the_daemon(make_lab):
@@ -50,4 +58,8 @@ def test_copies_are_encrypted_and_nothing_leaks_without_the_daemon(make_lab):
         a.start(config=mesh.config(a))
         wait_for(lambda: not traces(a), "a daemon without multicast to clear up", PATIENCE)
         assert not tell_all()
-        assert "wireguard" in capture.assert_private()
+        frames = capture.take()
+    assert "wireguard" in {kind for kind, _ in frames}
+    assert not any(SECRET in packet or b"." * 16 in packet for _, packet in frames)
+    unexplained = [packet for kind, packet in frames if kind == "clear"]
+    assert [packet.hex() for packet in unexplained if not is_part_of_a_tunnels(packet)] == []
