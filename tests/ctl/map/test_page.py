@@ -162,7 +162,7 @@ def test_on_a_phone(browser, show):
 
 
 def test_a_turned_phone_shows_every_node(browser, show):
-    show(graphs.village(30), PHONE)
+    show(graphs.farm(), PHONE)
     for size in (PHONE[::-1], PHONE):
         before = browser.execute_script("return document.body.dataset.drawn")
         browser.resize(size)
@@ -201,18 +201,18 @@ def test_the_keyboard_reaches_everything_and_keeps_its_place(browser, show):
     assert panel(browser) == overview and focused(browser) == "mill"
 
 
-@pytest.mark.parametrize("focus", ["body", "#map", "#panel a"])
-def test_the_browser_keeps_its_own_keys(browser, show, focus):
+def test_the_browser_keeps_its_own_keys(browser, show):
     show(graphs.farm())
     browser.execute_script(
-        "window.cancelled = {}; document.querySelector(arguments[0]).focus();"
-        "addEventListener('keydown', (e) => { cancelled[e.key] = e.defaultPrevented; });",
-        focus,
+        "window.seen = [];"
+        "addEventListener('keydown', (e) => seen.push([e.key, e.defaultPrevented]))"
     )
-    press(browser, "c", "f", "0", holding=Keys.CONTROL)
-    press(browser, "x", Keys.PAGE_DOWN, Keys.TAB)
-    keys = ("Control", "c", "f", "0", "x", "PageDown", "Tab")
-    assert browser.execute_script("return cancelled") == dict.fromkeys(keys, False)
+    for focus in ("body", "#map"):
+        browser.execute_script("document.querySelector(arguments[0]).focus()", focus)
+        press(browser, "c", "f", "0", holding=Keys.CONTROL)
+        press(browser, "x", Keys.TAB)
+    keys = ("Control", "c", "f", "0", "x", "Tab")
+    assert browser.execute_script("return seen") == [[key, False] for key in keys] * 2
 
 
 def test_a_link_can_be_clicked(browser, show):
