@@ -71,7 +71,7 @@ def _setup(host: Host, args: argparse.Namespace) -> None:
     change = _prepare(host, wanted, args.wait, agreed=args.yes)
     with node.applied(host, change, print_invitations if args.invite else None):
         _prove(host, change, args.wait)
-        moving.prove(host, wanted.privacy, _MEMBER_TIME * change.among_members)
+        moving.prove(host, wanted.privacy, _MEMBER_TIME * (change.among_members and not args.yes))
     if not host.dry_run:
         say("\n".join(filter(None, [_describe(wanted), private.describe(wanted.privacy)])))
         if wanted.shared:
