@@ -32,8 +32,8 @@ def main() -> int:
     add("--csv", type=Path, required=True, help="runs that this file has are not made again")
     add("--plot", metavar="FILE", help="draw the means")
     add("--duration", type=sim.seconds, default=100.0, help="of each run (100)")
-    add("--pauses", type=sim.seconds, nargs="+", default=[0.0, 30.0, 60.0, 100.0], metavar="TIME")
-    add("--seeds", type=sim.seeds, default="11-14", help="(11-14)")
+    add("--pauses", type=sim.seconds, nargs="+", default=[0.0, 50.0, 100.0], metavar="TIME")
+    add("--seeds", type=sim.seeds, default="11", help="one, or a range (11)")
     add("--only", nargs="+", choices=CONTENDERS, default=CONTENDERS)
     args = parser.parse_args()
     try:
