@@ -147,7 +147,7 @@ def test_what_is_taken_away_comes_back(lab, channel):
 
 
 def test_nothing_crosses_to_or_from_an_uplink(lab, channel):
-    a, _, c = lab.nodes
+    a, b, c = lab.nodes
     outside = lab.add_host("outside")
     lab.wire((a, "eth0", "198.18.0.2/24"), (outside, "eth0", "198.18.0.1/24"))
     a.ip("route add default via 198.18.0.1")
@@ -166,7 +166,8 @@ def test_nothing_crosses_to_or_from_an_uplink(lab, channel):
         catcher.bind((c.address, 26276))
         catcher.settimeout(PATIENCE)
         a.ip(f"route add {c.address} via 198.18.0.1 metric 1")
-        channel.deliver(a, c)
+        channel.deliver(a, b)
+        assert c.address in [to for _, to in copies_to(a)]
         with a.socket() as sock:
             sock.sendto(b"plain", (c.address, 26276))
         assert catcher.recv(99) == b"plain"
