@@ -7,9 +7,9 @@ from fnmatch import fnmatch
 from typing import Any
 
 from dsdvd.client.control import CommandError
-from dsdvd.daemon.config.model import TUNNEL
+from dsdvd.daemon.config.model import TUNNEL, TUNNEL_PORT
 from dsdvd.setup import lockout, private, settings
-from dsdvd.setup.host import Host, ip, query, say, systemd_is_running, wait_until
+from dsdvd.setup.host import Host, query, say, systemd_is_running, wait_until
 from dsdvd.setup.private import Privacy
 
 _SHOWN = 8
@@ -95,8 +95,7 @@ def prove(host: Host, privacy: Privacy, seconds: float) -> None:
 
     def is_up() -> bool:
         with suppress(CommandError):
-            client.ask("members")
-            return any(ip("link", "show", "up", "dev", TUNNEL))
+            return bool(client.ask("status").result["private"]["wireguard"])
         return False
 
     if not wait_until(is_up, _START_TIME):
@@ -107,22 +106,19 @@ def prove(host: Host, privacy: Privacy, seconds: float) -> None:
     if seconds and not wait_until(lambda: _hears_a_member(config), seconds):
         raise CommandError(
             f"no member answered through the tunnel in {seconds:g} s; "
-            "`sudo dsdvctl doctor` on a member says why"
+            f"see that UDP port {TUNNEL_PORT} is let in, and that a member answers questions"
         )
 
 
 def _hears_a_member(config: Mapping[str, Any]) -> bool:
-    """A question is an ordinary packet, so it takes the tunnel as a login would."""
+    """A question to a peer takes the tunnel, as a login would. One to another makes it a peer."""
     client = settings.client(config, _ASK_TIME)
     with suppress(CommandError):
-        items, result = client.ask("members")
-        others = (one for one in items if one["identity"] != result["identity"])
+        tunnel = client.ask("status").result["private"]
+        peers = {peer["address"] for peer in tunnel["peers"]} - set(tunnel["in_clear"])
+        members = {at for item in client.ask("members").items for at in item["addresses"][:1]}
         hops = {one["destination"]: one["hops"] for one in client.ask("routes").items}
-        routed = [at for one in others for at in one["addresses"][:1] if hops.get(at)]
-        nearest = sorted(routed, key=hops.__getitem__)[:_SHOWN]
+        nearest = sorted(filter(hops.get, peers | members), key=hops.__getitem__)[:_SHOWN]
         answers = client.ask("ask", addresses=nearest, timeout=_ASK_TIME).items
-        peers = (client.ask("status").result.get("private") or {}).get("peers", ())
-        return any(one["outcome"] == "answered" for one in answers) or any(
-            peer["answered"] for peer in peers
-        )
+        return any(one["outcome"] == "answered" and one["address"] in peers for one in answers)
     return False

@@ -8,6 +8,11 @@ from tests.gateway.installed import CONFIG, install
 from tests.gateway.live import ctl, install_live
 from tests.private.air import SECRET, Capture
 
+_NO_WIREGUARD = """table inet own { chain input {
+    type filter hook input priority 0; udp dport 26272 drop
+}
+}"""
+
 
 def refused(node, *words, **options):
     before = node.run("sh", "-c", "cat /etc/dsdvd/*.* || true").stdout
@@ -39,6 +44,9 @@ def test_a_mesh_with_no_key_moves_over_and_keeps_a_login(make_lab, tree):
             move = ("invite", "--move", barn.address)
             invitation = wait_for(lambda: ctl(house, *move, check=False).stdout, "a route", 120)
             assert f"is for {barn.address}" in refused(house, "join", input=invitation)
+            barn.run("nft", "-f", "-", input=_NO_WIREGUARD)
+            assert "no member answered" in refused(barn, "join", "--wait", "2", input=invitation)
+            barn.run("nft", "delete table inet own")
             ctl(barn, "join", input=invitation)
             assert works()
             assert "It is private" in ctl(barn, "setup", "--private").stdout
