@@ -54,7 +54,7 @@ def private_mesh(guest):
     address = f"--address {ADDRESS['node']}/16"
     guest.run(f"dsdvctl setup --private --internet --country GB {address} --yes", 1200)
     guest.run(
-        "cp /etc/dsdvd/mesh.key /opt/peer/key; systemctl stop ap; "
+        "cp /etc/dsdvd/mesh.key /opt/peer/key; systemctl stop ap || true; "
         "iw dev wlan0 info | sed -n 's/^.ssid //p' > /opt/peer/ssid"
     )
     for name in "ac":

@@ -21,7 +21,7 @@ MAX_ADDRESSES = 64
 _AT_ONCE, _BURST = 8, 6  # Under way in all; and begun in a row with one node.
 _TIMEOUT = 8.0
 _FIRST_REST, _LONGEST_NEEDED, _LONGEST_REST = 0.5, 15.0, 600.0
-_SIZE, _HOPS_HEARD = 1500, 3  # What each end sends, and how many relays share a node's air.
+_SIZE, _HOPS_HEARD = 3000, 3  # What both ends send, and how many relays share a node's air.
 _GIVE_WAY = 0.5  # If both have packets waiting. Two handshakes that cross spoil each other.
 
 
@@ -112,7 +112,6 @@ class Swaps:
         asking = not theirs.addresses.isdisjoint(self._asking)
         ours = Offer(self._key, self.own_addresses, asking=asking)
         await self._take(member, theirs, ours)
-        self._charge(min(theirs.addresses, default=0))
         return ours.body()
 
     async def _ask(self, address: Address, afresh: bool) -> None:
@@ -150,6 +149,8 @@ class Swaps:
             self.failures.pop(address, None)
 
     def _charge(self, address: Address) -> None:
-        """It waits for no budget, but holds back questions, which would cause more swaps."""
+        """It waits for no budget, but holds back our questions, which would cause more swaps.
+        The asker pays for both ends: an answerer in debt would drop the question that follows.
+        """
         if path := path_to(self._daemon, address, now := time.monotonic()):
             path.budget.charge_relays(_SIZE, now, min(path.hops, _HOPS_HEARD))

@@ -117,7 +117,6 @@ def _private() -> list[Figure]:
     return [
         _row(village, "start_airtime", "all airtime while names are learnt", "%"),
         _row(village, "idle_airtime", "all idle airtime", "%", fifth),
-        _row(village, "throughput", "TCP", "kbit/s", kept),
         _row(village, "memory", "a daemon's memory", "MB"),
         _row(chain, "throughput", "TCP", "kbit/s", kept),
         _row(chain, "first_packet", "first packet over 3 hops, worst", "s", second, max),

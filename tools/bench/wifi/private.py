@@ -18,7 +18,7 @@ from dsdvd.lab.waiting import wait_for
 from dsdvd.topology import layouts
 from tools.bench.trial import Trial, Values
 from tools.bench.wifi.conditions import Conditions
-from tools.bench.wifi.run import VILLAGE_CORES, Phase, built, settled
+from tools.bench.wifi.run import Phase, built, settled
 
 _HOPS = 3
 _LONG_CHAIN = 8
@@ -43,7 +43,6 @@ def village(trial: Trial, conditions: Conditions) -> Values:
             "start_airtime": _share(phase.end()),
             "idle_airtime": _share(run.idle()),
             "memory": statistics.mean(one.resident_bytes() for one in trial.daemons) / 1e6,
-            **run.transfers(layouts.distant_pairs(layout, trial.seed), 15, VILLAGE_CORES),
         }
 
 
