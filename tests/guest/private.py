@@ -36,7 +36,7 @@ def start_peers(guest, names="ac"):
         mesh.join_peer(guest, name, bssid)
         rules = f"sed s/wlan0/wlan{RADIOS[name]}/g /etc/dsdvd/private.nft"
         guest.run(f"{rules} | {on(name, 'nft -f -')}")
-        config = f'private = true\nidentity_dir = "/opt/peer/{name}"\n'
+        config = f'name = "{name}"\nprivate = true\nidentity_dir = "/opt/peer/{name}"\n'
         if name == "c":
             guest.run(f"ip -n c address replace {BEYOND}/32 dev lo")
             config += "announce_default = true\n"

@@ -264,6 +264,7 @@ def test_nothing_leaves_in_the_clear_without_a_daemon_or_while_it_starts(world, 
         for to in ("224.0.0.251", "ff02::1", b.address, b.link_locals[0]):
             tell(a, to, by="wlan0")
 
+    reaches(b, a)  # So each has the other's present key.
     a.daemon.stop(end)
     tell_everyone()
     if end == SIGTERM:

@@ -74,7 +74,7 @@ def scenarios(conditions: Conditions) -> list[Scenario]:
         make("aim", aim.aim, 2, 110, _OURS),
         make("losses", partial(losses.losses, telemetry=True), 8, 170, (KEYED,)),
         make("losses-idle", partial(losses.losses, telemetry=False), 8, 170, (KEYED,)),
-        make("private-village", private.village, 16, 130, _PRIVATE),
+        make("private-village", private.village, 16, 230, _PRIVATE),
         make("private-chain", private.chain, 8, 80, _PRIVATE, gated=10),
         make("private-relay", moving.relay, 4, 80, _PRIVATE),
         make("relay-idle", moving.idle_relay, 4, 90, _MOBILE),

@@ -24,7 +24,7 @@ _HOPS = 3
 _LONG_CHAIN = 8
 _CHAIN_CORES = 0.3
 _PATIENCE = 10.0  # The figure of a packet that never arrives.
-_NAMES_TIME = 90
+_NAMES_TIME, _TAIL = 90, 100
 _LOSSES = {
     "initiation": f"udp dport {TUNNEL_PORT} udp length 156",
     "response": f"udp dport {TUNNEL_PORT} udp length 100",
@@ -39,8 +39,10 @@ def village(trial: Trial, conditions: Conditions) -> Values:
         run.start()
         phase = Phase(run, "start-up")
         trial.settle(run.scaled(_NAMES_TIME))
+        start = phase.end()
+        time.sleep(run.scaled(_TAIL))
         return {
-            "start_airtime": _share(phase.end()),
+            "start_airtime": _share(start),
             "idle_airtime": _share(run.idle()),
             "memory": statistics.mean(one.resident_bytes() for one in trial.daemons) / 1e6,
         }
