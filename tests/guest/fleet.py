@@ -115,6 +115,7 @@ def broken_in_the_middle(guest):
     command = "/share/sometimes-mute/usr/bin/dsdvctl upgrade /share/new.deb --all"
     status, said = _as_owner(guest, command)
     assert status == 1 and "so 1.1.0 is back" in said and "with 1 of 3 done" in said, said
+    assert said.count("Watching it") == 2, f"b did not get as far as being judged:\n{said}"
     assert _has_upgrade(guest) == ["a"]
     guest.run(on("b", "rm /run/dsdvd/mute; test ! -e /var/lib/dsdvd-upgrade; dpkg --audit"))
     wait_whole(guest)
