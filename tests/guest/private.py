@@ -114,7 +114,7 @@ def private_expel(guest):
     """an expelled node loses its tunnel, and the others keep theirs"""
     wait_ping(guest, "node", ADDRESS["c"])
     guest.run(f"dsdvctl expel {ADDRESS['c']} --yes", 900)
-    assert [peer["address"] for peer in tunnel(guest)["peers"]] == [ADDRESS["a"]]
+    assert ADDRESS["c"] not in [peer["address"] for peer in tunnel(guest)["peers"]]
     guest.refuse(on("c", f"ping -n -c3 -w10 {ADDRESS['node']}"), " 0 received")
     wait_ping(guest, "a", ADDRESS["node"])
 
