@@ -21,6 +21,7 @@ def test_lintian_finds_no_errors(wheels, package):
 def check_installing_starts_nothing(sandbox, package):
     sandbox.run(f"dpkg --install {package}")
     assert sandbox.attempt("systemctl is-enabled dsdvd").stdout == "disabled\n"
+    sandbox.run("systemctl preset dsdvd; ! systemctl is-enabled dsdvd")  # As at a first boot.
     assert sandbox.run("systemctl is-enabled dsdvd-setup") == "enabled"
     for name in ("msgpack", "pyroute2", "rich", "structlog", "prometheus-client"):
         assert sandbox.run(f"dpkg-deb -c {package} | grep -c doc/dsdvd/licences/{name}/.") != "0"
@@ -184,7 +185,7 @@ def test_the_life_of_a_node(sandbox, package):
     check_removal(sandbox, package)
 
 
-def test_setup_works_from_a_wheel(sandbox, wheels):
+def test_setup_works_from_a_wheel(sandbox, wheels, package):
     packages.build_wheels(wheels / "plain", "3.11")
     sandbox.run(
         "/usr/bin/python3 -m venv /opt/venv; /opt/venv/bin/pip install --no-index --no-compile "
@@ -195,3 +196,10 @@ def test_setup_works_from_a_wheel(sandbox, wheels):
     assert sandbox.run("systemd-analyze verify --man=no /etc/systemd/system/dsdvd*.service") == ""
     assert "=/opt/venv/bin/dsdvd " in sandbox.run("cat /etc/systemd/system/dsdvd.service")
     assert sandbox.run("systemctl is-enabled dsdvd dsdvd-setup") == "enabled\nenabled"
+    watch = "/usr/local/libexec/dsdvd/watch"
+    sandbox.run(f"grep -q ={watch} /etc/systemd/system/dsdvd-radio@.service; test -x {watch}")
+
+    # The cell's unit stays as it is, and comes to run the package's scripts.
+    sandbox.run(f"dpkg --install {package}; test ! -e /etc/systemd/system/dsdvd-radio@.service")
+    script = f"$(sed -n 's/^ExecStart=\\([^ ]*\\).*/\\1/p' {UNIT})"
+    assert sandbox.run(f"realpath {script}") == "/usr/libexec/dsdvd/cell"
