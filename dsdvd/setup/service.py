@@ -67,7 +67,7 @@ def install(host: Host, programs: Programs) -> bool:
 
 
 def unit_for(unit: Path, folder: Path) -> str:
-    return unit.read_text().replace(f"={PACKAGED.folder}/", f"={folder}/")
+    return unit.read_text().replace(f"={PACKAGED.folder}/dsdv", f"={folder}/dsdv")
 
 
 def check_config(host: Host, folder: Path) -> None:
