@@ -103,7 +103,8 @@ def swapped_radios(guest):
     """the kernel numbers two radios the other way round, and NetworkManager's switch is off"""
     guest.run(
         "printf '%s\\n' [Unit] DefaultDependencies=no After=systemd-modules-load.service "
-        f"Before=systemd-udevd.service [Service] Type=oneshot 'ExecStart=sh -ec \"{SWAP}\"' "
+        f"Before=systemd-udevd.service [Service] Type=oneshot RemainAfterExit=yes "
+        f"'ExecStart=sh -ec \"{SWAP}\"' "
         "[Install] WantedBy=sysinit.target > /etc/systemd/system/swap.service; "
         "systemctl enable swap; systemctl stop NetworkManager; "
         "printf '%s\\n' [main] WirelessEnabled=false > /var/lib/NetworkManager/NetworkManager.state"

@@ -99,6 +99,7 @@ timeout() { shift && "$@"; }
 shuf() { if [ "${3:-}" = -e ]; then echo 5; else head -n "$2"; fi; }
 systemctl() { did systemctl "$@"; }
 udevadm() { :; }
+alias systemd-run=:
 
 # run SCRIPT ARGUMENTS...
 run() {
