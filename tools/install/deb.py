@@ -53,9 +53,17 @@ _EVERYTHING = "dsdvd.daemon.service, dsdvd.ctl.top, dsdvd.ctl.sim.command, dsdvd
 
 
 def build(
-    checkout: Path, places: Sequence[Path], output: Path, optional: Collection[str] = ()
+    checkout: Path,
+    places: Sequence[Path],
+    output: Path,
+    optional: Collection[str] = (),
+    *,
+    small: bool = True,
 ) -> Path:
-    """`places` are wheels and folders with the libraries. A wheel of dsdvd there gives its code."""
+    """`places` are wheels and folders with the libraries. A wheel of dsdvd there gives its code.
+
+    A package that is installed where it is built need not be `small`, which is slow on a Pi.
+    """
     require(**{"dpkg-deb": "dpkg"})
     os.umask(0o022)
     with tempfile.TemporaryDirectory() as scratch:
@@ -70,7 +78,8 @@ def build(
         _describe(tree, checkout, version)
         output.mkdir(parents=True, exist_ok=True)
         package = output.resolve() / f"dsdvd_{version}_all.deb"
-        execute("dpkg-deb", "--root-owner-group", "-Zxz", "--build", tree, package)
+        packing = ("-Zxz",) if small else ("-Zgzip", "-z1")
+        execute("dpkg-deb", "--root-owner-group", *packing, "--build", tree, package)
     return package
 
 

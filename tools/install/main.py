@@ -115,7 +115,7 @@ def _build(checkout: Path, folder: Path | None, scratch: Path, metrics: bool) ->
     if libraries.find("pyroute2", installed) and not libraries.find(libraries.EDITOR, places):
         optional.append(libraries.EDITOR)  # Release 1.1.0 had none, and must still be upgradable.
         say(f"Warning: there is no {libraries.EDITOR}, so set-up cannot change config keys.")
-    return deb.build(checkout, places, scratch, optional)
+    return deb.build(checkout, places, scratch, optional, small=False)
 
 
 def _uninstall(host: Host, options: argparse.Namespace) -> None:
