@@ -30,12 +30,15 @@ sys.stdout.buffer.write(connection.getresponse().read())
 
 
 def unpack_package(folder):
+    return packages.made_once(_unpacked, folder) / "tree"
+
+
+def _unpacked(folder):
     tree = folder / "tree"
     subprocess.run(["dpkg-deb", "--extract", packages.build_package(folder), tree], check=True)
     subprocess.run(["/usr/bin/python3", "-m", "compileall", "-q", tree], check=True)
     for top in ("etc", "var"):
         (tree / top).mkdir()
-    return tree
 
 
 def equip(host, *trees):

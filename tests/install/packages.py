@@ -1,5 +1,8 @@
 """Packages and wheels to install: the real release, and later ones that are good or broken."""
 
+import fcntl
+import os
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -21,11 +24,33 @@ build(Path.cwd(), [Path(sys.argv[1]), Path(sys.argv[1], "fallback")], Path.cwd()
 """
 
 
-def build_package(directory):
+def made_once(make, directory):
+    """The folder that `make` has filled: `directory`, or one that a run's workers share."""
+    if not (run := os.environ.get("PYTEST_XDIST_TESTRUNUID")):
+        make(directory)
+        return directory
+    (home := CHECKOUT / "build/shared" / make.__name__).parent.mkdir(parents=True, exist_ok=True)
+    with open(f"{home}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (home / run).exists():
+            shutil.rmtree(home, ignore_errors=True)
+            (draft := home / "draft").mkdir(parents=True)
+            make(draft)
+            draft.rename(home / run)
+    return home / run
+
+
+def _package(directory):
     command = [sys.executable, CHECKOUT / "scripts/build-deb", "--output", directory]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-    (package,) = directory.glob("dsdvd_*_all.deb")
-    return package
+
+
+def build_package(directory):
+    (package,) = made_once(_package, directory).glob("dsdvd_*_all.deb")
+    if package.parent != directory:
+        directory.mkdir(parents=True, exist_ok=True)
+        shutil.copy(package, directory)
+    return directory / package.name
 
 
 def released_package(tree):

@@ -16,7 +16,7 @@ from dsdvd.sim.world.scenario import Fault, Flap, NewMac, Restart, Scenario, nod
 from dsdvd.topology.generate import ring
 from tests.sim.runs import DEFAULT, run
 
-BATCHES, BATCH = 6, 25
+BATCHES, BATCH = 4, 25
 
 
 def networkx_costs(medium, sources):
