@@ -4,6 +4,7 @@ laptop -- a ---- b ---- c ---- d      c and d are gateways, and c offers a LAN.
 """
 
 import contextlib
+import json
 import os
 import socket
 from collections import Counter
@@ -57,7 +58,7 @@ def world():
             a: PATIENT + ACCEPT + 'clients = ["eth0"]\n',
             b: ACCEPT,
             c: GATEWAY + ACCEPT + f'announce = ["{LAN}"]\n',
-            d: GATEWAY,
+            d: GATEWAY + 'name = "shed"\n',
         }
         no_keys = contextlib.ExitStack()  # Between a and b, until the first test lets them.
         for one, other in ((a, b), (b, a)):
@@ -108,6 +109,20 @@ def test_nodes_networks_and_clients_reach_each_other_and_relays_read_nothing(wor
     wait_for(lambda: not laptop.run(*whole, check=False).returncode, "a full-size ping")
     wait_for(lambda: not a.daemon.ctl("trace", d.address, check=False).returncode, "a trace")
     assert "wireguard" in world.capture.assert_private()
+
+
+def test_names_the_map_and_history_are_asked_for_inside_it(world):
+    def ask(*command):
+        return json.loads(world.a.daemon.ctl(*command, "--json").stdout)
+
+    def mapped():
+        nodes = ask("map")["nodes"]
+        return all(node["properties"]["answered"] for node in nodes) and nodes
+
+    nodes = wait_for(mapped, "every node to answer")
+    assert len(nodes) == 4 and "shed" in [node["label"] for node in nodes]
+    starts = wait_for(lambda: ask("history", "shed")["events"], "its history")
+    assert world.d.address in [event["address"] for event in starts if event["type"] == "started"]
 
 
 def test_a_gateway_answers_dns_by_udp_and_tcp(world):
