@@ -90,7 +90,7 @@ def link(neighbor, share, few):
 
 def node(address, links=(), lookups=()):
     unknown = dict.fromkeys(("name", "release", "gateway", "offers", "hops", "round_trip"))
-    said = {"outcome": "answered", "links": links, "lookups": lookups}
+    said = {"outcome": "answered", "links": links, "lookups": lookups, "cut_short": False}
     return {"address": address, "addresses": [address], **unknown, **said}
 
 
@@ -107,7 +107,7 @@ def node(address, links=(), lookups=()):
 )
 def test_the_map_takes_either_ends_doubt(near, far, whole):
     nodes = [node("a", [link("b", 1, near)]), node("b", [link("a", 1, far)])]
-    (drawn,) = network_graph(nodes, [], {"release": "", "metric": ""})["links"]
+    (drawn,) = network_graph(nodes, [], [], {"release": "", "metric": ""}, 0)["links"]
     assert drawn["properties"]["few_samples"] is whole
 
 

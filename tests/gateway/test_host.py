@@ -209,7 +209,8 @@ def findings(node):
     """Those that have a cure, by the name of their check."""
     said = node.daemon.ctl("doctor", "--json", "--listen", "0", check=False).stdout
     found = [one for one in json.loads(said)["findings"] if one["cure"]]
-    return {one["check"]: one for one in found if one["check"] not in ("key", "missing")}
+    aside = ("key", "private", "missing")
+    return {one["check"]: one for one in found if one["check"] not in aside}
 
 
 def check_the_doctors_cures_last(site):

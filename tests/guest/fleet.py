@@ -164,10 +164,13 @@ def move_with_one_off(guest):
 
 def move_that_goes_back(guest):
     """a cannot hear b on the new channel, so b and c come back together, unasked"""
-    guest.run(on("a", "dsdvctl channel 11 --wait 180") + " >/run/move.log 2>&1 &")
+    move = on("a", "dsdvctl channel 11 --wait 180")
+    guest.run(f"{{ {move} || true; touch /run/move.ended; }} >/run/move.log 2>&1 &")
     # Watched from outside the node, which is quick enough to part them before they meet there.
-    guest.until(mesh.on("b", "iw dev wlan0 info | grep -q 'channel 11 '"), INSTALL_TIMEOUT)
+    moved = mesh.on("b", "iw dev wlan0 info | grep -q 'channel 11 '")
+    guest.until(f"test -e /run/move.ended || {moved}", INSTALL_TIMEOUT)
     mesh.set_range(guest, LINE[1:])
+    assert "Switching" in (said := guest.run("cat /run/move.log")), said
     until(guest, "c", "iw dev wlan0 info | grep 'channel 11 '")
     _wait_on_channel(guest, 6, "abc")
     mesh.set_range(guest, LINE)

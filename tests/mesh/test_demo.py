@@ -20,7 +20,7 @@ def test_the_tour_and_the_prompt():
     assert re.findall(r"f received packet (\d)", tour) == list("12345")
     assert "a → e → d → c" in tour
     trace, drawing = tour.split("dsdvctl trace f")[1].split("dsdvctl map")
-    assert "to 10.0.0.6 (f): 3 hops" in trace and "split" in drawing
+    assert "to 10.0.0.6 (f): 3 hops" in trace and "c and f lose this node" in drawing
     for expected in ("a → e → d → c", "10.0.0.5", "no node", "different", "0 to 1", "stopped  f"):
         assert expected in prompt
 
