@@ -10,6 +10,12 @@ from dsdvd.lab import Lab, LabError, become_root
 LABS = pytest.StashKey[list[Lab]]()
 # Files with few tests that build and install for a minute or more.
 LONG = ("tests/install/", "tests/mesh/test_packaging.py", "tests/ctl/map/test_shipping.py")
+# Files with few tests that mostly wait. Last, they would leave the cores idle.
+WAITING = (
+    *("tests/faults/test_identity.py", "tests/history/test_mesh.py", "tests/upgrade/"),
+    *("tests/mesh/test_link_speed.py", "tests/survey/test_renaming.py", "tests/gateway/"),
+)
+_MIDDLING = 12  # Tests in a file.
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -23,6 +29,9 @@ def pytest_collection_modifyitems(config, items):
     """xdist would start with the files that have most tests, and end waiting for the long ones."""
     if hasattr(config, "workerinput"):
         sizes = Counter(item.path for item in items)
+        for item in items:
+            if item.nodeid.startswith(WAITING):
+                sizes[item.path] = max(sizes[item.path], _MIDDLING)
         items.sort(key=lambda item: (not item.nodeid.startswith(LONG), -sizes[item.path]))
 
 
